@@ -1,0 +1,71 @@
+"""The complete rows of a model's variables, seen one block at a time.
+
+Whatever a term learns from the data (knots, scales, constraints) it learns through the
+reductions here, so that its columns never have to exist for all rows at once.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias, TypeVar
+
+import numpy as np
+
+from gamncv.arrays import Array, Index
+
+T = TypeVar("T")
+
+Block: TypeAlias = Mapping[str, Any]
+"""Some rows, by variable: a float64 array for a number, a `pd.Categorical` for a factor.
+
+A factor has the same categories, in the same order, in every block.
+"""
+
+BLOCK_ROWS = 16_384
+
+
+class Distinct(Protocol):
+    """The distinct rows of some numeric variables, in ascending lexicographic order."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, ranks: Index, /) -> Array:
+        """The rows at these places in the order, with one column for each variable."""
+
+
+class Table:
+    """Variables of equal length, held in memory."""
+
+    def __init__(self, columns: Block, n: int) -> None:
+        self.columns = columns
+        self.n = n
+
+    def rows(self, which: slice | Index) -> Block:
+        return {name: values[which] for name, values in self.columns.items()}
+
+    def head(self) -> Block:
+        """One row, which shows each variable's type and levels."""
+        return self.rows(slice(1))
+
+    def map(self, function: Callable[[Block], T]) -> list[T]:
+        """A function's value on each block. It should be small: a sum, say, or a maximum."""
+        starts = range(0, self.n, BLOCK_ROWS)
+        return [function(self.rows(slice(start, start + BLOCK_ROWS))) for start in starts]
+
+    def distinct(self, names: Sequence[str]) -> Distinct:
+        if len(names) == 1:
+            return np.unique(self.columns[names[0]])[:, None]
+        rows = stack(self.columns, names)
+        rows = rows[np.lexsort(rows.T[::-1])]
+        return rows[np.r_[True, (rows[1:] != rows[:-1]).any(axis=1)]]
+
+    def mean(self, function: Callable[[Block], Array]) -> Array:
+        """Column means of a function that gives one row for each row of a block."""
+        return np.sum(self.map(lambda block: function(block).sum(axis=0)), axis=0) / self.n
+
+    def range(self, name: str) -> tuple[float, float]:
+        ends = np.array(self.map(lambda block: (block[name].min(), block[name].max())))
+        return float(ends.min()), float(ends.max())
+
+
+def stack(block: Block, names: Sequence[str]) -> Array:
+    """Numeric variables side by side."""
+    return np.column_stack([block[name] for name in names])
