@@ -1,0 +1,91 @@
+"""What the two cubic spline bases share (Wood 2017, Generalized Additive Models, 5.3).
+
+With knots h_j apart, a cubic spline's values beta and second derivatives delta at the knots
+satisfy B delta = D beta, which says that its slope is continuous. Then the integral of f''^2
+is delta' B delta = beta' D' B^-1 D beta.
+"""
+
+from bisect import bisect_left
+from collections.abc import Sequence
+
+import numpy as np
+
+from gamncv.arrays import Array, Index
+from gamncv.errors import FormulaError
+from gamncv.smooths.piecewise import Piecewise
+from gamncv.table import Distinct
+
+
+def check_settings(term: str, bs: str, variables: Sequence[str], m: int | None) -> None:
+    if len(variables) > 1:
+        raise FormulaError(
+            f"In {term}, bs='{bs}' takes one variable, not {len(variables)}. Use bs='tp', or "
+            "give each variable its own margin in te()."
+        )
+    if m not in (None, 2):
+        raise FormulaError(
+            f"In {term}, bs='{bs}' always penalizes the second derivative, so it cannot take "
+            f"m={m}. Remove m, or use bs='tp'."
+        )
+
+
+def continuity(knots: Array) -> tuple[Array, Array]:
+    """B and D with a row and column for every knot, before conditions at the ends."""
+    h = np.diff(knots)
+    B = np.diag(np.r_[h, 0] + np.r_[0, h]) / 3 + (np.diag(h, 1) + np.diag(h, -1)) / 6
+    difference = np.diff(np.eye(len(knots)), axis=0)
+    return B, -(difference.T / h) @ difference
+
+
+def spline(variable: str, knots: Array, beta: Array, delta: Array, *, periodic: bool) -> Piecewise:
+    """The splines whose values and second derivatives at the knots are these columns."""
+    h = np.diff(knots)[:, None]
+    chord = np.diff(beta, axis=0) / h
+    slope = chord - h * (2 * delta[:-1] + delta[1:]) / 6
+    last_slope = chord[-1] + h[-1] * (delta[-2] + 2 * delta[-1]) / 6
+
+    coefficients = np.zeros((len(knots) + 1, 4, beta.shape[1]))
+    coefficients[:, 0] = np.vstack([beta[0], beta])
+    coefficients[:, 1] = np.vstack([slope[0], slope, last_slope])
+    coefficients[1:-1, 2] = delta[:-1] / 2
+    coefficients[1:-1, 3] = np.diff(delta, axis=0) / (6 * h)
+    return Piecewise(variable, knots, np.r_[knots[0], knots], coefficients, periodic)
+
+
+def quantile_knots(values: Distinct, k: int) -> Array:
+    """k evenly spaced quantiles of the distinct values, from the least to the greatest."""
+    places = np.linspace(0, len(values) - 1, k)
+    below = np.minimum(places.astype(int), len(values) - 2)
+    low, high = np.split(values[np.r_[below, below + 1]][:, 0], 2)
+    return np.where(places == below + 1, high, low + (places - below) * (high - low))
+
+
+def checked_knots(term: str, variable: str, knots: Array, k: int, alternative: str = "") -> Array:
+    """A full set of knots from the user, in order."""
+    if len(knots) != k:
+        raise FormulaError(
+            f"{term} with k={k} needs {k} knots for '{variable}'{alternative}, but {len(knots)} "
+            "were given. Change the knots or k."
+        )
+    if len(np.unique(knots)) < k:
+        raise FormulaError(f"The knots for '{variable}' in {term} repeat. Make them distinct.")
+    return np.sort(knots)
+
+
+class WithValue:
+    """The distinct values of one variable and one value more, without fetching them all."""
+
+    def __init__(self, values: Distinct, extra: float) -> None:
+        def at(rank: int) -> float:
+            return values[np.array([rank])][0, 0]
+
+        self.values, self.extra = values, extra
+        self.rank = bisect_left(range(len(values)), extra, key=at)
+        self.is_new = bool(self.rank == len(values) or at(self.rank) != extra)
+
+    def __len__(self) -> int:
+        return len(self.values) + self.is_new
+
+    def __getitem__(self, ranks: Index, /) -> Array:
+        old_ranks = np.maximum(ranks - self.is_new * (ranks >= self.rank), 0)
+        return np.where((ranks == self.rank)[:, None], self.extra, self.values[old_ranks])

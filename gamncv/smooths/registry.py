@@ -1,0 +1,29 @@
+"""The bases, by their `bs` names."""
+
+from gamncv.errors import FormulaError
+from gamncv.smooths.basis import NamedBasis
+from gamncv.smooths.cubic_regression import CubicRegression
+from gamncv.smooths.cyclic_cubic import CyclicCubic
+from gamncv.smooths.thin_plate import ThinPlate
+
+BASES: dict[str, type[NamedBasis]] = {"tp": ThinPlate, "cr": CubicRegression, "cc": CyclicCubic}
+
+NEAREST = {
+    **dict.fromkeys(["ts", "ds", "gp", "sos", "so", "sf", "sw"], "bs='tp'"),
+    **dict.fromkeys(["cs", "ps", "bs", "ad"], "bs='cr'"),
+    **dict.fromkeys(["fs", "sz"], "a smooth for each level, as in g + s(x, by=g)"),
+    "cp": "bs='cc'",
+    "re": "a parametric factor, as in factor(g)",
+    "mrf": "a smooth of the regions' coordinates, as in s(x, y)",
+}
+"""What to use in place of each of mgcv's other bases."""
+
+
+def find_basis(term: str, bs: str) -> type[NamedBasis]:
+    if bs in BASES:
+        return BASES[bs]
+    if bs in NEAREST:
+        raise FormulaError(
+            f"In {term}, mgcv's bs='{bs}' is not available in gamncv. The nearest is {NEAREST[bs]}."
+        )
+    raise FormulaError(f"In {term}, there is no basis bs='{bs}'. Use one of {', '.join(BASES)}.")
