@@ -1,0 +1,223 @@
+"""Text to a tree, in R's spelling or Python's.
+
+The grammar is the whole list of what a formula can say: names, constants, operators, lists and
+calls of named functions. It has no attributes, subscripts or lambdas, and nothing in it is ever
+handed to Python to run.
+"""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from gamncv.errors import FormulaError
+from gamncv.formula.tree import NAME, Call, Constant, Name, Node, children, is_call
+
+MAX_LENGTH = 100_000
+MAX_DEPTH = 50
+
+TOKEN = re.compile(
+    rf"""(?P<space>\s+|\#[^\n]*)
+    | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?L?)
+    | (?P<name>{NAME})
+    | (?P<backticks>`[^`]+`)
+    | (?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
+    | (?P<symbol>%in%|%/%|%%|\*\*|//|&&|\|\||[<>=!]=|[-+*/^:%<>&|!~=,()\[\]{{}}])
+    | (?P<stray>.)""",
+    re.VERBOSE,
+)
+SYNONYMS = {"**": "^", "//": "%/%", "%": "%%", "&&": "&", "||": "|"}
+
+# How tightly each operator holds its operands, as in R.
+INFIX = (
+    {"|": 1, "&": 2}
+    | dict.fromkeys(["<", "<=", ">", ">=", "==", "!="], 4)
+    | {"+": 5, "-": 5, "*": 6, "/": 6, "%%": 7, "%/%": 7, "%in%": 7, ":": 8, "^": 10}
+)
+PREFIX = {"!": 3, "+": 9, "-": 9}
+
+TRUE, FALSE = Constant(True, "TRUE"), Constant(False, "FALSE")
+WORDS = {
+    **dict.fromkeys(["TRUE", "True"], TRUE),
+    **dict.fromkeys(["FALSE", "False"], FALSE),
+    **dict.fromkeys(["NULL", "None"], Constant(None, "NULL")),
+    **dict.fromkeys(["NA", "np.nan"], Constant(None, "NA")),
+    **dict.fromkeys(["Inf", "np.inf"], Constant(np.inf, "Inf")),
+}
+ABBREVIATIONS = {"T": TRUE, "F": FALSE}
+"""These are truth values only in options: elsewhere T is more likely a temperature."""
+
+
+class Token(NamedTuple):
+    kind: str
+    text: str
+    position: int
+
+
+def parse(text: str) -> tuple[Node | None, Node]:
+    """The two sides of a formula, of which the left may be absent."""
+    if len(text) > MAX_LENGTH:
+        raise FormulaError(
+            f"The formula has {len(text):,} characters, and the limit is {MAX_LENGTH:,}. "
+            "Use fewer terms or shorter names."
+        )
+    return Parser(text).formula()
+
+
+class Parser:
+    """Precedence climbing over a stack of tokens, whose top is the next to be read."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.depth = 0
+        tokens = [
+            Token(str(match.lastgroup), SYNONYMS.get(match[0], match[0]), match.start())
+            for match in TOKEN.finditer(text)
+            if match.lastgroup != "space"
+        ]
+        self.tokens = [Token("end", "", len(text.rstrip())), *reversed(tokens)]
+
+    def formula(self) -> tuple[Node | None, Node]:
+        left = None if self.next.text == "~" else self.expression()
+        self.expect("~", "'~' between the response and the terms, as in 'y ~ s(x)'")
+        right = self.expression()
+        self.expect("", "'+' or the end of the formula (put a name with spaces in `backticks`)")
+
+        # Alternating operators deepen the tree without deepening the parser's own recursion.
+        level = [right] if left is None else [left, right]
+        for _ in range(MAX_DEPTH):
+            level = [child for node in level for child in children(node)]
+        if level:
+            raise _too_deep()
+        return left, right
+
+    def expression(self, floor: int = 0) -> Node:
+        """The longest expression whose operators all hold more tightly than `floor`."""
+        self.depth += 1
+        if self.depth > MAX_DEPTH:
+            raise _too_deep()
+        node = self.operand()
+        while (power := INFIX.get(self.next.text, 0)) > floor:
+            operator, operands = self.next.text, [node]
+            while self.accept(operator):
+                # Only ^ groups from the right.
+                operands.append(self.expression(power - 1 if operator == "^" else power))
+            node = Call(operator, tuple(operands))
+        self.depth -= 1
+        return node
+
+    def operand(self) -> Node:
+        kind, text, _ = self.next
+        if kind in ("end", "stray", "symbol") and text not in (*PREFIX, "(", "[", "{"):
+            raise self.error("a name, a number or '('")
+        self.tokens.pop()
+        if kind == "number":
+            return _number(text)
+        if kind == "string":
+            return _string(text)
+        if kind == "backticks":
+            return Name(text[1:-1])
+        if kind == "name":
+            return self.call(text) if self.accept("(") else WORDS.get(text, Name(text))
+        if text in PREFIX:
+            return Call(text, (self.expression(PREFIX[text]),))
+        return self.braces() if text == "{" else self.brackets(text)
+
+    def call(self, function: str) -> Node:
+        arguments, keywords = self.arguments(")")
+        match function, arguments, keywords:
+            case "Q", (Constant(str(name)),), ():
+                return Name(name)
+        return Call("list" if function == "dict" else function, arguments, keywords)
+
+    def brackets(self, opening: str) -> Node:
+        """A parenthesis, or a Python list or tuple, which becomes R's c() or list()."""
+        items, keywords = self.arguments(")" if opening == "(" else "]")
+        if opening == "(" and len(items) == 1 and not keywords:
+            return Call("(", items)
+        nested = any(is_call(item, "c", "list") for item in items)
+        return Call("list" if nested or keywords else "c", items, keywords)
+
+    def braces(self) -> Node:
+        """A Python dict, or formulaic's {x + z} for I(x + z)."""
+        if self.at_keyword(":"):
+            return Call("list", *self.arguments("}", separator=":"))
+        inside = self.expression()
+        self.expect("}", "'}'")
+        return Call("I", (inside,))
+
+    def arguments(
+        self, closing: str, separator: str = "="
+    ) -> tuple[tuple[Node, ...], tuple[tuple[str, Node], ...]]:
+        arguments: list[Node] = []
+        keywords: dict[str, Node] = {}
+        while not self.accept(closing):
+            if self.at_keyword(separator):
+                key = self.next.text.strip("'\"`")
+                if key in keywords:
+                    raise self.error("each argument only once")
+                del self.tokens[-2:]
+                value = self.expression()
+                if isinstance(value, Name) and key != "by":
+                    value = ABBREVIATIONS.get(value.name, value)
+                keywords[key] = value
+            else:
+                arguments.append(self.expression())
+            if self.next.text != closing:
+                self.expect(",", f"',' or '{closing}'")
+        return tuple(arguments), tuple(keywords.items())
+
+    @property
+    def next(self) -> Token:
+        return self.tokens[-1]
+
+    def at_keyword(self, separator: str) -> bool:
+        is_key = self.next.kind in ("name", "string", "backticks")
+        return is_key and self.tokens[-2].text == separator
+
+    def accept(self, text: str) -> bool:
+        """Step over the next token if it is this one."""
+        found = self.next.text == text
+        if found:
+            self.tokens.pop()
+        return found
+
+    def expect(self, text: str, description: str) -> None:
+        if not self.accept(text):
+            raise self.error(description)
+
+    def error(self, expected: str) -> FormulaError:
+        kind, text, position = self.next
+        if kind == "end":
+            found = "ends"
+        elif kind == "stray" and text in "'\"`":
+            found = f"has a {text} that is never closed"
+        else:
+            found = f"has {text[:40]!r}"
+        start = max(position - 60, 0)
+        excerpt = re.sub(r"\s", " ", self.text[start : position + 30])
+        return FormulaError(
+            f"The formula {found} where it needs {expected}:\n"
+            f"    {excerpt}\n    {' ' * (position - start)}^"
+        )
+
+
+def _number(text: str) -> Constant:
+    """R prints 15 digits, in fixed notation unless scientific notation is shorter."""
+    value = float(text.removesuffix("L"))
+    rounded = float(f"{value:.15g}")
+    fixed = np.format_float_positional(rounded, trim="-")
+    scientific = np.format_float_scientific(rounded, trim="-", exp_digits=2)
+    return Constant(value, fixed + "L" if text.endswith("L") else min(fixed, scientific, key=len))
+
+
+def _string(text: str) -> Constant:
+    value = re.sub(r"""\\(["'\\])""", r"\1", text[1:-1])
+    return Constant(value, '"' + re.sub(r'(["\\])', r"\\\1", value) + '"')
+
+
+def _too_deep() -> FormulaError:
+    return FormulaError(
+        f"The formula is nested more than {MAX_DEPTH} deep. "
+        "Compute the inner part as a column of the data."
+    )

@@ -1,0 +1,169 @@
+"""The training data: which rows are complete, and what their variables teach."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gamncv.arrays import Array, Mask
+from gamncv.errors import DataError, FormulaError
+from gamncv.formula.columns import Column, ColumnType, read_column
+from gamncv.formula.encoder import (
+    OFFSET,
+    RESPONSE,
+    WEIGHTS,
+    Encoder,
+    all_present,
+    one_number_a_row,
+    select,
+)
+from gamncv.formula.expressions import CONSTANTS, Evaluator, Functions, check_defined, names_in
+from gamncv.formula.frames import as_series, find_column
+from gamncv.formula.terms import Formula
+from gamncv.formula.tree import Name, Node, label
+from gamncv.formula.variables import Variable
+from gamncv.formula.wording import rows
+from gamncv.table import Table
+
+
+@dataclass(frozen=True)
+class Sample:
+    table: Table
+    """The complete rows: each variable by its label, and RESPONSE, WEIGHTS and OFFSET."""
+    complete: Mask
+    """Which of the frame's rows those are."""
+    index: pd.Index
+    """The frame's index, for all of its rows."""
+    missing: dict[str, int]
+    """How many values are missing from each column that lacks any."""
+
+
+def read_sample(
+    frame: pd.DataFrame,
+    response: Node,
+    formulas: Sequence[Formula],
+    weights: Any,
+    offset: Any,
+    also: Sequence[str],
+    functions: Functions,
+) -> tuple[Encoder, Sample]:
+    covariates = _by_label([node for formula in formulas for node in formula.covariates])
+    offsets = _offsets(formulas, offset)
+    replayed = [*covariates.values(), *(node for nodes in offsets for node in nodes)]
+    columns = _read_columns(frame, [response, *replayed])
+    given = {"weights": weights, "offset": None if isinstance(offset, str) else offset}
+    extras = {
+        role: _read_per_row(frame, value, role)
+        for role, value in given.items()
+        if value is not None
+    }
+
+    present = {name: column.present for name, column in columns.items()}
+    present |= {name: column.present for name, column in extras.values()}
+    present |= {name: find_column(frame, name).notna().to_numpy() for name in also}
+    complete, missing = _complete_rows(present, len(frame))
+    data, n = select(columns, complete), int(complete.sum())
+
+    types = {name: column.type for name, column in columns.items()}
+    evaluator = Evaluator.learn([response, *replayed], columns, functions)
+    values = {key: evaluator.evaluate(node, data, n) for key, node in covariates.items()}
+    variables = {key: Variable.learn(node, values[key], types) for key, node in covariates.items()}
+    encoder = Encoder(types, evaluator, variables, offsets)
+
+    block = {key: variable.encode(values[key]) for key, variable in variables.items()}
+    block[RESPONSE] = _response(response, evaluator.evaluate(response, data, n), types)
+    block[WEIGHTS] = _weights(*extras["weights"], complete) if "weights" in extras else np.ones(n)
+    block[OFFSET] = encoder.offset(data, n)
+    if "offset" in extras:
+        block[OFFSET][:, 0] += _finite_numbers(*extras["offset"], complete)
+    return encoder, Sample(Table(block, n), complete, frame.index.copy(deep=True), missing)
+
+
+def _by_label(nodes: Sequence[Node]) -> dict[str, Node]:
+    labelled: dict[str, Node] = {}
+    for node in nodes:
+        key = label(node)
+        if labelled.setdefault(key, node) != node or key in (RESPONSE, WEIGHTS, OFFSET):
+            raise FormulaError(f"{key!r} would name two different things. Rename the column.")
+    return labelled
+
+
+def _offsets(formulas: Sequence[Formula], offset: Any) -> tuple[tuple[Node, ...], ...]:
+    """The offsets of each linear predictor. A column named by `offset=` goes to the first."""
+    count = 1 + max(k for formula in formulas for k in formula.predictors)
+    offsets = [
+        [node for formula in formulas if k in formula.predictors for node in formula.offsets]
+        for k in range(count)
+    ]
+    if isinstance(offset, str):
+        offsets[0].append(Name(offset))
+    return tuple(map(tuple, offsets))
+
+
+def _read_columns(frame: pd.DataFrame, expressions: Sequence[Node]) -> dict[str, Column]:
+    names = dict.fromkeys(name for node in expressions for name in names_in(node))
+    return {
+        name: read_column(find_column(frame, name), name)
+        for name in names
+        if name not in CONSTANTS or name in frame.columns
+    }
+
+
+def _read_per_row(frame: pd.DataFrame, value: Any, role: str) -> tuple[str, Column]:
+    """An argument that is a column's name or an array, and what to call it in messages."""
+    if isinstance(value, str):
+        return value, read_column(find_column(frame, value), value)
+    series = as_series(value, role)
+    if len(series) != len(frame):
+        raise DataError(
+            f"{role}= has length {len(series):,}, but the data have {rows(len(frame))}. "
+            "Give one value for each row, or the name of a column."
+        )
+    if series is value and not series.index.equals(frame.index):
+        raise DataError(
+            f"{role}= is a Series whose index differs from the data's. Match it by label with "
+            ".reindex(data.index), or by position with .to_numpy()."
+        )
+    return f"{role}=", read_column(series, role)
+
+
+def _complete_rows(present: Mapping[str, Mask], n: int) -> tuple[Mask, dict[str, int]]:
+    if n == 0:
+        raise DataError("The data have no rows. Check the filter or the file that they came from.")
+    complete = all_present(present.values(), n)
+    missing = {name: n - int(mask.sum()) for name, mask in present.items() if not mask.all()}
+    if not complete.any():
+        worst = sorted(missing, key=missing.__getitem__, reverse=True)[:6]
+        counts = ", ".join(f"{name!r} lacks {missing[name]:,}" for name in worst)
+        raise DataError(
+            f"No row is complete: of {rows(n)}, {counts}. "
+            "Fill in the missing values, or leave such columns out of the model."
+        )
+    return complete, missing
+
+
+def _response(node: Node, values: Any, types: Mapping[str, ColumnType]) -> Any:
+    if isinstance(values, pd.Categorical):
+        return Variable.learn(node, values, types).encode(values)
+    if values.ndim == 2 and values.shape[1] != 2:
+        raise FormulaError(f"The response {node} must be one column, or two as in cbind(a, b).")
+    return values.astype(float)
+
+
+def _finite_numbers(name: str, column: Column, complete: Mask) -> Array:
+    values = one_number_a_row(column.values[complete], repr(name))
+    check_defined(values, repr(name))
+    return values
+
+
+def _weights(name: str, column: Column, complete: Mask) -> Array:
+    weights = _finite_numbers(name, column, complete)
+    if negative := int(np.sum(weights < 0)):
+        raise DataError(
+            f"The weights are negative in {rows(negative)}. Use 0 for a row that should not count."
+        )
+    if not weights.any():
+        raise DataError("The weights of all complete rows are zero. Make some of them positive.")
+    return weights
