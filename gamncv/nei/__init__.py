@@ -1,0 +1,12 @@
+"""Neighbourhoods: which rows cross validation leaves out in order to predict which.
+
+A builder such as `window(7, along="day")` is a description. It becomes `Folds` once it meets
+the data, so it stays right when rows are unsorted or incomplete.
+"""
+
+from gamncv.nei.base import Neighbourhood
+from gamncv.nei.folds import Folds
+from gamncv.nei.partitions import groups, kfold
+from gamncv.nei.windows import window
+
+__all__ = ["Folds", "Neighbourhood", "groups", "kfold", "window"]
