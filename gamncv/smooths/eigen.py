@@ -8,7 +8,7 @@ from gamncv.arrays import Array
 
 # Lanczos finds as many copies of a repeated eigenvalue as its block has columns. A grid's
 # symmetries give two or three; the rest of the width is for the speed of matrix products.
-BLOCK = 16
+BLOCK = 8
 SPARE = 3
 """Eigenvectors found beyond the k wanted, to see whether the cut falls inside a tie."""
 TOLERANCE = 1e-8
@@ -48,7 +48,7 @@ def _dominant_pairs(E: Array, k: int) -> tuple[Array, Array]:
 
 def _likely_dimension(k: int) -> int:
     """The size of Krylov space at which a thin plate matrix has usually converged."""
-    return 2 * k + 8 * BLOCK
+    return 2 * k + 5 * BLOCK
 
 
 def _block_lanczos(

@@ -24,7 +24,7 @@ class Piecewise:
     periodic: bool = False
 
     def __call__(self, block: Block) -> Array:
-        x = block[self.variable]
+        x: Array = block[self.variable]
         if self.periodic:
             start, end = self.breaks[[0, -1]]
             x = start + (x - start) % (end - start)

@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+
+from gamncv.smooths.eigen import dominant_eigenvectors
+from gamncv.smooths.radial import kernel
+
+SIDE = np.linspace(-1, 1, 20)
+GRID = np.column_stack([SIDE.repeat(20), np.tile(SIDE, 20)])
+LINE = np.linspace(-1, 1, 400)[:, None] ** 3
+
+
+@pytest.mark.parametrize(
+    "x, m, k", [(GRID, 2, 30), (GRID, 2, 120), (GRID, 2, 399), (LINE, 2, 60), (LINE, 4, 100)]
+)
+def test_finds_every_dominant_eigenvalue(x, m, k):
+    """The grid's come in pairs; the line's fall to the level of rounding."""
+    E = kernel(x, x, m)
+    U, EU = dominant_eigenvectors(E.__matmul__, len(E), k)
+    values = np.array(sorted(np.linalg.eigvalsh(E), key=abs)[-k:])
+    rounding = 1e-12 * abs(values[-1])
+    np.testing.assert_allclose(U.T @ U, np.eye(k), atol=1e-12)
+    np.testing.assert_allclose(EU, E @ U, atol=rounding)
+    np.testing.assert_allclose(U.T @ EU, np.diag(np.sort(values)[::-1]), atol=rounding)
+
+
+def test_rounding_does_not_choose_within_a_tie():
+    E = kernel(GRID, GRID, 2)
+    magnitudes = np.sort(np.abs(np.linalg.eigvalsh(E)))[::-1]
+    k = 1 + np.flatnonzero(np.isclose(magnitudes[1:], magnitudes[:-1]))[5]  # splits a pair
+    nudged = GRID + 1e-13 * np.random.default_rng(0).normal(size=GRID.shape)
+    U, _ = dominant_eigenvectors(E.__matmul__, len(E), k)
+    V, _ = dominant_eigenvectors(kernel(nudged, nudged, 2).__matmul__, len(E), k)
+    np.testing.assert_allclose(U, V, atol=1e-7)
