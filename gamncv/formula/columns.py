@@ -1,6 +1,9 @@
 """A column of any dtype, as one of the few kinds that a model tells apart."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -90,7 +93,7 @@ def _convert(series: pd.Series) -> Column:
 
     objects = series.to_numpy(dtype=object, na_value=None)
     inferred = pd.api.types.infer_dtype(objects, skipna=True)
-    if inferred in NUMBER_OBJECTS:
+    if inferred in NUMBER_OBJECTS or (inferred.startswith("mixed") and _all_numbers(objects)):
         return _numbers(pd.Series(objects.astype(float)))
     if inferred == "boolean":
         return _booleans(series)
@@ -100,6 +103,10 @@ def _convert(series: pd.Series) -> Column:
         return _durations(series)
     is_dictionary = hasattr(getattr(series.dtype, "pyarrow_dtype", None), "index_type")
     return _factor(ColumnType("factor" if is_dictionary else "text"), objects)
+
+
+def _all_numbers(objects: Iterable[object]) -> bool:
+    return all(isinstance(value, Real | Decimal | None) for value in objects)
 
 
 def _numbers(series: pd.Series) -> Column:

@@ -87,7 +87,12 @@ class Evaluator:
 
     def _arguments(self, call: Call, block: Block) -> tuple[list[Any], dict[str, Any]]:
         arguments = [self._value(argument, block) for argument in call.arguments]
-        return arguments, {key: self._value(value, block) for key, value in call.keywords}
+        keywords = {key: self._value(value, block) for key, value in call.keywords}
+        # NumPy would broadcast a matrix against a column, along the wrong axis.
+        has_matrix = any(getattr(v, "ndim", 0) > 1 for v in (*arguments, *keywords.values()))
+        if has_matrix and call.function not in self.functions:
+            raise TypeError("it takes single columns, and was given a matrix")
+        return arguments, keywords
 
 
 def names_in(node: Node) -> list[str]:

@@ -5,7 +5,6 @@ from typing import Any
 
 import pandas as pd
 
-from gamncv.arrays import Array
 from gamncv.errors import DataError, FormulaError
 from gamncv.formula.columns import read_column
 from gamncv.formula.frames import as_series
@@ -16,7 +15,7 @@ from gamncv.formula.wording import suggestion
 
 def read_knots(
     knots: Mapping[str, Any] | None, formulas: Sequence[Formula], variables: Mapping[str, Variable]
-) -> dict[str, Array]:
+) -> dict[str, tuple[float, ...]]:
     if knots is None:
         return {}
     if not isinstance(knots, Mapping):
@@ -29,14 +28,14 @@ def read_knots(
     return {key: _positions(values, variables[key]) for key, values in knots.items()}
 
 
-def _positions(values: Any, variable: Variable) -> Array:
+def _positions(values: Any, variable: Variable) -> tuple[float, ...]:
     name = f"knots[{variable.label!r}]"
     kind = variable.kind if variable.kind in ("date", "duration") else "number"
     series = as_series(values, name)
     column = read_column(series, name)
     try:
         if column.type.kind == "text" and kind != "number":
-            series = pd.to_datetime(series) if kind == "date" else pd.to_timedelta(series)
+            series = series.map(pd.Timestamp if kind == "date" else pd.Timedelta)
             column = read_column(series, name)
         if column.type.kind == "date" and variable.timezone and not column.type.timezone:
             # Knots without a zone are read off the same clock as the data.
@@ -51,4 +50,4 @@ def _positions(values: Any, variable: Variable) -> Array:
         raise DataError(f"{name} has a time zone, but the variable has none. Remove the zone.")
     if not (len(series) and column.present.all()):
         raise DataError(f"{name} is empty or has missing values. Give the place of every knot.")
-    return column.values.copy()
+    return tuple(column.values.tolist())

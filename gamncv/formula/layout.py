@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from gamncv.arrays import Array, Index
+from gamncv.arrays import Index
 from gamncv.errors import FormulaError
 from gamncv.formula.design import PlacedPenalty, Term
-from gamncv.formula.parametric import code_terms
+from gamncv.formula.parametric import Parametric, code_terms
 from gamncv.formula.terms import Formula
 from gamncv.formula.tree import label
 from gamncv.formula.variables import Variable
@@ -19,7 +19,7 @@ def lay_out(
     formulas: Sequence[Formula],
     variables: Mapping[str, Variable],
     table: Table,
-    knots: Mapping[str, Array],
+    knots: Mapping[str, Sequence[float]],
 ) -> tuple[tuple[Term, ...], tuple[str, ...]]:
     """The terms and their coefficients' names: formula by formula, parametric before smooth."""
     terms: list[Term] = []
@@ -28,9 +28,11 @@ def lay_out(
         _check_single_columns(formula, variables)
         suffix = f".{position}" if position else ""
         products = [[label(node) for node in product] for product in formula.parametric]
-        parametric = code_terms(products, formula.intercept, variables)
-        smooths = build_smooths([call.spec for call in formula.smooths], table, knots)
-        for basis in (*parametric, *smooths):
+        bases: list[Parametric | Smooth] = [
+            *code_terms(products, formula.intercept, variables),
+            *build_smooths([call.spec for call in formula.smooths], table, knots),
+        ]
+        for basis in bases:
             columns = slice(len(names), len(names) + basis.size)
             if isinstance(basis, Smooth):
                 terms.append(Term(basis.label, columns, formula.predictors, basis))

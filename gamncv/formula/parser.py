@@ -28,10 +28,12 @@ TOKEN = re.compile(
 )
 SYNONYMS = {"**": "^", "//": "%/%", "%": "%%", "&&": "&", "||": "|"}
 
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+
 # How tightly each operator holds its operands, as in R.
 INFIX = (
     {"|": 1, "&": 2}
-    | dict.fromkeys(["<", "<=", ">", ">=", "==", "!="], 4)
+    | dict.fromkeys(COMPARISONS, 4)
     | {"+": 5, "-": 5, "*": 6, "/": 6, "%%": 7, "%/%": 7, "%in%": 7, ":": 8, "^": 10}
 )
 PREFIX = {"!": 3, "+": 9, "-": 9}
@@ -102,6 +104,8 @@ class Parser:
             while self.accept(operator):
                 # Only ^ groups from the right.
                 operands.append(self.expression(power - 1 if operator == "^" else power))
+                if operator in COMPARISONS and self.next.text in COMPARISONS:
+                    raise self.error("'&' between two comparisons, as in 0 < x & x < 1")
             node = Call(operator, tuple(operands))
         self.depth -= 1
         return node
@@ -208,7 +212,7 @@ def _number(text: str) -> Constant:
     rounded = float(f"{value:.15g}")
     fixed = np.format_float_positional(rounded, trim="-")
     scientific = np.format_float_scientific(rounded, trim="-", exp_digits=2)
-    return Constant(value, fixed + "L" if text.endswith("L") else min(fixed, scientific, key=len))
+    return Constant(value, min(fixed, scientific, key=len))
 
 
 def _string(text: str) -> Constant:

@@ -13,7 +13,7 @@ MICROSECONDS_A_DAY = 86_400e6
 def to_days(times: pd.DatetimeIndex | pd.TimedeltaIndex) -> Array:
     """Whole days are split off as integers, so that every resolution gives the same float."""
     ticks_a_day = np.timedelta64(1, "D") // np.timedelta64(1, times.unit)
-    days, ticks = np.divmod(times.values.view(np.int64), ticks_a_day)
+    days, ticks = np.divmod(times.asi8, ticks_a_day)
     return np.where(times.isna(), np.nan, days + ticks / ticks_a_day)
 
 

@@ -28,7 +28,7 @@ class Transform(NamedTuple):
 def _finite(x: Any) -> Array:
     values = numbers(x)
     if values.ndim != 1:
-        raise TypeError("it takes a single column")
+        raise TypeError("it needs a column of the data")
     if not np.isfinite(values).any():
         raise ValueError("none of its values is finite")
     return values[np.isfinite(values)]
