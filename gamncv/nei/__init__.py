@@ -6,7 +6,9 @@ the data, so it stays right when rows are unsorted or incomplete.
 
 from gamncv.nei.base import Neighbourhood
 from gamncv.nei.folds import Folds
+from gamncv.nei.forecasts import forecast
 from gamncv.nei.partitions import groups, kfold
+from gamncv.nei.spatial import nearest, radius
 from gamncv.nei.windows import window
 
-__all__ = ["Folds", "Neighbourhood", "groups", "kfold", "window"]
+__all__ = ["Folds", "Neighbourhood", "forecast", "groups", "kfold", "nearest", "radius", "window"]

@@ -24,7 +24,7 @@ def is_number(value: Any) -> bool:
 
 def plain(value: Any) -> Any:
     """A NumPy number as Python's, which prints as it was typed."""
-    return value.item() if isinstance(value, np.floating | np.integer) else value
+    return value.item() if isinstance(value, np.number) and value.dtype.kind != "m" else value
 
 
 def whole_number(value: Any, what: str, least: int) -> int:

@@ -35,17 +35,20 @@ def read(frame: pd.DataFrame, complete: Mask, name: str) -> pd.Series:
 
 
 def group_labels(frame: pd.DataFrame, complete: Mask, names: Sequence[str]) -> Index:
-    """A label from 0 up for each combination of these columns. With no columns all are 0."""
+    """A label from 0 up for each combination of these columns. With no columns all are 0.
+
+    Labels follow the order of the values, so that shuffling the rows does not change them.
+    """
     labels = np.zeros(np.count_nonzero(complete), dtype=np.int64)
     for name in names:
         column = read(frame, complete, name)
         try:
-            codes, levels = pd.factorize(column)
+            codes, levels = pd.factorize(column, sort=True)
         except TypeError:
             raise NeighbourhoodError(
                 f"The values of {name!r} cannot label groups. Use strings or numbers."
             ) from None
-        labels = pd.factorize(labels * len(levels) + codes)[0]
+        labels = pd.factorize(labels * len(levels) + codes, sort=True)[0]
     return labels
 
 
@@ -100,16 +103,18 @@ def numbers(column: pd.Series) -> tuple[Array, float]:
 
 def _from_objects(column: pd.Series) -> pd.Series:
     """Python objects or ISO 8601 text in a dtype of their own, or unchanged if there is none."""
+    column = column.infer_objects()
+    if column.dtype.kind != "O":
+        return column
     kind = infer_dtype(column)
     try:
-        if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
+        if kind in ("mixed-integer-float", "decimal"):
             return column.astype(float)
-        if kind in ("timedelta", "timedelta64"):
-            return pd.to_timedelta(column)
         if kind in ("date", "datetime", "datetime64", "string"):
-            # Offsets from universal time vary with the season, and a column has only one zone.
-            zones = {pd.Timestamp(value).tzinfo for value in column.unique()}
-            return pd.to_datetime(column, format="ISO8601", utc=len(zones) > 1)
+            # Offsets vary with the season, and a column has only one zone: universal time.
+            dates = pd.to_datetime(column, format="ISO8601", utc=True)
+            if dates.notna().all():
+                return dates
     except (ValueError, OverflowError):
         pass
     return column

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, field
 from datetime import timedelta
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -37,7 +37,7 @@ class Duration:
         return repr(self.text)
 
 
-def is_duration(value: Any) -> bool:
+def is_duration(value: Any) -> TypeGuard[DurationLike]:
     """Whether this is meant as a duration, though it may not be a valid one."""
     return isinstance(value, str | timedelta | np.timedelta64)
 
