@@ -1,0 +1,30 @@
+import pandas as pd
+import pytest
+
+from gamncv import datasets
+from gamncv.errors import GamError
+
+
+def test_seattle_has_every_day_of_four_years():
+    data = datasets.load("seattle")
+    assert list(data["date"]) == list(pd.date_range("2012-01-01", "2015-12-31"))
+    assert list(data["day"]) == list(range(1461))
+    assert (data["doy"] == data["date"].dt.day_of_year).all()
+    assert (data["wet"] == (data["precipitation"] > 0)).all()
+
+
+def test_ozone_is_numeric_and_complete():
+    data = datasets.load("ozone")
+    assert data.select_dtypes("number").dropna().shape == (330, 10)
+
+
+def test_changing_a_frame_does_not_change_the_next():
+    data = datasets.load("ozone")
+    data["O3"] = 0
+    assert datasets.load("ozone")["O3"].min() > 0
+
+
+@pytest.mark.parametrize("name", ["cairo", "seattle.csv", "", None, ["ozone"]])
+def test_an_unknown_name_lists_the_known_ones(name):
+    with pytest.raises(GamError, match="'ozone' or 'seattle'"):
+        datasets.load(name)
