@@ -1,1 +1,35 @@
 """Generalized additive models with fast neighbourhood cross validation."""
+
+from gamncv import datasets, families, nei
+from gamncv.api import gam
+from gamncv.errors import (
+    ConvergenceWarning,
+    DataError,
+    FitError,
+    FormulaError,
+    GamError,
+    GamWarning,
+    NeighbourhoodError,
+)
+from gamncv.fitting.control import Control
+from gamncv.results.gam import GAM
+from gamncv.results.summary import Summary
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GAM",
+    "Control",
+    "ConvergenceWarning",
+    "DataError",
+    "FitError",
+    "FormulaError",
+    "GamError",
+    "GamWarning",
+    "NeighbourhoodError",
+    "Summary",
+    "datasets",
+    "families",
+    "gam",
+    "nei",
+]

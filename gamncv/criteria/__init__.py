@@ -1,0 +1,1 @@
+"""Smoothness criteria: each a value and its exact partial derivatives."""

@@ -1,0 +1,60 @@
+"""Large folds, solved in the space of the coefficients.
+
+With Z = X R^-1 and H = R'R, a fold's Hessian is N = I - Z'W Z, and delta = Z N^-1 Z'g.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from gamncv.arrays import Array, Index
+from gamncv.downdate.run import DROPPED, PREDICTED, Run, Steps
+from gamncv.fitting.linalg import Cholesky
+from gamncv.fitting.matrix import ModelMatrix
+
+
+@dataclass(frozen=True)
+class LargeFolds(Run):
+    """Seats are laid out fold by fold, each fold padded to the size of the largest."""
+
+    @classmethod
+    def plan(cls, folds: Index, rows: slice | Index, roles: sparse.csr_array, K: int) -> Self:
+        sizes = np.diff(roles.indptr)
+        occupied = (np.arange(sizes.max()) < sizes[:, None]).ravel()
+        row, role = np.zeros(len(occupied), np.int32), np.zeros(len(occupied), np.int8)
+        row[occupied], role[occupied] = roles.indices, roles.data
+        return cls(folds, rows, row, role & DROPPED > 0, np.flatnonzero(role & PREDICTED))
+
+    def seat_folds(self) -> Index:
+        return np.repeat(np.arange(len(self.folds)), len(self.row) // len(self.folds))
+
+    def solve(self, X: ModelMatrix, H: Cholesky, g: Array, W: Array) -> Steps:
+        K, F, p = X.K, len(self.folds), X.p
+        Z = np.array([part[self.row] for part in X.times_matrix(H.inverse_root)])
+        WZ = np.einsum("kjs,jsp->ksp", W, Z).reshape(K, F, -1, p)
+        Z = Z.reshape(K, F, -1, p)
+        N = np.eye(p) - (Z.mT @ WZ).sum(axis=0)
+        pivots = _least_pivots(N)
+        N[np.abs(pivots) < 1e-14] = np.nan  # solve() passes NaN on, but raises if singular
+
+        def step(e: Array) -> tuple[Array, Array]:
+            move = np.linalg.solve(N, (Z.mT @ e.reshape(K, F, -1, 1)).sum(axis=0))
+            return (Z @ move).reshape(K, -1), move[:, :, 0] @ H.R
+
+        delta, moves = step(g)
+
+        def adjoint(r: Array) -> tuple[Array, Array]:
+            v, pulls = step(r)
+            return v, pulls.T @ moves
+
+        return Steps(delta, pivots, adjoint)
+
+
+def _least_pivots(N: Array) -> Array:
+    try:
+        return np.linalg.cholesky(N).diagonal(axis1=1, axis2=2).min(axis=1) ** 2
+    except np.linalg.LinAlgError:
+        values = np.linalg.eigvalsh(N)
+        return np.where(np.abs(values).min(axis=1) < 1e-14, 0, values[:, 0])

@@ -1,0 +1,103 @@
+"""Small folds, solved in the space of their rows.
+
+With A = X H^-1 X' on a fold's rows, Woodbury's identity gives
+
+    u = (I - W A)^-1 g,    delta = A u,
+
+and the adjoint has the same matrix: q = (I - W A)^-1 r, v = A q, and dV/dH = -H^-1 X'G X H^-1
+where G sums q u' over the folds. A and G exist only at pairs of rows that share a fold.
+"""
+
+import itertools
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from gamncv.arrays import Array, Index
+from gamncv.downdate import kernels
+from gamncv.downdate.run import DROPPED, PREDICTED, Run, Steps
+from gamncv.fitting.linalg import Cholesky
+from gamncv.fitting.matrix import ModelMatrix
+
+LANES = 64
+"""Folds in a batch: enough to fill the vector units, few enough to stay in cache."""
+BATCH_ENTRIES = 65_536
+
+
+@dataclass(frozen=True)
+class SmallFolds(Run):
+    batches: Index
+    ptr: Index
+    partner: Index
+    slot: Index
+
+    @classmethod
+    def plan(cls, folds: Index, rows: slice | Index, roles: sparse.csr_array, K: int) -> Self:
+        """`roles` has a row for each fold and a column for each of `rows`."""
+        sizes = np.diff(roles.indptr)
+        by_size = np.argsort(-sizes, kind="stable")
+        batches = _batches(sizes[by_size], K)
+        m, F, first = batches[:, :3].T
+
+        batch_of_fold = np.repeat(np.arange(len(F)), F)
+        lane = np.arange(len(folds)) - (np.cumsum(F) - F)[batch_of_fold]
+        origin, stride = np.empty((2, len(folds)), np.int64)
+        origin[by_size], stride[by_size] = first[batch_of_fold] + lane, F[batch_of_fold]
+        seats = np.repeat(origin - roles.indptr[:-1] * stride, sizes)
+        seats += np.arange(roles.nnz) * np.repeat(stride, sizes)
+        row, role = np.zeros(m @ F, np.int32), np.zeros(m @ F, np.int8)
+        row[seats], role[seats] = roles.indices, roles.data
+
+        by_row = sparse.csr_array((seats, roles.indices, roles.indptr), roles.shape).tocsc().data
+        partner, slot = np.zeros((2, (m * (m + 1) // 2) @ F), np.uint32)
+        ptr = np.zeros(roles.shape[1] + 1, np.int64)
+        batch = np.repeat(np.arange(len(F)), m * F)
+        kernels.list_pairs(batches, batch, row, by_row, ptr, partner, slot)
+        return cls(
+            *(folds[by_size], rows, row, role & DROPPED > 0, np.flatnonzero(role & PREDICTED)),
+            *(batches, ptr, partner[: ptr[-1]].copy(), slot.copy()),
+        )
+
+    def seat_folds(self) -> Index:
+        m, F = self.batches[:, :2].T
+        lanes = np.split(np.arange(len(self.folds)), np.cumsum(F)[:-1])
+        return np.concatenate([np.tile(lane, size) for lane, size in zip(lanes, m, strict=True)])
+
+    def solve(self, X: ModelMatrix, H: Cholesky, g: Array, W: Array) -> Steps:
+        K, (m, F) = X.K, self.batches[:, :2].T
+        predictors = list(itertools.product(range(K), repeat=2))
+        A = np.empty((K, K, len(self.partner)))
+        for k, j in predictors:
+            Y = X.parts[k] @ H.inverse[X.block(k, j)]
+            kernels.pair_products(Y, X.parts[j], self.ptr, self.partner, A[k, j])
+        blocks, pivots = np.empty((2, (m * m) @ F * K * K)), np.ones(len(self.folds))
+        kernels.factorize(self.batches, self.slot, A, W, blocks, pivots)
+        u, delta = g.copy(), np.zeros_like(g)
+        kernels.substitute(self.batches, blocks, u, delta)
+
+        def adjoint(r: Array) -> tuple[Array, Array]:
+            q, v, G = r.copy(), np.zeros_like(r), np.zeros_like(A)
+            kernels.substitute(self.batches, blocks, q, v)
+            kernels.scatter(self.batches, self.slot, q, u, G)
+            XGX = np.zeros((X.p, X.p))
+            for k, j in predictors:
+                GX = np.empty_like(X.parts[j])
+                kernels.pair_combinations(G[k, j], X.parts[j], self.ptr, self.partner, GX)
+                XGX[X.block(k, j)] += X.parts[k].T @ GX
+            return v, XGX
+
+        return Steps(delta, pivots, adjoint)
+
+
+def _batches(sizes: Index, K: int) -> Index:
+    """Cut folds of descending size into batches, each padded to the size of its first."""
+    batches, fold, seat, slot, entry = [], 0, 0, 0, 0
+    while fold < len(sizes):
+        m = int(sizes[fold])
+        F = min(LANES, len(sizes) - fold, max(1, BATCH_ENTRIES // (m * K) ** 2))
+        batches.append((m, F, seat, slot, entry))
+        fold, seat = fold + F, seat + m * F
+        slot, entry = slot + m * (m + 1) // 2 * F, entry + m * m * F
+    return np.array(batches, np.int64)

@@ -1,0 +1,74 @@
+"""Links between a distribution's parameter, mu, and its linear predictor, eta.
+
+Losses need log(mu) and log(1 - mu) where mu itself has rounded to 0 or 1, so a link gives
+those directly. Outside the link's domain they are NaN.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from gamncv.families.functions import log_cloglog
+from gamncv.families.jet import Value
+
+
+@dataclass(frozen=True)
+class Link:
+    name: str
+    link: Callable[[Value], Value]
+    inverse: Callable[[Value], Value]
+    log: Callable[[Value], Value]
+    log_complement: Callable[[Value], Value] = NotImplemented
+    """Only for links that a probability may take."""
+
+
+def _cauchy_cdf(eta: Value) -> Value:
+    tail = eta < -1  # where 1/2 + arctan(eta)/pi would cancel
+    return np.where(tail, np.arctan(-1 / np.minimum(eta, -1)), np.pi / 2 + np.arctan(eta)) / np.pi
+
+
+def _symmetric(
+    name: str,
+    quantile: Callable[[Value], Value],
+    cdf: Callable[[Value], Value],
+    log_cdf: Callable[[Value], Value],
+) -> Link:
+    return Link(name, quantile, cdf, log_cdf, lambda eta: log_cdf(-eta))
+
+
+def _power(name: str, exponent: float) -> Link:
+    return Link(
+        name,
+        link=lambda mu: mu**exponent,
+        inverse=lambda eta: eta ** (1 / exponent),
+        log=lambda eta: np.log(eta) / exponent,
+    )
+
+
+LINKS = {
+    link.name: link
+    for link in (
+        Link("identity", lambda mu: mu, lambda eta: eta, np.log, lambda eta: np.log1p(-eta)),
+        Link("log", np.log, np.exp, lambda eta: eta, lambda eta: np.log(-np.expm1(eta))),
+        _power("sqrt", 0.5),
+        _power("inverse", -1),
+        _power("1/mu^2", -2),
+        _symmetric("logit", special.logit, special.expit, special.log_expit),
+        _symmetric("probit", special.ndtri, special.ndtr, special.log_ndtr),
+        _symmetric(
+            "cauchit",
+            lambda mu: np.tan(np.pi * (mu - 0.5)),
+            _cauchy_cdf,
+            lambda eta: np.log(_cauchy_cdf(eta)),
+        ),
+        Link(
+            "cloglog",
+            link=lambda mu: np.log(-np.log1p(-mu)),
+            inverse=lambda eta: -np.expm1(-np.exp(eta)),
+            log=log_cloglog,
+            log_complement=lambda eta: -np.exp(eta),
+        ),
+    )
+}

@@ -1,0 +1,1 @@
+"""The one fitter: Newton for the coefficients, inside BFGS for everything else."""

@@ -1,0 +1,59 @@
+"""Cholesky factors through LAPACK, without wrappers that would cost more than small solves do."""
+
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.linalg import lapack
+
+from gamncv.arrays import Array
+
+
+class Cholesky:
+    """H = R'R, with R upper triangular."""
+
+    def __init__(self, R: Array) -> None:
+        self.R = R
+
+    @classmethod
+    def of(cls, H: Array) -> Self | None:
+        """None unless H is positive definite."""
+        R, failed = lapack.dpotrf(H)
+        return None if failed or not np.isfinite(R.diagonal()).all() else cls(R)
+
+    @classmethod
+    def of_nearest(cls, H: Array) -> Self:
+        """Of H if it is positive definite; else of H with its eigenvalues made positive."""
+        if (factor := cls.of(H)) is not None:
+            return factor
+        size = np.sqrt(np.abs(H.diagonal()))
+        size[size == 0] = 1
+        values, vectors = np.linalg.eigh(H / np.outer(size, size))
+        values = np.maximum(np.abs(values), 1e-10 * max(np.abs(values).max(), 1))
+        return cls(np.linalg.qr(np.sqrt(values)[:, None] * vectors.T * size, mode="r"))
+
+    def solve(self, b: Array) -> Array:
+        return lapack.dpotrs(self.R, b)[0]
+
+    @cached_property
+    def inverse_root(self) -> Array:
+        """R^-1, so that H^-1 = R^-1 R^-T."""
+        return lapack.dtrtri(self.R)[0]
+
+    @cached_property
+    def inverse(self) -> Array:
+        return self.inverse_root @ self.inverse_root.T
+
+    @property
+    def log_det(self) -> float:
+        return 2 * float(np.log(np.abs(self.R.diagonal())).sum())
+
+
+def symmetric(M: Array) -> Array:
+    return (M + M.T) / 2
+
+
+def positive_root(M: Array) -> Array:
+    """L such that L L' is the symmetric M with its negative eigenvalues set to zero."""
+    values, vectors = np.linalg.eigh(M)
+    return vectors * np.sqrt(np.maximum(values, 0))

@@ -1,0 +1,73 @@
+"""The inner optimization: coefficients at given smoothing parameters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gamncv.arrays import Array
+from gamncv.fitting.linalg import Cholesky
+from gamncv.fitting.problem import Expansion, Problem
+
+# The decrement g'H^-1 g / phi is the squared distance to the optimum in standard errors.
+SOLVED = 1e-14
+"""Criteria are not stationary in beta, so they err by the square root of this."""
+CLOSE = 1e-6
+"""From here full steps are safe, and what they gain may be lost in the rounding of L."""
+MAX_HALVINGS = 40
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The minimizer of a penalized loss."""
+
+    at: Expansion
+    sp: Array
+    S: Array
+    H: Cholesky
+    """Of the penalized Hessian X'WX + S."""
+    converged: bool
+
+    @property
+    def beta(self) -> Array:
+        return self.at.beta
+
+
+def newton(problem: Problem, sp: Array, start: Expansion, max_iterations: int) -> Fit:
+    """Minimize L + beta'S beta / 2 by Newton steps, halved until they descend.
+
+    A step that leaves the loss's domain does not descend. Where the Hessian is indefinite,
+    its negative curvatures are reversed, which keeps the step downhill.
+    """
+    S = problem.penalty.matrix(sp)
+    at, H, previous = start, None, np.inf
+    for iteration in range(max_iterations + 1):
+        if H is None or not problem.quadratic:
+            definite = Cholesky.of(at.hessian + S)
+            H = definite or Cholesky.of_nearest(at.hessian + S)
+        gradient = at.gradient + S @ at.beta
+        step = -H.solve(gradient)
+        decrement = -float(step @ gradient) / problem.rough_scale(at)
+        stalled = previous / 2 < decrement < CLOSE  # only rounding error is left
+        if decrement < SOLVED or stalled:
+            return Fit(at, sp, S, H, converged=definite is not None)
+        if iteration == max_iterations:
+            break
+        trial = _descend(problem, S, at, step, safe=decrement < CLOSE or problem.quadratic)
+        if trial is None:
+            break
+        at, previous = trial, decrement
+    assert H is not None
+    return Fit(at, sp, S, H, converged=False)
+
+
+def _descend(
+    problem: Problem, S: Array, at: Expansion, step: Array, safe: bool
+) -> Expansion | None:
+    def penalized(point: Expansion) -> float:
+        return point.value + float(point.beta @ S @ point.beta) / 2
+
+    for halvings in range(MAX_HALVINGS):
+        trial = problem.expand(at.beta + step / 2**halvings, at.theta, near=at)
+        if trial.finite and (safe or penalized(trial) < penalized(at)):
+            return trial
+    return None

@@ -1,0 +1,128 @@
+"""A penalized loss: minimize L(beta, theta) + beta' S beta / 2 over beta."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from gamncv.arrays import Array
+from gamncv.errors import FitError
+from gamncv.families.base import Family, Values
+from gamncv.families.jet import Value
+from gamncv.fitting.linalg import Cholesky
+from gamncv.fitting.penalty import Penalty
+from gamncv.fitting.rows import Chunk, Rows
+
+
+@dataclass(frozen=True)
+class WeightedLoss:
+    """A multiple of the family's loss, with the prior weights."""
+
+    family: Family
+    factor: float = 1.0
+
+    def __call__(self, y: Array, w: Array, eta: Values, theta: Values) -> Value:
+        return self.factor * w * self.family.loss(y, eta, theta)
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """L with its gradient X'g and Hessian X'WX, at beta."""
+
+    beta: Array
+    theta: Array
+    value: float
+    gradient: Array
+    hessian: Array
+
+    def moved_to(self, beta: Array) -> Self:
+        """The same quadratic, seen from another point."""
+        step = beta - self.beta
+        change = self.hessian @ step
+        value = self.value + float(step @ (self.gradient + change / 2))
+        return type(self)(beta, self.theta, value, self.gradient + change, self.hessian)
+
+    @cached_property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.value + self.gradient.sum() + self.hessian.trace()))
+
+
+@dataclass(frozen=True)
+class Problem:
+    rows: Rows
+    family: Family
+    penalty: Penalty
+    scale: float | None
+    """phi, if it is known."""
+    frozen: bool = False
+    """Whether L is replaced by its quadratic expansion, so that the rows are never visited."""
+
+    @property
+    def loss(self) -> WeightedLoss:
+        return WeightedLoss(self.family)
+
+    @property
+    def quadratic(self) -> bool:
+        return self.frozen or self.family.quadratic
+
+    def expand(self, beta: Array, theta: Array, near: Expansion | None = None) -> Expansion:
+        """L at beta. A quadratic L follows from an expansion `near` it in O(p²)."""
+        if near is not None and self.quadratic:
+            moved = near.moved_to(beta)
+            if self.frozen or moved.value > 1e-4 * near.value:  # else too many digits cancelled
+                return moved
+        return Expansion(beta, theta, *self.rows.total(_expand, self.loss, beta, theta))
+
+    def rough_scale(self, at: Expansion) -> float:
+        """phi to within a small factor: what makes tolerances independent of y's units."""
+        if self.scale is not None and self.family.known_scale:
+            return self.scale
+        rounding = 1e-22 * abs(float(at.beta @ at.hessian @ at.beta)) + 1e-100
+        return max(2 * at.value, rounding) / self.rows.n
+
+    def start(self) -> tuple[Expansion, Array]:
+        """A valid first point, and the information about beta near it.
+
+        The point is the closest that a well-penalized model comes to the family's constant
+        starting predictor, with the offset allowed for if that leaves the loss finite.
+        """
+        observed = self.rows.observed
+        with np.errstate(all="ignore"):
+            eta, theta = (np.array(x, float) for x in self.family.start(observed.y, observed.w))
+        information, target, offset = self.rows.total(_project, self.family, eta, theta)
+        if np.isfinite(information).all():
+            S = self.penalty.matrix(np.exp(self.penalty.balance(information)))
+            factor = Cholesky.of_nearest(information + S)
+            for beta in factor.solve(target - offset), factor.solve(target):
+                if (at := self.expand(beta, theta)).finite:
+                    return at, information
+        raise FitError(
+            f"No starting values keep the {self.family.name} family's loss finite. Give each "
+            "formula an intercept, check the size of any offset, or use a link such as log "
+            "that suits every value of the predictor."
+        )
+
+
+def _expand(
+    chunk: Chunk, loss: WeightedLoss, beta: Array, theta: Array
+) -> tuple[float, Array, Array]:
+    L = chunk.observed.expand(loss, chunk.eta(beta), theta, order=2)
+    with np.errstate(all="ignore"):
+        return float(L.value.sum()), chunk.X.adjoint(L.g), chunk.X.gram(L.W)
+
+
+def _project(
+    chunk: Chunk, family: Family, constant: Array, theta: Array
+) -> tuple[Array, Array, Array]:
+    """Weighted normal equations for a constant predictor and for the offset."""
+    eta = np.broadcast_to(constant[:, None], chunk.offset.shape)
+    with np.errstate(all="ignore"):
+        W = family.information(eta, theta)
+        if W is None:
+            W = chunk.observed.expand(WeightedLoss(family), eta, theta, order=2).W
+        else:
+            W = W * chunk.observed.w
+        weights = np.abs(np.einsum("kkn->kn", W))
+        information = chunk.X.gram(np.eye(len(eta))[:, :, None] * weights)
+        return information, chunk.X.adjoint(weights * eta), chunk.X.adjoint(weights * chunk.offset)

@@ -1,0 +1,1 @@
+"""The fitted model: predictions, summaries and plots."""

@@ -1,0 +1,176 @@
+"""The fitted model that `gam()` returns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gamncv.arrays import Array
+from gamncv.families import Family
+from gamncv.inference.estimate import Estimate
+from gamncv.nei import Neighbourhood
+from gamncv.results.predict import aligned, predict
+from gamncv.results.residuals import residuals
+from gamncv.results.summary import Summary, summarize
+
+
+class GAM:
+    """A fitted generalized additive model, as returned by `gam()`.
+
+    >>> from gamncv import datasets, gam
+    >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"), method="REML")
+    >>> fit.converged, list(fit.sp.index)
+    (True, ['s(temp)', 's(ibh)'])
+    """
+
+    def __init__(self, estimate: Estimate, doubts: Sequence[str]) -> None:
+        self._estimate = estimate
+        self._doubts = tuple(doubts)
+
+    def __repr__(self) -> str:
+        formulas = "; ".join(self._estimate.model.design.formulas)
+        state = "" if self.converged else ", not converged"
+        return f"<GAM {formulas}: {self.family.name}, {self.method}, edf {self.edf:.2f}{state}>"
+
+    @property
+    def family(self) -> Family:
+        return self._estimate.model.family
+
+    @property
+    def method(self) -> str:
+        """The criterion that was minimized, such as "NCV" or "UBRE"."""
+        return self._estimate.criterion_name
+
+    @property
+    def nei(self) -> Neighbourhood:
+        """The neighbourhoods, as a description that can be given to another fit."""
+        return self._estimate.model.nei
+
+    @property
+    def n(self) -> int:
+        """The rows that took part: those that are complete and have a positive weight."""
+        return self._estimate.posterior.n
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients, in mgcv's parameterization and with its labels."""
+        names = list(self._estimate.model.design.names)
+        return pd.Series(self._estimate.beta, names, name="coef", copy=True)
+
+    @property
+    def sp(self) -> pd.Series:
+        """The smoothing parameters, on mgcv's scale and with its labels."""
+        labels = list(self._estimate.model.design.sp_labels)
+        return pd.Series(self._estimate.optimum.fit.sp, labels, name="sp", copy=True)
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom of the whole model."""
+        return float(self._estimate.posterior.edf.sum())
+
+    @property
+    def score(self) -> float:
+        """The criterion's value: mgcv's `gcv.ubre`."""
+        return float(self._estimate.optimum.score)
+
+    @property
+    def ncv_score(self) -> float:
+        """The NCV score over `nei`, whether or not it was the criterion."""
+        self._estimate.validated()
+        return float(self._estimate.ncv_score)  # type: ignore[arg-type]
+
+    @property
+    def indefinite_folds(self) -> int:
+        """How many folds, once dropped, leave an indefinite Hessian."""
+        return self._estimate.validated().indefinite
+
+    @property
+    def scale(self) -> float:
+        """The scale parameter: for a Gaussian response, the residual variance."""
+        return float(self._estimate.posterior.scale)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. Under REML it allows for the estimation of `sp`."""
+        return self._estimate.aic
+
+    @property
+    def converged(self) -> bool:
+        return self._estimate.optimum.failure is None
+
+    @property
+    def fitted(self) -> Any:
+        """Fitted values on the response scale, on the data's index. Incomplete rows are NaN."""
+        return self._responses(self._estimate.eta, "fitted")
+
+    @property
+    def cv_predictions(self) -> Any:
+        """Each row as predicted without its neighbourhood, on the response scale.
+
+        A row that no fold predicts is NaN, and one that several predict has the mean of their
+        linear predictors.
+        """
+        estimate = self._estimate
+        eta = np.full((self.family.K, estimate.model.sample.table.n), np.nan)
+        eta[:, estimate.model.weighted] = estimate.validated().eta
+        return self._responses(eta, "cv_predictions")
+
+    def residuals(self, type: str = "deviance") -> pd.Series:
+        """Of type "deviance", "pearson", "scaled.pearson", "working" or "response"."""
+        return self._aligned({"residuals": residuals(self._estimate, type)})
+
+    def vcov(self, kind: str | None = None) -> pd.DataFrame:
+        """The covariance of `coef`: by default the one that bands and tests use.
+
+        `kind` is "bayesian", "frequentist", "jackknife" or "neighbourhood". All but the
+        frequentist one include an allowance for smoothing bias.
+        """
+        root = self._estimate.coordinates.restore(self._estimate.covariance(kind).root)
+        names = list(self._estimate.model.design.names)
+        return pd.DataFrame(root @ root.T, names, names)
+
+    def predict(
+        self,
+        newdata: Any = None,
+        type: str = "response",
+        se_fit: bool = False,
+        interval: str | None = None,
+        level: float = 0.95,
+        exclude: str | Sequence[str] | None = None,
+    ) -> Any:
+        """One row for each row of `newdata` (by default the fit's data), NaN where it has gaps.
+
+        `type` is "response", "link", "terms" (without the intercept and the offset) or
+        "lpmatrix". With `interval="confidence"` the result is a frame of `fit`, `lower` and
+        `upper`. With `se_fit` it is a pair: that result, and the standard errors. Terms whose
+        labels are in `exclude` count as zero, and need no data.
+        """
+        return predict(self._estimate, newdata, type, se_fit, interval, level, exclude)
+
+    def summary(self) -> Summary:
+        """Tests of the terms, and how the fit was reached. It prints like mgcv's."""
+        return summarize(self._estimate, self._doubts)
+
+    def smooth_estimates(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        n: int | None = None,
+        level: float = 0.95,
+        too_far: float = 0.1,
+    ) -> pd.DataFrame:
+        """Each smooth on a grid, with its standard error and band, as one tidy frame."""
+        from gamncv.results.estimates import smooth_estimates
+
+        return smooth_estimates(self._estimate, terms, n, level, too_far)
+
+    def _responses(self, eta: Array, name: str) -> Any:
+        with np.errstate(all="ignore"):
+            columns = self.family.response(eta, self._estimate.theta)
+        return self._aligned({name: columns["fit"]} if list(columns) == ["fit"] else columns)
+
+    def _aligned(self, columns: dict[str, Array]) -> Any:
+        sample = self._estimate.model.sample
+        values = np.column_stack(list(columns.values()))
+        return aligned(values, sample.complete, sample.index, list(columns))

@@ -1,0 +1,194 @@
+"""Predictions and their uncertainty, a block of rows at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from gamncv.arrays import Array, Mask
+from gamncv.errors import FormulaError, GamError
+from gamncv.families.derivatives import Derivatives
+from gamncv.fitting.matrix import ModelMatrix
+from gamncv.fitting.threads import share_cores
+from gamncv.formula import OFFSET, Term, as_frame
+from gamncv.formula.wording import suggestion
+from gamncv.inference.estimate import Estimate
+from gamncv.table import Block
+
+TYPES = ("response", "link", "terms", "lpmatrix")
+
+
+def predict(
+    estimate: Estimate,
+    newdata: Any,
+    type: str,
+    se_fit: bool,
+    interval: str | None,
+    level: float,
+    exclude: str | Sequence[str] | None,
+) -> Any:
+    _check(type, se_fit, interval)
+    design, sample = estimate.model.design, estimate.model.sample
+    excluded = _excluded(design.terms, exclude)
+    if newdata is None:
+        table, complete, index = sample.table, sample.complete, sample.index
+    else:
+        frame = as_frame(newdata)
+        (table, complete), index = design.encode(frame, excluded), frame.index
+
+    uncertain = se_fit or interval is not None
+    root = estimate.coordinates.restore(estimate.covariance().root) if uncertain else None
+    predictor = Predictor(estimate, excluded, root, critical_value(level))
+    with share_cores(len(design.names)):
+        blocks = table.map(getattr(predictor, type))
+    labels = predictor.labels(type)
+
+    def gather(part: str) -> Any:
+        values = [block[part] for block in blocks] or [np.empty((0, len(labels)))]
+        return aligned(np.vstack(values), complete, index, labels, squeeze=type in TYPES[:2])
+
+    if interval is not None:
+        parts = ["fit", "lower", "upper"]
+        result = pd.concat([gather(part) for part in parts], axis=1, keys=parts)
+    else:
+        result = gather("fit")
+    return (result, gather("se")) if se_fit else result
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Each method maps a block to `fit` and, given a covariance root, `se`, `lower` and `upper`."""
+
+    estimate: Estimate
+    excluded: list[str]
+    root: Array | None
+    z: float
+
+    @property
+    def shown(self) -> list[Term]:
+        terms = self.estimate.model.design.terms
+        return [term for term in terms if term.variables and term.label not in self.excluded]
+
+    def labels(self, type: str) -> list[str]:
+        model, K = self.estimate.model, self.estimate.model.family.K
+        if type == "response":
+            return list(model.family.response(np.zeros((K, 0)), self.estimate.theta))
+        if type == "link":
+            return ["fit"] if K == 1 else [f"eta{k + 1}" for k in range(K)]
+        return [term.label for term in self.shown] if type == "terms" else list(model.design.names)
+
+    def lpmatrix(self, block: Block) -> dict[str, Array]:
+        design = self.estimate.model.design
+        X = design.matrix(block)
+        for term in design.terms:
+            if term.label in self.excluded:
+                X[:, term.columns] = 0
+        return {"fit": X}
+
+    def terms(self, block: Block) -> dict[str, Array]:
+        design, shown = self.estimate.model.design, self.shown
+        fit, se = np.zeros((2, len(block[OFFSET]), len(shown)))
+        for j, term in enumerate(shown):
+            X = design.term_matrix(term, block)
+            fit[:, j] = X @ self.estimate.beta[term.columns]
+            if self.root is not None:
+                se[:, j] = _lengths(X @ np.linalg.qr(self.root[term.columns].T, mode="r").T)
+        return self._band(fit, se)
+
+    def link(self, block: Block) -> dict[str, Array]:
+        eta, Z = self._predictors(block)
+        return self._band(eta.T, np.transpose([_lengths(Z_k) for Z_k in Z]))
+
+    def response(self, block: Block) -> dict[str, Array]:
+        family, theta = self.estimate.model.family, self.estimate.theta
+        eta, Z = self._predictors(block)
+        with np.errstate(all="ignore"):
+            fit = np.transpose(list(family.response(eta, theta).values()))
+        if self.root is None:
+            return {"fit": fit}
+        se, lower, upper = np.empty((3, *fit.shape))
+        for j, name in enumerate(self.labels("response")):
+            f = lambda eta, theta, name=name: family.response(eta, theta)[name]  # noqa: E731
+            se[:, j], lower[:, j], upper[:, j] = transformed(f, eta, theta, Z, self.z)
+        return {"fit": fit, "se": se, "lower": lower, "upper": upper}
+
+    def _predictors(self, block: Block) -> tuple[Array, list[Array]]:
+        """eta (K, n), and for each predictor a matrix whose rows have its covariance's root."""
+        X = ModelMatrix.split(self.lpmatrix(block)["fit"], self.estimate.model.design.predictors)
+        Z = [] if self.root is None else X.times_matrix(self.root)
+        return X.times(self.estimate.beta) + block[OFFSET].T, Z
+
+    def _band(self, fit: Array, se: Array) -> dict[str, Array]:
+        if self.root is None:
+            return {"fit": fit}
+        return {"fit": fit, "se": se, "lower": fit - self.z * se, "upper": fit + self.z * se}
+
+
+def transformed(
+    f: Any, eta: Array, theta: Array, Z: list[Array], z: float
+) -> tuple[Array, Array, Array]:
+    """The standard error of f(eta) by the delta method, and an interval for it.
+
+    The interval's ends are f's values z standard errors either side of eta, in the direction
+    that changes f most. They respect f's range, and for one predictor they are the image of
+    its own interval.
+    """
+    at = Derivatives(f, eta, theta, order=1)
+    V = np.array([[np.vecdot(a, b) for b in Z] for a in Z])
+    size = np.abs(at.g).max(axis=0)
+    slope = np.divide(at.g, size, out=np.ones_like(at.g), where=size > 0)
+    towards = np.einsum("abn,bn->an", V, slope)
+    spread = np.sqrt(np.maximum(np.einsum("an,an->n", slope, towards), 0))
+    step = z * towards / np.where(spread > 0, spread, 1)
+    lower, upper = (Derivatives(f, eta + s, theta, order=0).value for s in (-step, step))
+    if len(eta) == 1:  # an end beyond a pole, as of the inverse link, is unbounded
+        beyond = (at.value > 0) & ~(upper >= at.value) & (lower <= at.value) & (upper < 0)
+        upper = np.where(beyond | np.isnan(upper), np.inf, upper)
+    lower, upper = np.fmin(lower, upper), np.fmax(lower, upper)
+    return size * spread, np.minimum(lower, at.value), np.maximum(upper, at.value)
+
+
+def aligned(
+    values: Array, complete: Mask, index: pd.Index, labels: list[str], squeeze: bool = True
+) -> Any:
+    """Values of the complete rows on the data's index, as a Series if there is one column."""
+    if not complete.all():
+        values, known = np.full((len(complete), len(labels)), np.nan), values
+        values[complete] = known
+    frame = pd.DataFrame(values, index, labels, copy=False)
+    return frame[labels[0]] if squeeze and len(labels) == 1 else frame
+
+
+def critical_value(level: float) -> float:
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise GamError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return float(ndtri((1 + level) / 2))
+
+
+def _lengths(Z: Array) -> Array:
+    return np.sqrt(np.vecdot(Z, Z))
+
+
+def _excluded(terms: Sequence[Term], exclude: str | Sequence[str] | None) -> list[str]:
+    labels = [term.label for term in terms]
+    known = {label.replace(" ", ""): label for label in labels}
+    wanted = [] if exclude is None else [exclude] if isinstance(exclude, str) else list(exclude)
+    for label in map(str, wanted):
+        if label.replace(" ", "") not in known:
+            raise FormulaError(
+                f"There is no term {label!r} to exclude. {suggestion(label, labels)}"
+            )
+    return [known[label.replace(" ", "")] for label in wanted]
+
+
+def _check(type: str, se_fit: bool, interval: str | None) -> None:
+    if type not in TYPES:
+        raise GamError(f"There is no prediction of type {type!r}. Use one of: {', '.join(TYPES)}.")
+    if interval not in (None, "confidence"):
+        raise GamError(f"There is no interval {interval!r}. Use 'confidence'.")
+    if type == "lpmatrix" and (se_fit or interval):
+        raise GamError("The lpmatrix has no standard errors. Combine it with vcov() instead.")

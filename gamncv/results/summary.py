@@ -1,0 +1,174 @@
+"""A fit's summary, as data, as text in the manner of mgcv, and as HTML."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gamncv.inference.estimate import Estimate
+from gamncv.results import tables
+
+STARS = {"***": 0.001, "**": 0.01, "*": 0.05, ".": 0.1}
+LEGEND = "Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
+COVARIANCES = {
+    "bayesian": "Bayesian, which takes the rows to be independent",
+    "jackknife": "jackknife, which takes the rows to be independent",
+    "neighbourhood": "neighbourhood, robust to correlation between neighbours",
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Summary:
+    """What `fit.summary()` returns. Print it, or read its tables."""
+
+    parametric: pd.DataFrame
+    """By coefficient: estimate, se, statistic, p_value."""
+    smooth: pd.DataFrame
+    """By term: edf, ref_df, statistic, p_value."""
+    r_squared: float
+    """Adjusted for the effective degrees of freedom."""
+    deviance_explained: float
+    _scale_estimated: bool
+    _head: list[tuple[str, str]]
+    _foot: list[tuple[str, str]]
+
+    def __repr__(self) -> str:
+        parts = [_lines(self._head)]
+        for title, table in self._tables():
+            parts.append(f"{title}:\n{_columns(table)}")
+        if len(parts) > 1:
+            parts[-1] += f"\n---\n{LEGEND}"
+        return "\n\n".join([*parts, _lines(self._foot)])
+
+    def _repr_html_(self) -> str:
+        parts = [_html_lines(self._head)]
+        for title, table in self._tables():
+            parts.append(f"<p><b>{title}</b></p>{table.to_html(index_names=False, border=0)}")
+        return "<div>" + "\n".join([*parts, _html_lines(self._foot)]) + "</div>"
+
+    def _tables(self) -> list[tuple[str, pd.DataFrame]]:
+        t, F = ("t", "F") if self._scale_estimated else ("z", "Chi.sq")
+        shown = [
+            (
+                "Parametric coefficients",
+                _formatted(
+                    self.parametric, ["Estimate", "Std. Error", f"{t} value", f"Pr(>|{t}|)"]
+                ),
+            ),
+            (
+                "Approximate significance of smooth terms",
+                _formatted(self.smooth, ["edf", "Ref.df", F, "p-value"]),
+            ),
+        ]
+        return [(title, table) for title, table in shown if len(table)]
+
+
+def summarize(estimate: Estimate, doubts: Sequence[str]) -> Summary:
+    model, posterior = estimate.model, estimate.posterior
+    r_squared, explained = tables.adjusted_r_squared(estimate), tables.deviance_explained(estimate)
+    parameters = model.family.parameters(estimate.theta)
+    own = ", ".join(f"{name} = {value:.4g}" for name, value in parameters.items())
+    head = [
+        ("Family", model.family.name + (f" ({own})" if own else "")),
+        ("Link function", ", ".join(model.family.link_names)),
+        *(("Formula", formula) for formula in model.design.formulas),
+    ]
+    quality = {
+        "R-sq.(adj) = {:.3f}": r_squared,
+        "Deviance explained = {:.1%}": explained,
+        "edf = {:.2f}": posterior.edf.sum(),
+        "Scale est. = {:.5g}": posterior.scale,
+    }
+    foot = [
+        ("Fit", "   ".join(text.format(x) for text, x in quality.items() if np.isfinite(x))),
+        ("Rows", _rows(estimate)),
+        ("Criterion", _criterion(estimate)),
+        ("Neighbourhoods", _neighbourhoods(estimate)),
+        ("Covariance", COVARIANCES[estimate.default_covariance]),
+        ("Convergence", _convergence(estimate)),
+        *(("Warning", doubt) for doubt in doubts),
+    ]
+    parametric, smooth = tables.parametric_table(estimate), tables.smooth_table(estimate)
+    return Summary(parametric, smooth, r_squared, explained, posterior.scale_estimated, head, foot)
+
+
+def _rows(estimate: Estimate) -> str:
+    sample, text = estimate.model.sample, f"n = {estimate.posterior.n}"
+    if dropped := int((~sample.complete).sum()):
+        columns = ", ".join(f"{name}: {count}" for name, count in sample.missing.items())
+        text += f"; {dropped} dropped for missing values ({columns})"
+    if weightless := int((estimate.model.observed.w == 0).sum()):
+        text += f"; {weightless} more of zero weight"
+    return text
+
+
+def _criterion(estimate: Estimate) -> str:
+    text = f"{estimate.criterion_name} = {estimate.optimum.score:.6g}"
+    return text if estimate.method.gamma == 1 else f"{text}, with gamma = {estimate.method.gamma:g}"
+
+
+def _neighbourhoods(estimate: Estimate) -> str:
+    model = estimate.model
+    if not estimate.method.cross_validates and not model.nei_given:
+        return "none"
+    text, sizes = repr(model.nei), np.diff(model.folds.drop_ptr)
+    if sizes.max() > 1:
+        dropped = f"{sizes.min()} to {sizes.max()}" if sizes.min() < sizes.max() else sizes.max()
+        text += f", in {len(sizes)} folds that drop {dropped} rows"
+    if estimate.validation and estimate.validation.indefinite:
+        text += f"; {estimate.validation.indefinite} folds indefinite"
+    if not estimate.method.cross_validates:
+        text += f"; NCV = {estimate.ncv_score:.6g}, not optimized"
+    return text
+
+
+def _convergence(estimate: Estimate) -> str:
+    count = estimate.optimum.iterations
+    steps = f"{count} iteration" + "s" * (count != 1)
+    return f"did not converge in {steps}" if estimate.optimum.failure else f"converged in {steps}"
+
+
+def _formatted(table: pd.DataFrame, headings: list[str]) -> pd.DataFrame:
+    def p_value(p: float) -> str:
+        return "<2e-16" if p < 2e-16 else f"{p:.3g}"
+
+    numbers = [_numbers(table[name]) for name in table.columns[:-1]]
+    stars = [next((s for s, limit in STARS.items() if p < limit), "") for p in table["p_value"]]
+    columns = [*numbers, list(map(p_value, table["p_value"])), stars]
+    return pd.DataFrame(dict(zip([*headings, ""], columns, strict=True)), table.index, dtype=object)
+
+
+def _numbers(column: pd.Series) -> list[str]:
+    """With one number of decimals, enough for four digits of the least, if that is readable."""
+    sizes = column.abs()[np.isfinite(column) & (column != 0)]
+    if column.name in ("edf", "ref_df", "statistic") and not (sizes > 1e7).any():
+        return [f"{x:.3f}" for x in column]
+    if sizes.empty or sizes.min() < 1e-4 or sizes.max() > 1e7:
+        return [f"{x:.3e}" for x in column]
+    return [f"{x:.{max(0, 3 - int(np.floor(np.log10(sizes.min()))))}f}" for x in column]
+
+
+def _columns(table: pd.DataFrame) -> str:
+    cells = [["", *table.columns], *([label, *row] for label, *row in table.itertuples())]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = []
+    for label, *numbers, stars in cells:
+        right = (number.rjust(width) for number, width in zip(numbers, widths[1:], strict=False))
+        lines.append(f"{label.ljust(widths[0])} {'  '.join(right)} {stars}".rstrip())
+    return "\n".join(lines)
+
+
+def _lines(facts: list[tuple[str, str]]) -> str:
+    return "\n".join(
+        textwrap.fill(f"{name}: {text}", 100, subsequent_indent="    ", break_on_hyphens=False)
+        for name, text in facts
+    )
+
+
+def _html_lines(facts: list[tuple[str, str]]) -> str:
+    return (
+        "<p>" + "<br>".join(f"<b>{name}:</b> {html.escape(text)}" for name, text in facts) + "</p>"
+    )
