@@ -107,8 +107,9 @@ class Forecast(Neighbourhood):
             )
         local = self.horizon.calendar
         if column.dtype.kind == "M":
-            start = pd.Series([self._start_date(column)])
-            return clock(column, local) - clock(start, local)
+            start = self._start_date(column)
+            start = start.tz_localize(None) if local else start
+            return clock(column, local) - start.to_datetime64().astype("M8[us]").astype(np.int64)
         if (origin := microseconds(self.start)) is None:
             raise NeighbourhoodError(
                 f"Column {self.along!r} holds durations. Give {self!r} a start such as '30D'."
