@@ -44,7 +44,7 @@ def as_sp(sp: Any, labels: Sequence[str]) -> Array:
 
 def as_scale(scale: Any, family: Family, method: Method) -> float | None:
     """phi if it is known. As in mgcv, a positive `scale` fixes it and a negative one frees it."""
-    if scale is not None and not (isinstance(scale, Real) and np.isfinite(scale)):
+    if scale is not None and not (isinstance(scale, Real) and np.isfinite(float(scale))):
         raise GamError(f"scale must be a number, not {scale!r}. Leave it out for the default.")
     if not scale:
         return 1.0 if family.known_scale else None
@@ -55,4 +55,4 @@ def as_scale(scale: Any, family: Family, method: Method) -> float | None:
                 "is not used. For overdispersion use method='GCV'."
             )
         return 1.0
-    return float(scale) if scale > 0 else None
+    return float(scale) if float(scale) > 0 else None

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gamncv.arrays import Array
-from gamncv.fitting.rows import Observed, RowLoss
+from gamncv.criteria.likelihood import NegativeLogLikelihood
+from gamncv.fitting.problem import WeightedLoss
+from gamncv.fitting.rows import Observed
 
 
 class Contribution(NamedTuple):
@@ -22,7 +24,7 @@ class Contribution(NamedTuple):
 class HeldOut:
     """s(eta + gamma delta), for a row loss s: a gamma above 1 lengthens the step."""
 
-    loss: RowLoss
+    loss: WeightedLoss | NegativeLogLikelihood
     gamma: float
 
     def __call__(self, rows: Observed, eta: Array, delta: Array, theta: Array) -> Contribution:

@@ -12,6 +12,7 @@ from gamncv.downdate.run import Run, Steps
 from gamncv.families.derivatives import Derivatives
 from gamncv.fitting.criterion import Criterion, Partials
 from gamncv.fitting.linalg import symmetric
+from gamncv.fitting.line import Stops
 from gamncv.fitting.newton import Fit
 from gamncv.fitting.problem import Problem, WeightedLoss
 from gamncv.fitting.rows import Chunk, add_up
@@ -56,9 +57,24 @@ class NCV(Criterion):
         value, d_beta, d_theta, Omega = add_up(parallel_map(visit, self.runs))
         if not np.isfinite(value + Omega.sum()):
             return None
-        deviance = isinstance(self.held_out.loss, WeightedLoss)
-        unit = 2 * problem.rough_scale(fit.at) if deviance else 1.0
-        return Partials(value, unit, theta=d_theta, beta=d_beta, H=-P @ symmetric(Omega) @ P)
+        loss = self.held_out.loss
+        if isinstance(loss, WeightedLoss):
+            d_loss, unit = loss.factor, loss.factor * problem.rough_scale(fit.at)
+        else:
+            d_loss, unit = 1 / loss.phi(theta), 1.0
+        d_loss *= sum(len(run.predicted) for run in self.runs) / problem.rows.n
+        d_beta -= d_loss * fit.at.gradient
+        return Partials(
+            value, unit, d_loss, theta=d_theta, beta=d_beta, H=-P @ symmetric(Omega) @ P
+        )
+
+    def sketch(
+        self, problem: Problem, fit: Fit, theta: Array, V: Partials
+    ) -> Callable[[Stops], Array]:
+        """To first order in the steps, NCV is the fit's own loss plus tr(Omega H^-1)."""
+        H = fit.at.hessian + fit.S
+        Omega = -H @ V.H @ H
+        return lambda stops: V.loss * stops.loss + stops.trace(Omega)
 
     def validate(self, problem: Problem, fit: Fit) -> Validation:
         def visit(run: Run) -> tuple[Index, Array, int]:

@@ -1,12 +1,15 @@
 """The Laplace approximation to the restricted marginal likelihood."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from gamncv.arrays import Array
 from gamncv.criteria.likelihood import NegativeLogLikelihood
+from gamncv.families.jet import Value
 from gamncv.fitting.criterion import Criterion, Partials
+from gamncv.fitting.line import Stops
 from gamncv.fitting.newton import Fit
 from gamncv.fitting.problem import Problem
 from gamncv.fitting.rows import Chunk
@@ -28,34 +31,53 @@ class REML(Criterion):
     name = "REML"
 
     def __post_init__(self) -> None:
-        self.estimates_scale = self.loss.scale is None
+        self.estimates_scale = self.loss.scale is None and not self.loss.family.quadratic
 
     def partials(self, problem: Problem, fit: Fit, theta: Array) -> Partials | None:
-        phi, gamma, penalty = self.loss.phi(theta), self.gamma, problem.penalty
-        misfit, d_theta = self._misfit(problem, fit, theta)
-        roughness = fit.sp * (penalty.times(fit.beta) @ fit.beta) / (2 * phi)
+        gamma, penalty, M = self.gamma, problem.penalty, problem.penalty.null_dim
+        roughness = fit.sp * (penalty.times(fit.beta) @ fit.beta) / 2
+        phi = self._phi(problem, fit, theta, fit.at.value + roughness.sum())
+        misfit, d_theta = self._misfit(problem, fit, theta, phi)
         log_S, d_log_S = penalty.log_det(fit.sp)
-        M = penalty.p - penalty.penalized.sum()
 
-        value = (misfit + roughness.sum()) / gamma - self.log_jacobian
+        value = (misfit + roughness.sum() / phi) / gamma - self.log_jacobian
         value += (fit.H.log_det - log_S - M * np.log(2 * np.pi * phi)) / 2
         value += (M if problem.family.K == 1 else 1) * np.log(gamma) / 2  # mgcv's constant
         d_theta = d_theta / gamma
         if self.estimates_scale:
-            d_theta[-1] -= roughness.sum() / gamma + M / 2
-        d_rho = roughness / gamma - d_log_S / 2
+            d_theta[-1] -= roughness.sum() / (phi * gamma) + M / 2
+        d_rho = roughness / (phi * gamma) - d_log_S / 2
         return Partials(value, unit=1.0, rho=d_rho, theta=d_theta, H=fit.H.inverse / 2)
 
-    def _misfit(self, problem: Problem, fit: Fit, theta: Array) -> tuple[float, Array]:
+    def sketch(
+        self, problem: Problem, fit: Fit, theta: Array, V: Partials
+    ) -> Callable[[Stops], Array]:
+        def score(stops: Stops) -> Array:
+            loss = stops.penalized_loss
+            phi = self._phi(problem, fit, theta, loss)
+            return loss / (phi * self.gamma) + (self._df(problem) * np.log(phi) + stops.log_det) / 2
+
+        return score
+
+    def _df(self, problem: Problem) -> float:
+        return problem.rows.n / self.gamma - problem.penalty.null_dim
+
+    def _phi(self, problem: Problem, fit: Fit, theta: Array, penalized_loss: Value) -> Value:
+        """For least squares, the phi that minimizes the score is known, and need not be sought."""
+        if self.estimates_scale or self.loss.scale is not None:
+            return self.loss.phi(theta)
+        squares = np.maximum(2 * penalized_loss, fit.at.rounding)
+        return squares / (self.gamma * self._df(problem)) if self._df(problem) > 0 else np.nan
+
+    def _misfit(self, problem: Problem, fit: Fit, theta: Array, phi: float) -> tuple[float, Array]:
         """-l and its derivative in theta."""
-        if not problem.family.quadratic:
+        if not problem.quadratic:
             return problem.rows.total(_misfit, self.loss, fit.beta, theta)
         # For least squares, -l = L / phi + (n / 2) log phi + a constant that is summed once.
-        observed, phi = problem.rows.observed, self.loss.phi(theta)
+        observed = problem.rows.observed
         if self._constant is None:
             self._constant = -np.sum(problem.family.constant(observed.y, observed.w, theta, 1.0))
-        L, n = max(fit.at.value, problem.rough_scale(fit.at)) / phi, problem.rows.n
-        return L + n / 2 * np.log(phi) + self._constant, np.full(len(theta), n / 2 - L)
+        return fit.at.value / phi + problem.rows.n / 2 * np.log(phi) + self._constant, np.zeros(0)
 
 
 def _misfit(

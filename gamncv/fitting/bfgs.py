@@ -75,7 +75,7 @@ def bfgs(
             return Minimum(point, iteration, "no step reduces the score")
         B = _update(trial_B, reached.x - point.x, reached.gradient - g)
         point = reached
-    return Minimum(point, max_iterations, f"the limit of {max_iterations} iterations was reached")
+    return Minimum(point, max_iterations, "the iteration limit was reached")
 
 
 def _wolfe_step(

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from gamncv.arrays import Array, Index, Mask
+from gamncv.fitting.linalg import triangular_factor
 from gamncv.fitting.penalty import Penalty
 from gamncv.formula import Design
 
@@ -57,7 +58,7 @@ class Coordinates:
         kept = penalty.penalized.copy()
         kept[free[independent]] = True
 
-        parametric = defaultdict(list)
+        parametric: dict[tuple[int, ...], list[int]] = defaultdict(list)
         for term in design.terms:
             if term.smooth is None:
                 parametric[term.predictors] += range(len(kept))[term.columns]
@@ -65,7 +66,7 @@ class Coordinates:
         for candidates in parametric.values():
             inside = independent & np.isin(free, candidates)
             if inside.sum() > 1:
-                U = np.linalg.qr(R[:, inside], mode="r")
+                U = triangular_factor(R[:, inside])
                 blocks.append((free[inside], solve_triangular(U, np.eye(len(U)))))
                 log_det -= np.log(np.abs(U.diagonal())).sum()
         place = np.cumsum(kept) - 1
@@ -109,7 +110,7 @@ def unpenalized_factor(
         for k, columns in enumerate(predictors):
             constants = np.broadcast_to(np.eye(K)[k], (len(X), K))
             rows = np.hstack([constants, X[:, free] * np.isin(free, columns)])
-            R = np.linalg.qr(np.vstack([R, rows]), mode="r")
+            R = triangular_factor(np.vstack([R, rows]))
     return R
 
 

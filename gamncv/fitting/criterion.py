@@ -7,11 +7,13 @@ not grow with the number of smoothing parameters.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from gamncv.arrays import Array
+from gamncv.fitting.line import Stops
 from gamncv.fitting.newton import Fit
 from gamncv.fitting.problem import Problem, WeightedLoss
 from gamncv.fitting.rows import Chunk
@@ -24,6 +26,8 @@ class Partials:
     value: float
     unit: float
     """The change in V that one unit of log likelihood makes."""
+    loss: float = 0.0
+    """In L, as far as that depends on beta. `beta` holds any other dependence."""
     rho: Array | float = 0.0
     theta: Array | float = 0.0
     beta: Array | float = 0.0
@@ -44,12 +48,11 @@ class Criterion(ABC):
     def partials(self, problem: Problem, fit: Fit, theta: Array) -> Partials | None:
         """None where V does not exist."""
 
-    def approximation(self, fit: Fit, partials: Partials, beta: Array) -> "Criterion | None":
-        """A stand-in that needs no pass over the rows, with the same value and gradient at `fit`.
-
-        `beta` is V's derivative in the coefficients, including their effect on H.
-        """
-        return None
+    @abstractmethod
+    def sketch(
+        self, problem: Problem, fit: Fit, theta: Array, V: Partials
+    ) -> Callable[[Stops], Array]:
+        """V along any one sp, with L frozen as a quadratic at `fit` and `V.beta` left out."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ class Gradient:
     rho: Array
     theta: Array
     beta: Array
-    """At fixed rho and theta."""
+    """At fixed rho and theta, and other than through L."""
 
 
 def gradient(problem: Problem, fit: Fit, theta: Array, V: Partials) -> Gradient:
@@ -76,7 +79,7 @@ def gradient(problem: Problem, fit: Fit, theta: Array, V: Partials) -> Gradient:
             )
             d_beta += via_beta
             d_theta[:q] += via_theta
-    adjoint = fit.H.solve(d_beta)
+    adjoint = fit.H.solve(d_beta + V.loss * fit.at.gradient)
     d_rho -= fit.sp * (penalty.times(fit.beta) @ adjoint)
     d_theta[:q] -= g_theta @ adjoint
     return Gradient(d_rho, d_theta, d_beta)

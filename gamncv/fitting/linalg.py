@@ -30,7 +30,7 @@ class Cholesky:
         size[size == 0] = 1
         values, vectors = np.linalg.eigh(H / np.outer(size, size))
         values = np.maximum(np.abs(values), 1e-10 * max(np.abs(values).max(), 1))
-        return cls(np.linalg.qr(np.sqrt(values)[:, None] * vectors.T * size, mode="r"))
+        return cls(triangular_factor(np.sqrt(values)[:, None] * vectors.T * size))
 
     def solve(self, b: Array) -> Array:
         return lapack.dpotrs(self.R, b)[0]
@@ -47,6 +47,11 @@ class Cholesky:
     @property
     def log_det(self) -> float:
         return 2 * float(np.log(np.abs(self.R.diagonal())).sum())
+
+
+def triangular_factor(M: Array) -> Array:
+    """R of the QR decomposition, so that R'R = M'M."""
+    return np.asarray(np.linalg.qr(M, mode="r"))
 
 
 def symmetric(M: Array) -> Array:

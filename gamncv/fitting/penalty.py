@@ -35,6 +35,17 @@ class Penalty:
     def penalized(self) -> Mask:
         return np.bincount(self.rows, minlength=self.p) > 0
 
+    @cached_property
+    def null_dim(self) -> int:
+        return self.p - int(self.penalized.sum())
+
+    @cached_property
+    def diagonals(self) -> Array:
+        """Of each S_j, (m, p)."""
+        on = self.rows == self.columns
+        cells = self.owner[on] * self.p + self.rows[on]
+        return _sum_by(cells, self.values[on], self.m * self.p).reshape(self.m, self.p)
+
     def matrix(self, sp: Array) -> Array:
         cells = self.rows * self.p + self.columns
         return _sum_by(cells, self.values * sp[self.owner], self.p**2).reshape(self.p, self.p)
@@ -67,13 +78,9 @@ class Penalty:
 
     def balance(self, information: Array) -> Array:
         """Each log sp_j at which S_j outweighs the data in about half of its directions."""
-        rho = np.zeros(self.m)
-        on_diagonal = self.rows == self.columns
-        for j in range(self.m):
-            mine = on_diagonal & (self.owner == j)
-            s, d = self.values[mine], information.diagonal()[self.rows[mine]]
-            real = (s > 1e-12 * s.max(initial=0)) & (d > 0)
-            if real.any():
+        rho, d = np.zeros(self.m), information.diagonal()
+        for j, s in enumerate(self.diagonals):
+            if (real := (s > 1e-12 * s.max()) & (d > 0)).any():
                 rho[j] = np.median(np.log(d[real] / s[real]))
         return rho
 

@@ -44,6 +44,11 @@ class Expansion:
         return type(self)(beta, self.theta, value, self.gradient + change, self.hessian)
 
     @cached_property
+    def rounding(self) -> float:
+        """A deviance below this is an exact fit."""
+        return 1e-20 * abs(float(self.beta @ self.hessian @ self.beta)) + 1e-100
+
+    @cached_property
     def finite(self) -> bool:
         return bool(np.isfinite(self.value + self.gradient.sum() + self.hessian.trace()))
 
@@ -55,8 +60,6 @@ class Problem:
     penalty: Penalty
     scale: float | None
     """phi, if it is known."""
-    frozen: bool = False
-    """Whether L is replaced by its quadratic expansion, so that the rows are never visited."""
 
     @property
     def loss(self) -> WeightedLoss:
@@ -64,13 +67,13 @@ class Problem:
 
     @property
     def quadratic(self) -> bool:
-        return self.frozen or self.family.quadratic
+        return self.family.quadratic
 
     def expand(self, beta: Array, theta: Array, near: Expansion | None = None) -> Expansion:
         """L at beta. A quadratic L follows from an expansion `near` it in O(p²)."""
         if near is not None and self.quadratic:
             moved = near.moved_to(beta)
-            if self.frozen or moved.value > 1e-4 * near.value:  # else too many digits cancelled
+            if moved.value > 1e-4 * near.value:  # else too many digits cancelled
                 return moved
         return Expansion(beta, theta, *self.rows.total(_expand, self.loss, beta, theta))
 
@@ -78,8 +81,7 @@ class Problem:
         """phi to within a small factor: what makes tolerances independent of y's units."""
         if self.scale is not None and self.family.known_scale:
             return self.scale
-        rounding = 1e-22 * abs(float(at.beta @ at.hessian @ at.beta)) + 1e-100
-        return max(2 * at.value, rounding) / self.rows.n
+        return max(2 * at.value, at.rounding) / self.rows.n
 
     def start(self) -> tuple[Expansion, Array]:
         """A valid first point, and the information about beta near it.

@@ -1,6 +1,6 @@
 """The nested optimization: for each trial of rho = log sp and theta, a fit and its score."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,12 +11,17 @@ from gamncv.fitting.control import Control
 from gamncv.fitting.criterion import Criterion, Gradient, Partials, gradient
 from gamncv.fitting.newton import Fit, newton
 from gamncv.fitting.problem import Expansion, Problem
+from gamncv.fitting.scout import Proposal, Scout
 
 REACH = 25.0
 """How far rho and theta may move from their starts: a term is long since flat or unpenalized."""
 FLAT = 1e-4
 """A rho is flat once a unit of it moves beta by a squared standard error of less than this."""
-WARM_UPS = 8
+SCOUTING_ROUNDS = 6
+WORTH_SCOUTING = 0.05
+"""Once the scout expects to gain less log likelihood than this, BFGS does better."""
+SLACK = 1.0
+"""Another valley is visited if the scout puts it no more than this much log likelihood higher."""
 
 
 @dataclass(frozen=True)
@@ -86,15 +91,77 @@ class Score:
         flat[: free.sum()] = (pull**2).sum(axis=1) < FLAT * problem.rough_scale(fit.at)
         return Point(x, V.value, slope, V.unit, flat, Trial(fit, theta, V, dV))
 
-    def first_hessian(self, point: Point) -> Array:
-        """A guess: scores are roughly exponential in rho, and every row informs on theta."""
-        curvature = np.maximum(point.unit, np.abs(point.gradient)) / 2
-        n_rho, n = (self.sp < 0).sum(), self.problem.rows.n
-        curvature[n_rho:] = np.maximum(curvature[n_rho:], point.unit * n / 8)
-        return np.diag(curvature)
 
-    def minimize(self, point: Point, bounds: tuple[Array, Array], B: Array) -> Minimum:
-        return bfgs(self, point, B, bounds, self.control.tolerance, self.control.max_iterations)
+@dataclass
+class Search:
+    """BFGS on the score, with a scout to find where to start it."""
+
+    score: Score
+    bounds: tuple[Array, Array]
+    iterations: int = 0
+
+    @property
+    def n_rho(self) -> int:
+        return int((self.score.sp < 0).sum())
+
+    def run(self, point: Point) -> Minimum:
+        found = self.descend(point)
+        for _ in range(self.n_rho):
+            if found.failure is not None or (better := self.better_valley(found.point)) is None:
+                break
+            found = self.descend(better)
+        return found
+
+    def descend(self, point: Point) -> Minimum:
+        """Follow the scout for as long as that pays, and then leave the rest to BFGS."""
+        control, curvature = self.score.control, np.zeros(self.n_rho)
+        for _ in range(min(SCOUTING_ROUNDS, control.max_iterations - self.iterations)):
+            proposal = self.scout(point).descend(point.x[: self.n_rho], sweeps=4)
+            curvature = proposal.curvature
+            if not proposal.gain > 0 or (reached := self.visit(proposal, point)) is None:
+                break
+            self.iterations += 1
+            gain, point = (point.value - reached.value) / point.unit, reached
+            if gain < WORTH_SCOUTING:
+                break
+        B, left = self.first_hessian(point, curvature), control.max_iterations - self.iterations
+        found = bfgs(self.score, point, B, self.bounds, control.tolerance, left)
+        self.iterations += found.iterations
+        return found
+
+    def better_valley(self, point: Point) -> Point | None:
+        proposals = self.scout(point).other_valleys(point.x[: self.n_rho], SLACK)
+        for proposal in sorted(proposals, key=lambda proposal: -proposal.gain):
+            if (reached := self.visit(proposal, point)) is not None:
+                return reached
+        return None
+
+    def visit(self, proposal: Proposal, point: Point) -> Point | None:
+        """The score at a proposal, if it is lower there."""
+        reached = self.score.evaluate(
+            np.r_[proposal.rho, point.x[self.n_rho :]], point.state.fit.at
+        )
+        return reached if reached is not None and reached.value < point.value else None
+
+    def scout(self, point: Point) -> Scout:
+        problem, trial = self.score.problem, point.state
+        sketch = self.score.criterion.sketch(problem, trial.fit, trial.theta, trial.partials)
+        return Scout(
+            sketch=lambda stops: (sketch(stops) + stops.along(trial.gradient.beta)) / point.unit,
+            penalty=problem.penalty,
+            at=trial.fit.at,
+            sp=self.score.sp,
+            bounds=(self.bounds[0][: self.n_rho], self.bounds[1][: self.n_rho]),
+        )
+
+    def first_hessian(self, point: Point, curvature: Array) -> Array:
+        """The scout's curvatures, unless the slopes show more: scores are near exponential in rho.
+
+        Every row informs on theta.
+        """
+        of_rho = np.where(curvature > 0, curvature, 0.05)
+        of_theta = np.full(len(point.x) - self.n_rho, self.score.problem.rows.n / 8)
+        return np.diag(np.maximum(point.unit * np.r_[of_rho, of_theta], np.abs(point.gradient) / 2))
 
 
 def optimize(problem: Problem, criterion: Criterion, sp: Array, control: Control) -> Optimum:
@@ -103,9 +170,9 @@ def optimize(problem: Problem, criterion: Criterion, sp: Array, control: Control
     at, information = problem.start()
     x = np.concatenate([problem.penalty.balance(information)[sp < 0], at.theta])
     point = _first_point(score, x, at)
-    bounds = point.x - REACH, point.x + REACH
+    search = Search(score, (point.x - REACH, point.x + REACH))
     if point.state.fit.converged:
-        found = score.minimize(point, bounds, score.first_hessian(point))
+        found = search.run(point)
     else:
         found = Minimum(point, 0, "the coefficients did not converge")
     trial = found.point.state
@@ -113,7 +180,7 @@ def optimize(problem: Problem, criterion: Criterion, sp: Array, control: Control
         fit=trial.fit,
         theta=trial.theta,
         score=found.point.value,
-        iterations=found.iterations,
+        iterations=search.iterations,
         failure=found.failure,
         met_undefined=score.met_undefined,
         start_information=information,
