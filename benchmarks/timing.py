@@ -1,0 +1,84 @@
+"""Time a fit in gamncv and in mgcv, on the same data and folds."""
+
+import os
+import subprocess
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import gamncv
+
+CORES = 2
+
+
+class Timed(NamedTuple):
+    seconds: float
+    score: float
+
+
+def least_time(call: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
+    """The least of several timings after one call to warm up, and the last result."""
+    result, seconds = call(), []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = call()
+        seconds.append(time.perf_counter() - start)
+    return min(seconds), result
+
+
+@dataclass(frozen=True)
+class Case:
+    formulas: list[str]
+    data: pd.DataFrame
+    family: str = "gaussian"
+    method: str = "NCV"
+    nei: gamncv.nei.Neighbourhood | None = None
+
+    def but(self, **changes: Any) -> "Case":
+        return replace(self, **changes)
+
+    def fit(self) -> gamncv.GAM:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", gamncv.GamWarning)
+            fit = gamncv.gam(self.formulas, self.data, self.family, self.method, self.nei)
+        assert fit.converged
+        return fit
+
+    def ours(self) -> Timed:
+        seconds, fit = least_time(self.fit)
+        return Timed(seconds, fit.score)
+
+    def mgcv(self) -> Timed:
+        """The faster of giving the cores to mgcv's NCV threads and to its BLAS."""
+        repeats = 1 if "NCV" in self.method else 3
+        with tempfile.TemporaryDirectory() as folder:
+            data, folds = Path(folder, "data.csv"), Path(folder, "folds.txt")
+            self.data.to_csv(data, index=False)
+            if self.nei is not None:
+                folds.write_text(self._dropped_by_row())
+            start = [data, folds if self.nei is not None else "none", self.family, self.method]
+            return min(
+                Timed(*run_r("peer.R", blas, *start, threads, repeats, *self.formulas))
+                for threads, blas in [(CORES, 1), (1, CORES)]
+            )
+
+    def _dropped_by_row(self) -> str:
+        assert self.nei is not None
+        folds, lines = self.nei.resolve(self.data), np.empty(len(self.data), object)
+        for drop, predict in zip(folds.drop, folds.predict, strict=True):
+            lines[predict] = " ".join(map(str, drop + 1))
+        return "\n".join(lines) + "\n"
+
+
+def run_r(script: str, blas_threads: int, *args: Any) -> list[float]:
+    command = ["Rscript", str(Path(__file__).with_name(script)), *map(str, args)]
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": str(blas_threads)}
+    output = subprocess.run(command, env=environment, check=True, capture_output=True, text=True)
+    return [float(word) for word in output.stdout.split()]
