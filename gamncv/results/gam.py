@@ -1,7 +1,7 @@
 """The fitted model that `gam()` returns."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,13 @@ from gamncv.arrays import Array
 from gamncv.families import Family
 from gamncv.inference.estimate import Estimate
 from gamncv.nei import Neighbourhood
+from gamncv.results.estimates import Grid, smooth_estimates
 from gamncv.results.predict import aligned, predict
 from gamncv.results.residuals import residuals
 from gamncv.results.summary import Summary, summarize
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class GAM:
@@ -160,10 +164,45 @@ class GAM:
         level: float = 0.95,
         too_far: float = 0.1,
     ) -> pd.DataFrame:
-        """Each smooth on a grid, with its standard error and band, as one tidy frame."""
-        from gamncv.results.estimates import smooth_estimates
+        """Each smooth on a grid, with its standard error and band, as one tidy frame.
 
-        return smooth_estimates(self._estimate, terms, n, level, too_far)
+        The columns are `term`, `by_level`, `estimate`, `se`, `lower` and `upper`, and then one
+        for each covariate, with "_" appended if its name is among those. Estimates are on the
+        link scale, with a numeric `by` set to 1, and bands are pointwise.
+
+        `terms` takes labels as in the summary, parametric ones too; "s(x)" covers every level
+        of a factor `by`. `n` is the number of points along each axis. A surface is NaN where no
+        datum lies within `too_far` on the unit square, unless that is 0. Covariates beyond the
+        first two are held at a few of their quantiles.
+        """
+        return smooth_estimates(self._estimate, terms, Grid(n, level, too_far))
+
+    def plot(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        residuals: bool = False,
+        rug: bool = True,
+        n: int | None = None,
+        level: float = 0.95,
+        too_far: float = 0.1,
+        ax: Any = None,
+        **line: Any,
+    ) -> "Figure":
+        """Draw `smooth_estimates()`: curves with bands, and surfaces as contours.
+
+        Parametric terms are drawn if `terms` names them, or if there are no smooths. `rug`
+        marks the data's positions. `residuals` adds partial residuals to the curves and factors
+        of the first linear predictor, except where `by` is numeric. Both are thinned if many.
+
+        `ax` is an Axes for each panel; without it a figure is made. Other keywords style the
+        lines of curves and factors, so that fits can be overlaid:
+        `other.plot("s(x)", ax=ax, color="C1", linestyle="--", label="REML")`.
+        """
+        from gamncv.results.plots import Style, plot
+
+        grid, style = Grid(n, level, too_far), Style(residuals, rug, line)
+        return plot(self._estimate, terms, grid, style, ax)
 
     def _responses(self, eta: Array, name: str) -> Any:
         with np.errstate(all="ignore"):
