@@ -5,7 +5,8 @@ import numpy as np
 from gamncv.arrays import Array
 
 TILT = np.pi / 8
-STEP, REACH = 0.04, 60.0
+STEP, REACH = 0.08, 60.0
+HALVINGS = 8
 
 
 def tail_probability(weights: Array, statistic: float, denominator_df: float | None) -> float:
@@ -32,8 +33,26 @@ def tail_probability(weights: Array, statistic: float, denominator_df: float | N
         low, high = (low, saddle) if rising else (saddle, high)
     width = (2 * df @ (c / (1 - 2 * c * saddle)) ** 2 + saddle**-2) ** -0.5
 
-    u = np.arange(STEP / 2, REACH, STEP)
-    s = saddle + width * (np.sin(TILT) * (np.cosh(u) - 1) + 1j * np.cos(TILT) * np.sinh(u))
-    ds = width * (np.sin(TILT) * np.sinh(u) + 1j * np.cos(TILT) * np.cosh(u))
-    integrand = np.exp(-np.log(1 - 2 * np.outer(s, c)) @ df / 2 - s * x) / s * ds
-    return float(np.clip(integrand.imag.sum() * STEP / np.pi, 0, 1))
+    def log_integrand(s: Array) -> Array:
+        return -np.log(1 - 2 * np.outer(s, c)) @ df / 2 - s * x - np.log(s)
+
+    def path(u: Array, tilt: float) -> tuple[Array, Array]:
+        s = saddle + width * (np.sin(tilt) * (np.cosh(u) - 1) + 1j * np.cos(tilt) * np.sinh(u))
+        return s, width * (np.sin(tilt) * np.sinh(u) + 1j * np.cos(tilt) * np.cosh(u))
+
+    # Many weights make M huge near its singularities, which the path must then give more room.
+    tilt, u = TILT, np.arange(0, REACH, STEP)
+    while (heights := log_integrand(path(u, tilt)[0]).real).max() > heights[0] + 1:
+        tilt /= 2
+    reach = u[heights + u > heights[0] - 40][-1] + STEP
+
+    probability = np.inf
+    for step in STEP / 2 ** np.arange(HALVINGS):
+        s, ds = path(np.arange(step / 2, reach, step), tilt)
+        coarser, probability = (
+            probability,
+            (np.exp(log_integrand(s)) * ds).imag.sum() * step / np.pi,
+        )
+        if abs(probability - coarser) <= 1e-8 * abs(probability):
+            break
+    return float(np.clip(probability, 0, 1))
