@@ -163,13 +163,17 @@ class Estimate:
         fit = newton(null, np.zeros(0), start, Control().max_newton)
         return self.total_deviance(chunk.eta(fit.beta))
 
+    @property
+    def _unknown_scale(self) -> bool:
+        return self.model.scale is None and not self.model.family.known_scale
+
     @cached_property
     def aic(self) -> float:
         model, family, optimum = self.model, self.model.family, self.optimum
         rows, eta = model.observed[model.weighted], self.eta[:, model.weighted]
         scored_scale = len(optimum.theta) > len(self.theta)
         phi = float(np.exp(optimum.theta[-1])) if scored_scale else self.posterior.scale
-        if isinstance(family, Exponential) and family.ordinary and not family.known_scale:
+        if isinstance(family, Exponential) and family.ordinary and self._unknown_scale:
             fitness = family.aic_log_likelihood(rows.y, rows.w, eta, self.theta, phi)
         else:
             loss = NegativeLogLikelihood(family, 1.0 if family.known_scale else phi)
