@@ -133,9 +133,10 @@ def transformed(
 ) -> tuple[Array, Array, Array]:
     """The standard error of f(eta) by the delta method, and an interval for it.
 
-    The interval's ends are f's values z standard errors either side of eta, in the direction
-    that changes f most. They respect f's range, and for one predictor they are the image of
-    its own interval.
+    The interval is f's range on the segment z standard errors either side of eta, in the
+    direction that changes f most. For one predictor that is the image of its own interval. An
+    inverse link is monotone except at zero, where it may turn (sqrt) or have a pole (inverse).
+    The segment stops at a pole, which leaves that end of the interval unbounded.
     """
     at = Derivatives(f, eta, theta, order=1)
     V = np.array([[np.vecdot(a, b) for b in Z] for a in Z])
@@ -144,12 +145,19 @@ def transformed(
     towards = np.einsum("abn,bn->an", V, slope)
     spread = np.sqrt(np.maximum(np.einsum("an,an->n", slope, towards), 0))
     step = z * towards / np.where(spread > 0, spread, 1)
-    lower, upper = (Derivatives(f, eta + s, theta, order=0).value for s in (-step, step))
-    if len(eta) == 1:  # an end beyond a pole, as of the inverse link, is unbounded
-        beyond = (at.value > 0) & ~(upper >= at.value) & (lower <= at.value) & (upper < 0)
-        upper = np.where(beyond | np.isnan(upper), np.inf, upper)
-    lower, upper = np.fmin(lower, upper), np.fmax(lower, upper)
-    return size * spread, np.minimum(lower, at.value), np.maximum(upper, at.value)
+    lower = upper = at.value
+    for reach in -step, step:
+        end = Derivatives(f, eta + reach, theta, order=0).value
+        for k in range(len(eta)):
+            if (crosses := eta[k] * (eta[k] + reach[k]) < 0).any():
+                zero = eta - reach * eta[k] / np.where(crosses, reach[k], np.inf)
+                zero[k] = np.copysign(0, eta[k])  # a pole's sign depends on the side
+                there = np.where(crosses, Derivatives(f, zero, theta, order=0).value, np.nan)
+                end = np.where(np.isinf(there), there, end)
+                lower, upper = np.fmin(lower, there), np.fmax(upper, there)
+        lower, upper = np.fmin(lower, end), np.fmax(upper, end)
+    defined = ~np.isnan(at.value + spread)
+    return size * spread, np.where(defined, lower, np.nan), np.where(defined, upper, np.nan)
 
 
 def aligned(
