@@ -1,0 +1,100 @@
+"""Whole fits against mgcv's. To add one, add a line to cases.json and run fits.R."""
+
+import json
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from gamncv import datasets, gam
+from tests.support import simulated
+
+CASES = json.loads(Path(__file__).with_name("cases.json").read_text())
+MGCV = json.loads(Path(__file__).with_name("fits.json").read_text())
+# mgcv finds thin plate bases by a Lanczos iteration, which limits agreement at equal sp.
+SAME_SP = 1e-6
+NO_AIC = {
+    "gaussian-ubre": "given a scale, mgcv's Gaussian AIC does not depend on the residuals",
+    "gaussian-tensor": "mgcv's correction to the edf moves by 1 with its stopping rule",
+}
+
+pytestmark = pytest.mark.parametrize("name", CASES)
+
+
+@cache
+def fitted(name, optimized=False):
+    options = dict(CASES[name])
+    data = datasets.load(options.pop("data")) if "data" in options else simulated()
+    return gam(data=data, sp=None if optimized else MGCV[name]["sp"], **options)
+
+
+def test_labels(name):
+    assert list(fitted(name).coef.index) == MGCV[name]["labels"]
+    assert list(fitted(name).sp.index) == MGCV[name]["sp_labels"]
+
+
+@pytest.mark.parametrize("number", ["score", "edf", "scale"])
+def test_numbers(name, number):
+    assert getattr(fitted(name), number) == pytest.approx(MGCV[name][number], rel=SAME_SP)
+
+
+def test_predictions(name):
+    fit, expected = fitted(name), MGCV[name]
+    link, link_se = fit.predict(type="link", se_fit=True)
+    found = {"link": link, "link_se": link_se, "response_se": fit.predict(se_fit=True)[1]}
+    for key, values in found.items():
+        values = values.to_numpy()[expected["rows"]].ravel("F")
+        assert_allclose(values, expected[key], atol=SAME_SP * np.abs(values).max(), err_msg=key)
+
+
+def test_residuals(name):
+    family = fitted(name).family
+    for kind, expected in MGCV[name]["residuals"].items():
+        if kind == "working" and family.link != family.canonical_link:
+            continue  # mgcv divides by Newton's weights, which can vanish, and gamncv by Fisher's
+        found = fitted(name).residuals(kind).iloc[MGCV[name]["rows"]]
+        assert_allclose(found, expected, atol=SAME_SP * found.abs().max(), err_msg=kind)
+
+
+def test_parametric_table(name):
+    found, expected = fitted(name).summary().parametric, np.array(MGCV[name]["parametric"])
+    assert_allclose(found.iloc[:, :3], expected[:, :3], rtol=SAME_SP)
+    assert_allclose(found["p_value"], expected[:, 3], atol=SAME_SP)
+
+
+def test_smooth_table(name):
+    found, expected = fitted(name).summary().smooth, np.reshape(MGCV[name]["smooth"], (-1, 4))
+    assert_allclose(found[["edf", "ref_df"]], expected[:, :2], rtol=SAME_SP)
+    # mgcv integrates the tail by Davies's method, to an absolute accuracy of 2e-5.
+    assert_allclose(found["p_value"], expected[:, 3], atol=2e-5)
+    # At a fractional rank mgcv adds or subtracts a cross term, by an accident of signs. It is at
+    # most 1/sqrt(2) of the statistic, and absent at a whole rank.
+    whole = expected[:, 1] % 1 == 0
+    assert_allclose(found["statistic"][whole], expected[whole, 2], rtol=SAME_SP)
+    assert_allclose(expected[:, 2], found["statistic"], rtol=0.5**0.5)
+
+
+@pytest.mark.parametrize("number", ["r_squared", "deviance_explained"])
+def test_goodness_of_fit(name, number):
+    assert getattr(fitted(name).summary(), number) == pytest.approx(MGCV[name][number], abs=SAME_SP)
+
+
+def test_optimum(name):
+    fit, expected = fitted(name, optimized=True), MGCV[name]
+    assert fit.converged
+    # The search stops within 1e-4 of a log likelihood unit along flat directions, where the
+    # degrees of freedom are within a hundredth of their limit.
+    assert fit.score == pytest.approx(expected["score"], rel=1e-6, abs=1e-6)
+    assert fit.edf == pytest.approx(expected["edf"], abs=0.01)
+    theirs = np.array(expected["sp"])
+    if len(theirs):
+        assert np.isclose(fit.sp, theirs, rtol=0.01)[theirs < 100].all()
+
+
+def test_aic(name):
+    if name in NO_AIC:
+        pytest.skip(NO_AIC[name])
+    # AIC counts twice the degrees of freedom, which agree to 0.01.
+    assert fitted(name, optimized=True).aic == pytest.approx(MGCV[name]["aic"], abs=0.02)

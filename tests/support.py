@@ -1,0 +1,176 @@
+"""The table of models that the batteries run over, and independent answers in plain NumPy."""
+
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from gamncv import Control, families, gam
+from gamncv.families.base import Family, MeanFamily
+from gamncv.families.derivatives import Derivatives
+from gamncv.fitting.search import Score
+
+
+@dataclass(frozen=True)
+class LocationScale(Family):
+    """Normal with mean eta_1 and log sd eta_2: the least family with several predictors."""
+
+    name = "location-scale"
+    link_names = ("identity", "log")
+
+    def start(self, y, w):
+        return [y.mean(), np.log(y.std())], []
+
+    def loss(self, y, eta, theta):
+        return eta[1] + ((y - eta[0]) * np.exp(-eta[1])) ** 2 / 2
+
+    def deviance(self, y, eta, theta):
+        return (y - eta[0]) ** 2 / self.variance(eta, theta)
+
+    def mean(self, eta, theta):
+        return eta[0]
+
+    def variance(self, eta, theta):
+        return np.exp(2 * eta[1])
+
+
+@dataclass(frozen=True)
+class Student(MeanFamily):
+    """t on 5 df with log scale theta: the least family with a parameter and negative weights."""
+
+    link: str = "identity"
+    name = "student"
+    links = ("identity",)
+
+    def start(self, y, w):
+        return [y.mean()], [np.log(y.std())]
+
+    def loss(self, y, eta, theta):
+        return theta[0] + 3 * np.log1p(((y - eta[0]) * np.exp(-theta[0])) ** 2 / 5)
+
+    def deviance(self, y, eta, theta):
+        return 2 * (self.loss(y, eta, theta) - theta[0])
+
+    def variance(self, eta, theta):
+        return np.full(eta.shape[1], np.exp(2 * theta[0]) * 5 / 3)
+
+
+@dataclass(frozen=True)
+class Case:
+    """A family, a column of data/sim.csv that suits it, and formulas for its later predictors."""
+
+    family: Family
+    response: str
+    later: tuple[str, ...] = ()
+
+    def fit(self, terms, data=None, **options):
+        formula = [f"{self.response} ~ {terms}", *self.later]
+        return gam(formula, simulated() if data is None else data, self.family, **options)
+
+
+CASES = {
+    "gaussian": Case(families.Gaussian(), "y"),
+    "gaussian-log": Case(families.Gaussian("log"), "size"),
+    "poisson": Case(families.Poisson(), "count"),
+    "poisson-sqrt": Case(families.Poisson("sqrt"), "count"),
+    "gamma-log": Case(families.Gamma("log"), "size"),
+    "binomial": Case(families.Binomial(), "event"),
+    "binomial-probit": Case(families.Binomial("probit"), "event"),
+    "location-scale": Case(LocationScale(), "hetero", ("~ s(z, k=4)",)),
+    "student": Case(Student(), "heavy"),
+}
+
+
+@cache
+def _simulated():
+    return pd.read_csv(Path(__file__).parents[1] / "data" / "sim.csv")
+
+
+def simulated():
+    return _simulated().copy()
+
+
+@contextmanager
+def score_function(fit):
+    """The fit's x, which is its free log sp and then theta, and a map to (score, gradient)."""
+    estimate = fit._estimate
+    model, optimum = estimate.model, estimate.optimum
+    with estimate.reopened() as problem:
+        criterion = estimate.method.criterion(model, problem, estimate.coordinates)
+        score = Score(problem, criterion, model.sp, Control())
+
+        def evaluate(x):
+            point = score.evaluate(x, optimum.fit.at)
+            return point.value, point.gradient
+
+        yield np.r_[np.log(optimum.fit.sp[model.sp < 0]), optimum.theta], evaluate
+
+
+def central_difference(f, h):
+    """f'(0) to fourth order in h."""
+    return (8 * (f(h) - f(-h)) - (f(2 * h) - f(-2 * h))) / (12 * h)
+
+
+class Dense:
+    """A fit as dense matrices in mgcv's parameterization, over its complete rows.
+
+    X is (K, n, p). Only the family's loss and its derivatives come from the package.
+    """
+
+    def __init__(self, fit, y, w=None):
+        design = fit._estimate.model.design
+        X = fit.predict(type="lpmatrix").to_numpy()
+        self.complete = np.isfinite(X).all(axis=1)
+        columns = np.arange(X.shape[1])
+        self.X = np.array([X[self.complete] * np.isin(columns, own) for own in design.predictors])
+        self.y = np.asarray(y, float)[self.complete]
+        self.w = np.ones(len(self.y)) if w is None else np.asarray(w, float)[self.complete]
+        self.family, self.theta, self.beta = fit.family, fit._estimate.theta, fit.coef.to_numpy()
+        self.eta = fit.predict(type="link").to_numpy()[self.complete].reshape(len(self.y), -1).T
+        self.offset = self.eta - self.X @ self.beta
+        self.S = np.zeros((len(columns), len(columns)))
+        for penalty in design.penalties:
+            self.S[penalty.columns, penalty.columns] += fit.sp.iloc[penalty.sp] * penalty.S
+
+    def loss(self, eta, rows=slice(None)):
+        y, w = self.y[rows], self.w[rows]
+        return Derivatives(lambda e, t: w * self.family.loss(y, e, t), eta, self.theta, 2)
+
+    def predictors(self, beta, rows):
+        return self.X[:, rows] @ beta + self.offset[:, rows]
+
+    def without(self, dropped, beta):
+        """The gradient and Hessian of the penalized loss of the other rows."""
+        kept = np.ones(len(self.y), bool)
+        kept[dropped] = False
+        X, L = self.X[:, kept], self.loss(self.predictors(beta, kept), kept)
+        WX, p = np.einsum("kjn,jnp->knp", L.W, X), len(beta)
+        X = X.reshape(-1, p)
+        return L.g.ravel() @ X + self.S @ beta, X.T @ WX.reshape(-1, p) + self.S
+
+    def held_out(self, folds, steps):
+        """The summed loss, and each row's mean predictors, after Newton steps without each fold."""
+        total, sums, counts = 0.0, np.zeros_like(self.eta), np.zeros(len(self.y))
+        for dropped, predicted in folds:
+            beta = self.beta
+            for _ in range(steps):
+                gradient, H = self.without(dropped, beta)
+                beta = beta - np.linalg.solve(H, gradient)
+            eta = self.predictors(beta, predicted)
+            total += self.loss(eta, predicted).value.sum()
+            sums[:, predicted] += eta
+            counts[predicted] += 1
+        return total, sums / np.where(counts > 0, counts, np.nan)
+
+
+def window_folds(n, h):
+    return [(np.arange(max(i - h, 0), min(i + h + 1, n)), np.array([i])) for i in range(n)]
+
+
+def random_folds(n, sizes, seed=0):
+    """Folds that drop the given numbers of rows, and predict five that they mostly keep."""
+    rng = np.random.default_rng(seed)
+    return [tuple(rng.choice(n, count, replace=False) for count in (size, 5)) for size in sizes]
