@@ -22,7 +22,8 @@ def tail_probability(weights: Array, statistic: float, denominator_df: float | N
         return np.nan
     if not len(weights) or statistic <= 1e-12 * weights.max():
         return 1.0
-    c, df, x = weights / weights.max(), np.ones(len(weights)), min(statistic / weights.max(), 1e12)
+    c, df = np.unique(weights / weights.max(), return_counts=True)
+    x = min(statistic / weights.max(), 1e12)
     if denominator_df is not None:
         c, df, x = np.append(c, -x / denominator_df), np.append(df, denominator_df), 0.0
 
