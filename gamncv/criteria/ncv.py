@@ -83,7 +83,7 @@ class NCV(Criterion):
                 eta, _, steps = self._steps(run, chunk, problem.loss, fit, order=2)
             row = run.row[run.predicted]
             moved = eta[:, row] + steps.delta[:, run.predicted]
-            return run.positions()[row], moved, int((steps.pivots < 0).sum())
+            return run.positions()[row], moved, int(steps.indefinite().sum())
 
         total, count = np.zeros((problem.rows.K, problem.rows.n)), np.zeros(problem.rows.n)
         indefinite = 0
@@ -100,7 +100,7 @@ class NCV(Criterion):
         eta = chunk.eta(fit.beta)
         L = chunk.observed.expand(loss, eta, fit.at.theta, order)
         steps = run.solve(chunk.X, fit.H, run.by_seat(L.g), run.by_seat(L.W))
-        if (suspects := np.flatnonzero(~(np.abs(steps.pivots) > SINGULAR))).size:
+        if (suspects := np.flatnonzero(~(steps.pivots > SINGULAR))).size:
             self.require_data(int(run.folds[suspects[0]]))
         return eta, L, steps
 

@@ -84,7 +84,8 @@ def factorize(
     """Gather each fold's A into blocks[0], and put the LU factors of I - W A in blocks[1].
 
     No row is exchanged. The pivots are then the shares of the Hessian's determinant that
-    remain as the rows are dropped one by one, and lie in (0, 1] unless it turns indefinite.
+    remain as the rows are dropped one by one, and are positive unless it turns indefinite.
+    `pivots` gets each fold's least in magnitude, and its least.
     """
     K, fold = len(W), 0
     for b in range(len(batches)):
@@ -109,8 +110,8 @@ def factorize(
                     _subtract(M[i, c], W[k, j, first + s * F :], A[s * K + j, c])
         for k in range(d):
             for f in range(F):
-                if abs(pivots[fold + f]) > 1e-12:  # what follows a zero pivot means nothing
-                    pivots[fold + f] = min(pivots[fold + f], M[k, k, f])
+                pivots[0, fold + f] = min(pivots[0, fold + f], abs(M[k, k, f]))
+                pivots[1, fold + f] = min(pivots[1, fold + f], M[k, k, f])
                 M[k, k, f] = 1 / M[k, k, f]
             for i in range(k + 1, d):
                 for f in range(F):

@@ -49,7 +49,7 @@ class LargeFolds(Run):
             v, pulls = step(r)
             return v, pulls.T @ moves
 
-        return Steps(delta, pivots, adjoint)
+        return Steps(delta, np.abs(pivots), lambda: pivots < 0, adjoint)
 
 
 def _least_pivots(N: Array) -> Array:

@@ -19,7 +19,9 @@ class Steps(NamedTuple):
     delta: Array
     """How far each seat's predictors move when its fold is dropped, (K, seats)."""
     pivots: Array
-    """Each fold's least pivot: zero where its Hessian is singular, negative where indefinite."""
+    """The magnitude of each fold's least pivot, which is zero where its Hessian is singular."""
+    indefinite: Callable[[], Mask]
+    """Which folds have an indefinite Hessian."""
     adjoint: Callable[[Array], tuple[Array, Array]]
     """From r = dV/d delta, gives v = X (H - H_a)^-1 X'r at the seats, and a matrix whose
     symmetric part is Omega in dV/dH = -H^-1 Omega H^-1.

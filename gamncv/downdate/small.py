@@ -15,7 +15,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from gamncv.arrays import Array, Index
+from gamncv.arrays import Array, Index, Mask
 from gamncv.downdate import kernels
 from gamncv.downdate.run import DROPPED, PREDICTED, Run, Steps
 from gamncv.fitting.linalg import Cholesky
@@ -72,7 +72,7 @@ class SmallFolds(Run):
         for k, j in predictors:
             Y = X.parts[k] @ H.inverse[X.block(k, j)]
             kernels.pair_products(Y, X.parts[j], self.ptr, self.partner, A[k, j])
-        blocks, pivots = np.empty((2, (m * m) @ F * K * K)), np.ones(len(self.folds))
+        blocks, pivots = np.empty((2, (m * m) @ F * K * K)), np.ones((2, len(self.folds)))
         kernels.factorize(self.batches, self.slot, A, W, blocks, pivots)
         u, delta = g.copy(), np.zeros_like(g)
         kernels.substitute(self.batches, blocks, u, delta)
@@ -88,7 +88,22 @@ class SmallFolds(Run):
                 XGX[X.block(k, j)] += X.parts[k].T @ GX
             return v, XGX
 
-        return Steps(delta, pivots, adjoint)
+        return Steps(
+            delta, pivots[0], lambda: self._indefinite(pivots[1] < 0, blocks[0], W), adjoint
+        )
+
+    def _indefinite(self, suspect: Mask, blocks: Array, W: Array) -> Mask:
+        """With weights of both signs, dropping a further row can make a Hessian definite again."""
+        K, fold = len(W), 0
+        for m, F, first, _, start in self.batches:
+            if (lanes := np.flatnonzero(suspect[fold : fold + F])).size:
+                A = blocks[start * K * K :][: (m * K) ** 2 * F].reshape(m, K, m * K, F)[..., lanes]
+                weights = W[:, :, first : first + m * F].reshape(K, K, m, F)[..., lanes]
+                WA = np.einsum("kjsf,sjcf->fskc", weights, A).reshape(-1, m * K, m * K)
+                finite = np.nan_to_num(WA)
+                suspect[fold + lanes] = np.linalg.eigvals(finite).real.max(axis=1) > 1
+            fold += F
+        return suspect
 
 
 def _batches(sizes: Index, K: int) -> Index:

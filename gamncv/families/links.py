@@ -29,6 +29,10 @@ def _cauchy_cdf(eta: Value) -> Value:
     return np.where(tail, np.arctan(-1 / np.minimum(eta, -1)), np.pi / 2 + np.arctan(eta)) / np.pi
 
 
+def _log_gumbel_tail(eta: Value) -> Value:
+    return -np.exp(np.minimum(eta, 200))  # so that its cube, in a third derivative, is finite
+
+
 def _symmetric(
     name: str,
     quantile: Callable[[Value], Value],
@@ -66,9 +70,9 @@ LINKS = {
         Link(
             "cloglog",
             link=lambda mu: np.log(-np.log1p(-mu)),
-            inverse=lambda eta: -np.expm1(-np.exp(eta)),
+            inverse=lambda eta: -np.expm1(_log_gumbel_tail(eta)),
             log=log_cloglog,
-            log_complement=lambda eta: -np.exp(eta),
+            log_complement=_log_gumbel_tail,
         ),
     )
 }

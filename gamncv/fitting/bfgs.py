@@ -11,7 +11,9 @@ from gamncv.arrays import Array, Mask
 LONGEST_STEP = 4.0
 """On the log scale. A longer step could jump over a minimum onto the plateau beyond it."""
 SUFFICIENT_DECREASE, CURVATURE = 1e-4, 0.9
-MAX_TRIALS = 25
+MAX_TRIALS = 15
+NEGLIGIBLE = 0.01
+"""Rounding, or a loss whose curvature jumps, may hide a gain of this much log likelihood."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,9 @@ def bfgs(
             if (reached := _wolfe_step(objective, point, step, bounds)) is not None:
                 break
         else:
-            return Minimum(point, iteration, "no step reduces the score")
+            promise = np.sum(g[free] ** 2 / B.diagonal()[free]) / (2 * point.unit)
+            failure = None if promise < NEGLIGIBLE else "no step reduces the score"
+            return Minimum(point, iteration, failure)
         B = _update(trial_B, reached.x - point.x, reached.gradient - g)
         point = reached
     return Minimum(point, max_iterations, "the iteration limit was reached")

@@ -70,7 +70,7 @@ class Stops:
     def trace(self, M: Array) -> Array:
         """tr(M H^-1)."""
         U = self.line.U
-        return np.vdot(M, self.line.H.inverse) - self.f @ np.vecdot(U, M @ U, axis=0)
+        return np.vdot(M, self.line.H.inverse) - self.f @ (U * (M @ U)).sum(axis=0)
 
     @property
     def loss(self) -> Array:

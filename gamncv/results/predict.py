@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from gamncv.arrays import Array, Mask
 from gamncv.errors import FormulaError, GamError
 from gamncv.families.derivatives import Derivatives
+from gamncv.fitting.linalg import triangular_factor
 from gamncv.fitting.matrix import ModelMatrix
 from gamncv.fitting.threads import share_cores
 from gamncv.formula import OFFSET, Term, as_frame
@@ -96,7 +97,7 @@ class Predictor:
             X = design.term_matrix(term, block)
             fit[:, j] = X @ self.estimate.beta[term.columns]
             if self.root is not None:
-                se[:, j] = _lengths(X @ np.linalg.qr(self.root[term.columns].T, mode="r").T)
+                se[:, j] = _lengths(X @ triangular_factor(self.root[term.columns].T).T)
         return self._band(fit, se)
 
     def link(self, block: Block) -> dict[str, Array]:

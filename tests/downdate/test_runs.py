@@ -69,11 +69,11 @@ def test_steps_and_their_adjoint(kind, columns, strength):
 
 @pytest.mark.parametrize("columns", COLUMNS.values(), ids=COLUMNS)
 @pytest.mark.parametrize("kind", [SmallFolds, LargeFolds])
-def test_a_negative_pivot_means_an_indefinite_hessian(kind, columns):
+def test_indefinite_folds_are_those_with_a_negative_eigenvalue(kind, columns):
     _, steps, _, _, twins = solved(kind, columns, strength=2)
     indefinite = np.array([np.linalg.eigvalsh(H_a)[0] < 0 for H_a, _ in twins])
     assert 0 < indefinite.sum() < FOLDS
-    assert np.flatnonzero(steps.pivots < 0).tolist() == np.flatnonzero(indefinite).tolist()
+    assert np.flatnonzero(steps.indefinite()).tolist() == np.flatnonzero(indefinite).tolist()
 
 
 def test_kernels_on_pairs():
