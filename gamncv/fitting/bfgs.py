@@ -25,6 +25,8 @@ class Point:
     gradient: Array
     unit: float
     """The change in value that one unit of log likelihood makes. Tolerances are in these."""
+    noise: float
+    """A change in value that could be rounding error."""
     flat: Mask
     """Which entries of x no longer move the fit."""
     state: Any
@@ -92,7 +94,6 @@ def _wolfe_step(
         return None
     room = np.minimum(np.abs(np.where(step < 0, *bounds) - origin.x), LONGEST_STEP)
     longest = float(np.min(room[step != 0] / np.abs(step[step != 0])))
-    noise = 1e-7 * origin.unit + 1e-13 * abs(origin.value)
 
     best, short, long, length = None, 0.0, np.inf, min(1.0, longest)
     for _ in range(MAX_TRIALS):
@@ -105,7 +106,8 @@ def _wolfe_step(
             continue
         gain, new_slope = point.value - origin.value, float(point.gradient @ step)
         # Where rounding hides the decrease, the exact slopes still show it.
-        if gain <= SUFFICIENT_DECREASE * length * slope or (gain <= noise and new_slope < -slope):
+        hidden = gain <= origin.noise and new_slope < -slope
+        if gain <= SUFFICIENT_DECREASE * length * slope or hidden:
             if new_slope >= CURVATURE * slope or length >= longest or best is not None:
                 return point
             best, short = point, length

@@ -88,8 +88,11 @@ class Score:
         # The test of Wood (2025, section 3): d beta' H d beta = sp² beta'S H^-1 S beta.
         pull = (fit.sp[:, None] * problem.penalty.times(fit.beta))[free] @ fit.H.inverse_root
         flat = np.zeros(len(x), bool)
-        flat[: free.sum()] = (pull**2).sum(axis=1) < FLAT * problem.rough_scale(fit.at)
-        return Point(x, V.value, slope, V.unit, flat, Trial(fit, theta, V, dV))
+        phi = problem.rough_scale(fit.at)
+        flat[: free.sum()] = (pull**2).sum(axis=1) < FLAT * phi
+        # Noise comes from the inner tolerance, and from rounding the predictors and the sum.
+        noise = V.unit * (1e-7 + 1e-5 * np.sqrt(fit.at.rounding / phi)) + 1e-13 * abs(V.value)
+        return Point(x, V.value, slope, V.unit, noise, flat, Trial(fit, theta, V, dV))
 
 
 @dataclass
