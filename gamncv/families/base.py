@@ -11,17 +11,21 @@ functions are plain NumPy, and are differentiated by running them on jets.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar, TypeAlias
+from math import isfinite
+from numbers import Integral, Real
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from gamncv.arrays import Array, Mask
 from gamncv.errors import DataError, GamError
+from gamncv.families.distributions import Distribution
 from gamncv.families.jet import Value
-from gamncv.families.links import LINKS, Link
+from gamncv.families.links import LINKS, Link, start_on
 
 Values: TypeAlias = Sequence[Value] | Array
+Start: TypeAlias = tuple[Values, Values]
 
 
 class Family(ABC):
@@ -36,6 +40,12 @@ class Family(ABC):
     ordinary: ClassVar[bool] = False
     """Whether the loss is half a deviance that is free of theta: mgcv's ordinary families."""
 
+    has_likelihood: ClassVar[bool] = True
+    """If not, the loss has no meaning but as a loss, and only NCV and QNCV apply."""
+
+    weights_set_spread: ClassVar[bool] = False
+    """Whether a row's distribution depends on its weight, rather than the row counting w times."""
+
     discrete: ClassVar[bool] = False
     """Whether the response takes whole values, so that a predictor can separate them."""
 
@@ -45,23 +55,44 @@ class Family(ABC):
         """One for each linear predictor."""
 
     @abstractmethod
-    def start(self, y: Array, w: Array) -> tuple[Sequence[float], Sequence[float]]:
+    def start(self, y: Array, w: Array) -> Start:
         """A constant eta, and a theta, at which every row's loss is finite."""
 
     @abstractmethod
     def loss(self, y: Array, eta: Values, theta: Values) -> Value: ...
 
     @abstractmethod
-    def deviance(self, y: Array, eta: Array, theta: Array) -> Array:
-        """The squared deviance residual of a row of unit weight."""
-
-    @abstractmethod
     def mean(self, eta: Values, theta: Values) -> Value:
         """The centre from which residuals are measured."""
 
-    @abstractmethod
+    def deviance(self, y: Array, eta: Array, theta: Array) -> Array:
+        """The squared deviance residual of a row of unit weight: NaN if there is no such thing."""
+        return np.full(eta.shape[1], np.nan)
+
     def variance(self, eta: Array, theta: Array) -> Array:
-        """Of a row of unit weight, when phi is 1."""
+        """Of a row of unit weight, when phi is 1: NaN if there is no such thing."""
+        return np.full(eta.shape[1], np.nan)
+
+    def distribution(self, eta: Array, theta: Array, phi: float, w: Array) -> Distribution:
+        raise GamError(
+            f"The {self.name} family does not state a distribution for the response, so it has no "
+            "prediction intervals, simulations or quantile residuals. Use a family that does."
+        )
+
+    def cdf(self, y: Any, eta: Any, theta: Any = (), phi: float = 1.0, w: Any = 1.0) -> Array:
+        """Pr(Y <= y), given the linear predictors as an array (K, n)."""
+        return self.distribution(np.atleast_2d(eta), theta, phi, w).cdf(np.asarray(y))
+
+    def quantile(self, p: Any, eta: Any, theta: Any = (), phi: float = 1.0, w: Any = 1.0) -> Array:
+        """The least y for which Pr(Y <= y) reaches p."""
+        return self.distribution(np.atleast_2d(eta), theta, phi, w).ppf(np.asarray(p))
+
+    def sample(
+        self, eta: Any, theta: Any = (), phi: float = 1.0, w: Any = 1.0, seed: Any = None
+    ) -> Array:
+        """One response for each row. `seed` may be a NumPy generator."""
+        eta, rng = np.atleast_2d(eta), np.random.default_rng(seed)
+        return self.distribution(eta, theta, phi, w).rvs(size=eta.shape[1:], random_state=rng)
 
     def constant(self, y: Array, w: Array, theta: Values, phi: Value) -> Value:
         return 0.0
@@ -77,6 +108,18 @@ class Family(ABC):
     def parameters(self, theta: Array) -> dict[str, float]:
         """The family's own parameters, on their natural scale."""
         return {}
+
+    def guess(self, y: Array, constant: Array) -> Array:
+        """The predictors (K, n) that a fit starts near, given the constant from `start`."""
+        return np.broadcast_to(constant[:, None], (len(constant), len(y)))
+
+    def values(self, y: Array) -> Array:
+        """The response itself, where the fitter's y holds more than that."""
+        return y
+
+    def adapted(self, y: Any) -> Self:
+        """With whatever the family must learn from the response, such as its categories."""
+        return self
 
     def prepare(self, y: Any, w: Array) -> tuple[Array, Array]:
         """The response as numbers, and the weights, once they are known to suit the family."""
@@ -110,6 +153,24 @@ class Family(ABC):
                 f"{len(y)} rows are not (the first is {bad[0]:g}). {remedy}"
             )
 
+    def require_numbers(self, name: str, value: Any, count: int) -> None:
+        """`value` may be None, for the default."""
+        if value is None:
+            return
+        numbers = list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
+        if len(numbers) != count or not all(isinstance(x, Real) and isfinite(x) for x in numbers):
+            wanted = "a number" if count == 1 else f"{count} numbers"
+            raise GamError(f"The {self.name} family's {name} must be {wanted}, not {value!r}.")
+
+    def require_between(
+        self, name: str, value: Any, low: float, high: float, whole: bool = False
+    ) -> None:
+        if not (isinstance(value, Integral if whole else Real) and low < float(value) < high):
+            raise GamError(
+                f"The {self.name} family's {name} must be a {'whole ' * whole}number between "
+                f"{round(low, 9):g} and {high:g}, not {value!r}."
+            )
+
     def require_link(self, link: str, allowed: Sequence[str]) -> None:
         if link not in allowed:
             raise GamError(
@@ -138,11 +199,27 @@ class MeanFamily(Family):
     def mean(self, eta: Values, theta: Values) -> Value:
         return self.g.inverse(eta[0])
 
-    def start(self, y: Array, w: Array) -> tuple[Sequence[float], Sequence[float]]:
-        return [self.g.link(self.start_mean(y, w))], []
+    def start(self, y: Array, w: Array) -> Start:
+        return [start_on(self.link, y, w)], []
 
-    def start_mean(self, y: Array, w: Array) -> float:
-        mu = np.average(y, weights=w)
-        if mu > 0 or self.link == "identity" or (mu < 0 and self.link == "inverse"):
-            return mu
-        return np.average(np.abs(y), weights=w) or np.float64(0.1)
+
+class MultiFamily(Family):
+    """A family with a linear predictor for each of several parameters."""
+
+    link: tuple[str, ...]
+    links: ClassVar[tuple[tuple[str, ...], ...]]
+    """The links that each predictor accepts."""
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.link, list | tuple) or len(self.link) != len(self.links):
+            raise GamError(
+                f"The {self.name} family needs a link for each of its predictors, such as "
+                f"link={[allowed[0] for allowed in self.links]}."
+            )
+        object.__setattr__(self, "link", tuple(self.link))
+        for link, allowed in zip(self.link, self.links, strict=True):
+            self.require_link(link, allowed)
+
+    @property
+    def link_names(self) -> tuple[str, ...]:
+        return self.link

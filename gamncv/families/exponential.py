@@ -10,8 +10,9 @@ from scipy.special import gammaln, xlogy
 
 from gamncv.arrays import Array
 from gamncv.errors import DataError, warn
-from gamncv.families.base import MeanFamily, Values
+from gamncv.families.base import MeanFamily, Start, Values
 from gamncv.families.derivatives import Derivatives
+from gamncv.families.distributions import Distribution, Proportion, stats
 from gamncv.families.functions import LOG_2PI
 from gamncv.families.jet import Value
 
@@ -55,11 +56,16 @@ class Exponential(MeanFamily):
 
 @dataclass(frozen=True)
 class Gaussian(Exponential):
-    """Normal errors: V(mu) = 1."""
+    """Normal errors: V(mu) = 1.
+
+    >>> Gaussian(link="log").link
+    'log'
+    """
 
     link: str = "identity"
 
     name = "gaussian"
+    weights_set_spread = True
     links = ("identity", "log", "inverse", "sqrt")
     canonical_link = "identity"
     known_scale = False
@@ -80,6 +86,9 @@ class Gaussian(Exponential):
         phi = max(np.mean(w * self.deviance(y, eta, theta)), np.finfo(float).tiny)
         return super().aic_log_likelihood(y, w, eta, theta, phi)
 
+    def distribution(self, eta: Array, theta: Array, phi: float, w: Array) -> Distribution:
+        return stats().norm(self.mean(eta, theta), np.sqrt(phi / w))
+
     @property
     def quadratic(self) -> bool:
         return self.link == "identity"
@@ -87,13 +96,17 @@ class Gaussian(Exponential):
 
 @dataclass(frozen=True)
 class Poisson(Exponential):
-    """Counts: V(mu) = mu."""
+    """Counts: V(mu) = mu.
+
+    >>> Poisson().link
+    'log'
+    """
 
     link: str = "log"
 
     name = "poisson"
     links = ("log", "identity", "sqrt")
-    canonical_link = "log"
+    canonical_link: ClassVar[str | None] = "log"
     discrete = True
 
     def loss(self, y: Array, eta: Values, theta: Values) -> Value:
@@ -108,6 +121,9 @@ class Poisson(Exponential):
     def canonical(self, eta: Values, theta: Values) -> Value:
         return self.g.log(eta[0])
 
+    def distribution(self, eta: Array, theta: Array, phi: float, w: Array) -> Distribution:
+        return stats().poisson(self.mean(eta, theta))
+
     def check(self, y: Array) -> None:
         self.require(y, y >= 0, "zero or more", "Correct those rows, or use the gaussian family.")
         if self.known_scale and (y != np.round(y)).any():
@@ -119,11 +135,16 @@ class Poisson(Exponential):
 
 @dataclass(frozen=True)
 class Gamma(Exponential):
-    """Positive responses with a constant coefficient of variation: V(mu) = mu²."""
+    """Positive responses with a constant coefficient of variation: V(mu) = mu².
+
+    >>> Gamma().link
+    'inverse'
+    """
 
     link: str = "inverse"
 
     name = "Gamma"
+    weights_set_spread = True
     links = ("inverse", "log", "identity", "sqrt")
     canonical_link = "inverse"
     known_scale = False
@@ -145,8 +166,48 @@ class Gamma(Exponential):
     def aic_log_likelihood(self, y: Array, w: Array, eta: Array, theta: Array, phi: float) -> float:
         return w @ (self.constant(y, np.ones(1), theta, phi) - self.loss(y, eta, theta) / phi)
 
+    def distribution(self, eta: Array, theta: Array, phi: float, w: Array) -> Distribution:
+        return stats().gamma(w / phi, scale=self.mean(eta, theta) * phi / w)
+
     def check(self, y: Array) -> None:
         self.require(y, y > 0, "positive", "Correct those rows, or use another family.")
+
+
+@dataclass(frozen=True)
+class InverseGaussian(Exponential):
+    """Positive responses with a long right tail: V(mu) = mu³.
+
+    >>> InverseGaussian().link
+    '1/mu^2'
+    """
+
+    link: str = "1/mu^2"
+
+    name = "inverse.gaussian"
+    weights_set_spread = True
+    links = ("1/mu^2", "log", "inverse", "identity")
+    canonical_link = "1/mu^2"
+    known_scale = False
+
+    def loss(self, y: Array, eta: Values, theta: Values) -> Value:
+        return np.expm1(np.log(y) - self.g.log(eta[0])) ** 2 / (2 * y)
+
+    def constant(self, y: Array, w: Array, theta: Values, phi: Value) -> Value:
+        return (np.log(w / y**3) - np.log(phi) - LOG_2PI) / 2
+
+    def V(self, mu: Value, theta: Values) -> Value:
+        return mu**3
+
+    def canonical(self, eta: Values, theta: Values) -> Value:
+        return -np.exp(-2 * self.g.log(eta[0])) / 2
+
+    def aic_log_likelihood(self, y: Array, w: Array, eta: Array, theta: Array, phi: float) -> float:
+        return w @ (self.constant(y, np.ones(1), theta, phi) - 0.5)
+
+    def distribution(self, eta: Array, theta: Array, phi: float, w: Array) -> Distribution:
+        return stats().invgauss(self.mean(eta, theta) * phi / w, scale=w / phi)
+
+    check = Gamma.check
 
 
 @dataclass(frozen=True)
@@ -155,11 +216,15 @@ class Binomial(Exponential):
 
     The response may also be boolean, a factor with two levels of which the second is the
     success, or `cbind(successes, failures)`.
+
+    >>> Binomial(link="probit").link
+    'probit'
     """
 
     link: str = "logit"
 
     name = "binomial"
+    weights_set_spread = True
     links = ("logit", "probit", "cloglog", "cauchit", "log", "identity")
     canonical_link = "logit"
     discrete = True
@@ -180,8 +245,11 @@ class Binomial(Exponential):
     def canonical(self, eta: Values, theta: Values) -> Value:
         return self.g.log(eta[0]) - self.g.log_complement(eta[0])
 
-    def start_mean(self, y: Array, w: Array) -> float:
-        return (w @ y + 0.5) / (w.sum() + 1)
+    def start(self, y: Array, w: Array) -> Start:
+        return [self.g.link((w @ y + 0.5) / (w.sum() + 1))], []
+
+    def distribution(self, eta: Array, theta: Array, phi: float, w: Array) -> Distribution:
+        return Proportion(np.maximum(np.round(w), 1), self.mean(eta, theta))
 
     def prepare(self, y: Any, w: Array) -> tuple[Array, Array]:
         if isinstance(y, pd.Categorical):

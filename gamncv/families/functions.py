@@ -14,10 +14,12 @@ from gamncv.families.jet import UFUNCS, Jet, Series, Value, elementary
 
 LOG_2PI = float(np.log(2 * np.pi))
 
+SERIES: dict[Any, Series] = {}
+
 
 def derivatives_of(ufunc: Any) -> Callable[[Series], None]:
     def register(series: Series) -> None:
-        UFUNCS[ufunc] = elementary(series)
+        SERIES[ufunc], UFUNCS[ufunc] = series, elementary(series)
 
     return register
 
@@ -144,7 +146,7 @@ def _power(base: Value, exponent: Value) -> Value:
 
 
 def _logaddexp(a: Value, b: Value) -> Value:
-    return np.maximum(a, b) + softplus(-abs(a - b))
+    return np.maximum(a, b) + softplus(np.where(a >= b, b - a, a - b))
 
 
 reciprocal = elementary(_reciprocal)
@@ -155,6 +157,7 @@ UFUNCS |= {
     np.power: _power,
     np.sqrt: lambda x: _power(x, 0.5),
     np.tanh: lambda x: 2 * special.expit(2 * x) - 1,
+    np.hypot: lambda a, b: np.sqrt(a * a + b * b),
     np.logaddexp: _logaddexp,
     special.expit: elementary(_logistic),
     special.log_expit: lambda x: -softplus(-x),

@@ -57,11 +57,19 @@ class Jet(NDArrayOperatorsMixin):
         self.terms = terms
         self.truncation = truncation
 
+    def __bool__(self) -> bool:
+        raise TypeError("a predictor is neither true nor false.")
+
     def derivative(self, *variables: int) -> Value:
         monomial = tuple(sorted(variables))
         repeats = math.prod(math.factorial(monomial.count(v)) for v in set(monomial))
         coefficient = self.terms.get(monomial, 0.0)
         return coefficient if repeats == 1 else repeats * coefficient
+
+    def sum(self, axis: int) -> Jet:
+        shape = np.shape(self.terms[()])
+        sums = {m: np.broadcast_to(c, shape).sum(axis) for m, c in self.terms.items()}
+        return Jet(sums, self.truncation)
 
     def compose(self, series: Series) -> Jet:
         """f(x + h) = f(x) + f'(x) h + f''(x) h²/2 + ..., where h is this jet less its value."""
@@ -82,9 +90,9 @@ class Jet(NDArrayOperatorsMixin):
         return UFUNCS[ufunc](*inputs)
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Value:
-        if function is not np.where:
+        if function not in FUNCTIONS:
             raise GamError(_unsupported(function.__name__))
-        return _where(*args)
+        return FUNCTIONS[function](*args, **kwargs)
 
 
 def value_of(x: Value) -> Value:
@@ -102,7 +110,7 @@ def elementary(series: Series) -> Callable[[Value], Value]:
 
 
 def _unsupported(name: str) -> str:
-    known = ", ".join(sorted({ufunc.__name__ for ufunc in UFUNCS} | {"where"}))
+    known = ", ".join(sorted({function.__name__ for function in UFUNCS | FUNCTIONS}))
     return f"A loss cannot be differentiated through {name}(). Write it with: {known}."
 
 
@@ -142,9 +150,21 @@ def _where(condition: Array, a: Value, b: Value) -> Jet:
     return Jet(terms, (a if isinstance(a, Jet) else b).truncation)
 
 
+def _select(conditions: Any, choices: Any, default: Value = 0.0) -> Value:
+    for condition, choice in reversed(list(zip(conditions, choices, strict=True))):
+        default = np.where(condition, choice, default)
+    return default
+
+
 def _compare(relation: Callable[[Any, Any], Any]) -> Callable[[Value, Value], Array]:
     return lambda a, b: relation(value_of(a), value_of(b))
 
+
+FUNCTIONS: dict[Any, Callable[..., Value]] = {
+    np.where: _where,
+    np.select: _select,
+    np.clip: lambda x, low, high: np.minimum(np.maximum(x, low), high),
+}
 
 UFUNCS |= {
     np.add: _add,
@@ -156,6 +176,7 @@ UFUNCS |= {
     np.absolute: lambda a: _multiply(a, np.where(a < 0, -1.0, 1.0)),
     np.maximum: lambda a, b: _where(a >= b, a, b),
     np.minimum: lambda a, b: _where(a <= b, a, b),
+    np.sign: lambda a: np.sign(value_of(a)),
     np.less: _compare(operator.lt),
     np.less_equal: _compare(operator.le),
     np.greater: _compare(operator.gt),

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from gamncv.arrays import Array
 from gamncv.families.functions import log_cloglog
 from gamncv.families.jet import Value
 
@@ -76,3 +77,11 @@ LINKS = {
         ),
     )
 }
+
+
+def start_on(link: str, y: Array, w: Array) -> float:
+    """A predictor for the mean of y or, if the link cannot take that, for its typical size."""
+    mu = np.average(y, weights=w)
+    if not (mu > 0 or link == "identity" or (mu < 0 and link == "inverse")):
+        mu = np.average(np.abs(y), weights=w) or np.float64(0.1)
+    return LINKS[link].link(mu)

@@ -6,12 +6,14 @@ import inspect
 import re
 from typing import Any
 
+from gamncv import families
 from gamncv.errors import GamError
 from gamncv.families.base import Family
-from gamncv.families.exponential import Binomial, Gamma, Gaussian, Poisson
 
 FAMILIES: dict[str, type[Family]] = {
-    family.name: family for family in (Gaussian, Poisson, Gamma, Binomial)
+    kind.name: kind
+    for kind in (getattr(families, name) for name in families.__all__)
+    if kind not in (Family, families.Loss)
 }
 R_CONSTANTS = {"TRUE": True, "FALSE": False, "NULL": None}
 

@@ -1,6 +1,6 @@
 """A penalized loss: minimize L(beta, theta) + beta' S beta / 2 over beta."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -35,13 +35,15 @@ class Expansion:
     value: float
     gradient: Array
     hessian: Array
+    dispersion: Array
+    """The sums of g² and of |W| along its diagonal, whose ratio estimates phi for any loss."""
 
     def moved_to(self, beta: Array) -> Self:
         """The same quadratic, seen from another point."""
         step = beta - self.beta
         change = self.hessian @ step
         value = self.value + float(step @ (self.gradient + change / 2))
-        return type(self)(beta, self.theta, value, self.gradient + change, self.hessian)
+        return replace(self, beta=beta, value=value, gradient=self.gradient + change)
 
     @cached_property
     def rounding(self) -> float:
@@ -79,6 +81,8 @@ class Problem:
 
     def rough_scale(self, at: Expansion) -> float:
         """phi to within a small factor: what makes tolerances independent of y's units."""
+        if not self.family.has_likelihood:
+            return float(at.dispersion[0] / (at.dispersion[1] + 1e-300)) + at.rounding / self.rows.n
         if self.scale is not None and self.family.known_scale:
             return self.scale
         return max(2 * at.value, at.rounding) / self.rows.n
@@ -108,17 +112,18 @@ class Problem:
 
 def _expand(
     chunk: Chunk, loss: WeightedLoss, beta: Array, theta: Array
-) -> tuple[float, Array, Array]:
+) -> tuple[float, Array, Array, Array]:
     L = chunk.observed.expand(loss, chunk.eta(beta), theta, order=2)
     with np.errstate(all="ignore"):
-        return float(L.value.sum()), chunk.X.adjoint(L.g), chunk.X.gram(L.W)
+        dispersion = np.array([np.vdot(L.g, L.g), np.abs(L.W.trace()).sum()])
+        return float(L.value.sum()), chunk.X.adjoint(L.g), chunk.X.gram(L.W), dispersion
 
 
 def _project(
     chunk: Chunk, family: Family, constant: Array, theta: Array
 ) -> tuple[Array, Array, Array]:
     """Weighted normal equations for a constant predictor and for the offset."""
-    eta = np.broadcast_to(constant[:, None], chunk.offset.shape)
+    eta = family.guess(chunk.observed.y, constant)
     with np.errstate(all="ignore"):
         W = family.information(eta, theta)
         if W is None:
