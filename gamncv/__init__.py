@@ -1,7 +1,7 @@
 """Generalized additive models with fast neighbourhood cross validation."""
 
 from gamncv import datasets, families, nei
-from gamncv.api import gam
+from gamncv.api import gam, quantiles
 from gamncv.errors import (
     ConvergenceWarning,
     DataError,
@@ -13,6 +13,7 @@ from gamncv.errors import (
 )
 from gamncv.fitting.control import Control
 from gamncv.results.gam import GAM
+from gamncv.results.quantiles import Quantiles
 from gamncv.results.summary import Summary
 
 __version__ = "0.1.0"
@@ -27,9 +28,11 @@ __all__ = [
     "GamError",
     "GamWarning",
     "NeighbourhoodError",
+    "Quantiles",
     "Summary",
     "datasets",
     "families",
     "gam",
     "nei",
+    "quantiles",
 ]

@@ -1,23 +1,21 @@
-"""`gam()`: from a formula and data to a fitted model."""
+"""From a formula and data to a fitted model."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from gamncv.arguments import as_scale, as_sp, check_predictors
+import numpy as np
+
 from gamncv.criteria.methods import Method
 from gamncv.errors import GamError, warn
-from gamncv.families import Family
+from gamncv.families import Elf, Family
 from gamncv.families.lookup import as_family
 from gamncv.fitting.control import Control, as_control
 from gamncv.fitting.model import Model
-from gamncv.fitting.rows import Observed
-from gamncv.fitting.search import optimize
-from gamncv.fitting.threads import share_cores
-from gamncv.formula import RESPONSE, WEIGHTS, as_frame, read
-from gamncv.inference.doubts import doubts
-from gamncv.inference.estimate import Estimate
-from gamncv.nei.convert import as_neighbourhood
+from gamncv.inference.fit import fit_model
+from gamncv.inference.pilot import Pilot
 from gamncv.results.gam import GAM
+from gamncv.results.quantiles import Quantiles
+from gamncv.specify import specify
 
 
 def gam(
@@ -36,11 +34,13 @@ def gam(
     scale: float | None = None,
     control: Control | Mapping[str, Any] | None = None,
     functions: Mapping[str, Callable[..., Any]] | None = None,
+    robust: str | None = None,
 ) -> GAM:
     """Fit a generalized additive model, estimating its smoothness from the data.
 
     Args:
-        formula: Such as "y ~ s(x, k=40) + te(x, z) + g", in R's or Python's spelling.
+        formula: Such as "y ~ s(x, k=40) + te(x, z) + g", in R's or Python's spelling. For a
+            family with several linear predictors, a list: ["y ~ s(x)", "~ s(z)"].
         data: A pandas or polars frame, or a dict of arrays. Incomplete rows are left out.
         family: An object from `gamncv.families`, or mgcv's spelling: "Gamma(link=log)".
         method: "NCV", "QNCV", "REML" or "GCV", which is UBRE when the scale is known.
@@ -56,6 +56,7 @@ def gam(
         scale: If positive, the known scale parameter. If negative, it is estimated.
         control: A `Control`, or a dict of its fields.
         functions: Your own functions that the formula may call, by name.
+        robust: How `gamma` acts on NCV: it weights the change in "loss", or lengthens the "step".
 
     >>> from gamncv import datasets, gam, nei
     >>> weather = datasets.load("seattle")
@@ -63,50 +64,64 @@ def gam(
     >>> fit.predict(weather.head(2), interval="confidence").shape
     (2, 3)
     """
-    # 1. Strings become objects.
-    family, how, control = as_family(family), Method(method, gamma), as_control(control)
-    frame, neighbourhood = as_frame(data), as_neighbourhood(nei)
-    if select:
-        raise GamError("select=True is not available. Judge terms by summary()'s tests instead.")
-
-    with share_cores(0):
-        # 2. The formula learns its bases and levels from the complete rows.
-        design, sample = read(
-            formula,
-            frame,
-            weights=weights,
-            offset=offset,
-            also=neighbourhood.columns,
-            knots=knots,
-            functions=functions,
-        )
-    check_predictors(len(design.predictors), family)
-    columns = sample.table.columns
-    model = Model(
-        design=design,
-        sample=sample,
-        family=family,
-        observed=Observed(*family.prepare(columns[RESPONSE], columns[WEIGHTS])),
-        sp=as_sp(sp, design.sp_labels),
-        scale=as_scale(scale, family, how),
-        nei=neighbourhood,
-        nei_given=nei is not None,
-        neighbours=neighbourhood.resolve(frame, sample.complete),
+    how, control = Method(method, gamma, robust), as_control(control)
+    model = specify(
+        formula,
+        data,
+        as_family(family),
+        how,
+        nei,
+        weights=weights,
+        offset=offset,
+        sp=sp,
+        select=select,
+        knots=knots,
+        scale=scale,
+        functions=functions,
     )
+    if isinstance(model.family, Elf):
+        model = Pilot.of(model).model_for(model.family)
+    return _fit(model, how, control)
 
-    with share_cores(len(design.names)):
-        # 3. BFGS minimizes the criterion, with a Newton fit of the coefficients at each step.
-        problem, coordinates = model.problem()
-        model.warn_of_aliases(coordinates)
-        criterion = how.criterion(model, problem, coordinates)
-        optimum = optimize(problem, criterion, model.sp, control)
 
-        # 4. Degrees of freedom and covariances, and any reason for doubt.
-        estimate = Estimate.of(model, how, control, problem, coordinates, criterion, optimum)
-        if model.nei_given and not how.cross_validates:
-            estimate.cross_validate(problem)
-        found = doubts(estimate, problem, criterion)
+def quantiles(
+    formula: str,
+    data: Any,
+    qu: Sequence[float],
+    method: str = "NCV",
+    nei: Any = None,
+    *,
+    gamma: float = 1.0,
+    robust: str | None = None,
+    control: Control | Mapping[str, Any] | None = None,
+    seed: int = 0,
+    **options: Any,
+) -> Quantiles:
+    """Fit several quantiles with the `elf` family, on one pilot. It warns if any of them cross.
 
-    for message, category in found:
+    `qu` lists the probabilities, and `seed` is that of the bootstrap. The rest is as in `gam()`.
+
+    >>> from gamncv import datasets, quantiles
+    >>> fits = quantiles("O3 ~ s(temp)", datasets.load("ozone"), qu=[0.25, 0.75])
+    >>> fits[0.75].converged, len(fits.crossings())
+    (True, 0)
+    """
+    how, control = Method(method, gamma, robust), as_control(control)
+    families = [Elf(p, seed=seed) for p in dict.fromkeys(np.ravel(qu).tolist())]
+    if not families:
+        raise GamError("qu is empty. List the probabilities to fit, such as [0.1, 0.5, 0.9].")
+    pilot = Pilot.of(specify(formula, data, families[0], how, nei, **options))
+    fits = Quantiles({elf.qu: _fit(pilot.model_for(elf), how, control) for elf in families})
+    if len(crossings := fits.crossings()):
+        warn(
+            f"The fitted quantiles cross in {len(crossings)} places among the rows of the data: "
+            "see crossings(). Fit probabilities further apart, or smooth more with gamma=1.4."
+        )
+    return fits
+
+
+def _fit(model: Model, method: Method, control: Control) -> GAM:
+    estimate = fit_model(model, method, control)
+    for message, category in estimate.doubts:
         warn(message, category)
-    return GAM(estimate, [message for message, _ in found])
+    return GAM(estimate)

@@ -52,7 +52,7 @@ def as_scale(scale: Any, family: Family, method: Method) -> float | None:
         if scale != 1:
             warn(
                 f"Under {method.name} the {family.name} family has a scale of 1, so scale={scale} "
-                "is not used. For overdispersion use method='GCV'."
+                "is not used. For overdispersion use a quasi family or nb."
             )
         return 1.0
     return float(scale) if float(scale) > 0 else None

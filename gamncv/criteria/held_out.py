@@ -46,18 +46,24 @@ class Stabilized(HeldOut):
         )
 
 
+@dataclass(frozen=True)
 class Quadratic(HeldOut):
-    """s + gamma (s' delta + delta' s'' delta / 2) at eta: finite wherever the step may land."""
+    """s + gamma (s' delta + delta' s'' delta / 2) at eta: finite wherever the step may land.
+
+    That expands `Stabilized`. With `stretch` = gamma it expands `HeldOut` instead.
+    """
+
+    stretch: float = 1.0
 
     def __call__(self, rows: Observed, eta: Array, delta: Array, theta: Array) -> Contribution:
         def expansion(value: Array, slope: Array, curvature: Array) -> Array:
-            bend = np.einsum("...abn,bn->...an", curvature, delta) / 2
+            bend = np.einsum("...abn,bn->...an", curvature, delta) * (self.stretch / 2)
             return value + self.gamma * np.einsum("...an,an->...n", slope + bend, delta)
 
         s = rows.expand(self.loss, eta, theta, order=3)
         return Contribution(
             expansion(s.value, s.g, s.W).sum(),
-            self.gamma * (s.g + np.einsum("abn,bn->an", s.W, delta)),
+            self.gamma * (s.g + self.stretch * np.einsum("abn,bn->an", s.W, delta)),
             expansion(s.g, s.W, s.T),
             expansion(*map(s.in_theta, range(3))).sum(axis=1),
         )

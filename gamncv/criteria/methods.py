@@ -14,6 +14,7 @@ from gamncv.criteria.ncv import NCV
 from gamncv.criteria.reml import REML
 from gamncv.downdate.plan import plan
 from gamncv.errors import GamError
+from gamncv.families import Family
 from gamncv.fitting.coordinates import Coordinates
 from gamncv.fitting.criterion import Criterion
 from gamncv.fitting.model import Model
@@ -26,6 +27,8 @@ METHODS = {"NCV": "NCV", "QNCV": "QNCV", "GCV": "GCV", "GCV.CP": "GCV", "REML": 
 class Method:
     name: str
     gamma: float = 1.0
+    robust: str | None = None
+    """How gamma acts on NCV (Wood 2025, section 4): on the "loss", on the "step", or as in mgcv."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or self.name.upper() not in METHODS:
@@ -37,6 +40,23 @@ class Method:
                 "Use 1, or a little more for a smoother fit."
             )
         object.__setattr__(self, "name", METHODS[self.name.upper()])
+        if self.robust is not None and not (
+            self.robust in ("loss", "step") and self.cross_validates
+        ):
+            raise GamError(
+                f"robust={self.robust!r} does not apply. With method NCV or QNCV, it may be 'loss' "
+                "or 'step'."
+            )
+
+    def require_suitable(self, family: Family) -> None:
+        if self.name == "GCV" and not family.ordinary:
+            others = "'NCV' or 'REML'" if family.has_likelihood else "'NCV' or 'QNCV'"
+            raise GamError(f"GCV does not apply to the {family.name} family. Use method={others}.")
+        if not (self.cross_validates or family.has_likelihood):
+            raise GamError(
+                f"{self.name} needs a likelihood, and the {family.name} family has only a loss. "
+                "Use method='NCV' or 'QNCV'."
+            )
 
     @property
     def cross_validates(self) -> bool:
@@ -53,11 +73,19 @@ class Method:
     def ncv(self, model: Model, problem: Problem, coordinates: Coordinates) -> NCV:
         """As in mgcv, ordinary families score the deviance, and the others the likelihood."""
         family, rows = model.family, problem.rows
-        form = Quadratic if self.name == "QNCV" else HeldOut if family.ordinary else Stabilized
-        likelihood = NegativeLogLikelihood(family, model.scale)
+        loss: WeightedLoss | NegativeLogLikelihood = NegativeLogLikelihood(family, model.scale)
+        if family.ordinary or not family.has_likelihood:
+            loss = WeightedLoss(family, 2.0 if family.ordinary else 1.0)
+        on_step = self.robust == "step" or (self.robust is None and family.ordinary)
+        if self.name == "QNCV":
+            held_out: HeldOut = Quadratic(
+                loss, self.gamma, self.gamma if self.robust == "step" else 1
+            )
+        else:
+            held_out = (HeldOut if on_step or self.gamma == 1 else Stabilized)(loss, self.gamma)
         return NCV(
             runs=plan(model.folds, rows.n, rows.K, rows.p),
-            held_out=form(WeightedLoss(family, 2.0) if family.ordinary else likelihood, self.gamma),
+            held_out=held_out,
             require_data=partial(require_data, model, problem, coordinates),
             estimates_scale=not family.ordinary and model.scale is None,
         )

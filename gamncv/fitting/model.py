@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from gamncv.arrays import Array, Index
-from gamncv.errors import DataError, warn
+from gamncv.errors import DataError
 from gamncv.families import Family
 from gamncv.fitting.coordinates import Coordinates, diagonalize, unpenalized_factor
 from gamncv.fitting.matrix import ModelMatrix, as_slice
 from gamncv.fitting.problem import Problem
 from gamncv.fitting.rows import Chunk, Observed, Rows
-from gamncv.formula import OFFSET, Design, Sample
+from gamncv.formula import Design, Sample
 from gamncv.nei import Folds, Neighbourhood
 
 
@@ -26,6 +26,9 @@ class Model:
     family: Family
     observed: Observed
     """Of all complete rows."""
+    offset: Array
+    """(K, n)"""
+    weights_column: str | None
     sp: Array
     """Negative where it is to be estimated."""
     scale: float | None
@@ -60,29 +63,8 @@ class Model:
         coordinates, penalty = rotation.identified(design, penalty, R)
         predictors = [coordinates.positions(columns) for columns in design.predictors]
         X_working = ModelMatrix.split(coordinates.matrix(X), predictors)
-        rows = Rows(Chunk(X_working, block[OFFSET].T, self.observed[self.weighted]))
+        rows = Rows(Chunk(X_working, self.offset[:, self.weighted], self.observed[self.weighted]))
         return Problem(rows, self.family, penalty, self.scale), coordinates
-
-    def warn_of_aliases(self, coordinates: Coordinates) -> None:
-        aliased = np.array(self.design.names)[~coordinates.kept]
-        parametric = [term for term in self.design.terms if term.smooth is None]
-        labels = [name for term in parametric for name in self.design.names[term.columns]]
-        overlapping = [
-            term.label
-            for term in self.design.terms
-            if term.smooth is not None and not coordinates.kept[term.columns].all()
-        ]
-        if columns := [name for name in aliased if name in labels]:
-            warn(
-                f"The model is rank deficient: {listing(columns)} can be made from other columns, "
-                "so the coefficient is set to zero. Remove it from the formula."
-            )
-        if overlapping:
-            warn(
-                f"The model is rank deficient: the unpenalized part of {listing(overlapping)} "
-                "repeats earlier terms, and is left out of it. The fit is not affected. To avoid "
-                "this, remove the term that is repeated."
-            )
 
     def names_along(self, direction: Array, coordinates: Coordinates) -> str:
         """The coefficients, or the smooths, that a direction in working coordinates moves."""

@@ -12,7 +12,7 @@ from gamncv.arrays import Array
 from gamncv.criteria.likelihood import NegativeLogLikelihood
 from gamncv.criteria.methods import Method
 from gamncv.criteria.ncv import NCV, Validation
-from gamncv.errors import GamError
+from gamncv.errors import FitError, GamError, GamWarning
 from gamncv.families.exponential import Exponential
 from gamncv.fitting.control import Control
 from gamncv.fitting.coordinates import Coordinates
@@ -25,7 +25,6 @@ from gamncv.fitting.problem import Problem
 from gamncv.fitting.rows import Chunk, Rows
 from gamncv.fitting.search import Optimum, Score
 from gamncv.fitting.threads import share_cores
-from gamncv.formula import OFFSET
 from gamncv.inference import sandwich
 from gamncv.inference.aic import corrected_df
 from gamncv.inference.posterior import Covariance, Posterior
@@ -46,6 +45,7 @@ class Estimate:
     validation: Validation | None = None
     ncv_score: float | None = None
     covariances: dict[str, Covariance] = field(default_factory=dict)
+    doubts: list[tuple[str, type[GamWarning]]] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -71,6 +71,8 @@ class Estimate:
     def default_covariance(self) -> str:
         if self.method.cross_validates and self.model.folds.correlated:
             return "neighbourhood"
+        if not self.model.family.has_likelihood:
+            return "jackknife"
         if self.method.cross_validates and self.model.folds.jackknife:
             return "jackknife"
         return "bayesian"
@@ -141,10 +143,9 @@ class Estimate:
         design = self.model.design
 
         def predictors(block: Block) -> Array:
-            X = ModelMatrix.split(design.matrix(block), design.predictors)
-            return X.times(self.beta) + block[OFFSET].T
+            return ModelMatrix.split(design.matrix(block), design.predictors).times(self.beta)
 
-        return np.hstack(self.model.sample.table.map(predictors))
+        return np.hstack(self.model.sample.table.map(predictors)) + self.model.offset
 
     def total_deviance(self, eta: Array) -> float:
         """Given the predictors of the rows that take part."""
@@ -153,13 +154,18 @@ class Estimate:
 
     @cached_property
     def null_deviance(self) -> float:
-        """With only an intercept, and the offset, in each predictor."""
-        model, K = self.model, self.model.family.K
-        offset = model.sample.table.rows(model.weighted)[OFFSET].T
-        X = ModelMatrix.split(np.ones((offset.shape[1], K)), list(np.arange(K)[:, None]))
+        """With only an intercept and the offset, but any spread and shape as they were fitted."""
+        model, family = self.model, self.model.family
+        free = family.K if family.discrete else 1
+        offset = np.vstack([model.offset[:free], self.eta[free:]])[:, model.weighted]
+        columns = [np.arange(free)[k : k + 1] for k in range(family.K)]
+        X = ModelMatrix.split(np.ones((offset.shape[1], free)), columns)
         chunk = Chunk(X, offset, model.observed[model.weighted])
-        null = Problem(Rows(chunk), model.family, Penalty.none(K), model.scale)
-        start = null.expand(null.start()[0].beta, self.theta)
+        null = Problem(Rows(chunk), family, Penalty.none(free), model.scale)
+        try:
+            start = null.expand(null.start()[0].beta, self.theta)
+        except FitError:
+            return np.nan
         fit = newton(null, np.zeros(0), start, Control().max_newton)
         return self.total_deviance(chunk.eta(fit.beta))
 
@@ -170,6 +176,8 @@ class Estimate:
     @cached_property
     def aic(self) -> float:
         model, family, optimum = self.model, self.model.family, self.optimum
+        if not family.has_likelihood:
+            return np.nan
         rows, eta = model.observed[model.weighted], self.eta[:, model.weighted]
         scored_scale = len(optimum.theta) > len(self.theta)
         phi = float(np.exp(optimum.theta[-1])) if scored_scale else self.posterior.scale

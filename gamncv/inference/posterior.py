@@ -52,7 +52,9 @@ class Posterior:
             fisher = root @ root.T
         precision = fit.H if fisher is fit.at.hessian else Cholesky.of_nearest(fisher + fit.S)
 
-        if problem.scale is not None:
+        if not problem.family.has_likelihood:
+            scale = problem.rough_scale(fit.at)  # the inverse of the learning rate
+        elif problem.scale is not None:
             scale = problem.scale
         elif problem.family.ordinary:
             scale = _fletcher(problem, optimum, n - float(np.vdot(precision.inverse, fisher)))

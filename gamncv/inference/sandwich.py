@@ -51,15 +51,23 @@ def _scores(chunk: Chunk, loss: WeightedLoss, fit: Fit, held_out_eta: Array | No
     """Each X_i' u_i, (n, p)."""
     eta, theta, K = chunk.eta(fit.beta), fit.at.theta, chunk.X.K
     L = chunk.observed.expand(loss, eta, theta, order=2)
-    g = L.g
-    if held_out_eta is not None:
-        moved = chunk.observed.expand(loss, held_out_eta, theta, order=1)
-        linear = g + np.einsum("abn,bn->an", L.W, held_out_eta - eta)
-        g = np.where(np.isfinite(moved.value + moved.g.sum(axis=0)), moved.g, linear)
-    M = np.eye(K) - np.einsum("abn,bcn->nac", L.W, chunk.X.diagonal(fit.H.inverse))
+    A = chunk.X.diagonal(fit.H.inverse)
+    M = np.eye(K) - np.einsum("abn,bcn->nac", L.W, A)
     M += 1e-12 * np.eye(K)  # a row that is fitted exactly has neither a pivot nor a residual
-    u = g / M[:, 0, 0] if K == 1 else np.linalg.solve(M, g.T[:, :, None])[:, :, 0].T
-    return chunk.X.adjoint_rows(u)
+
+    def step(g: Array) -> Array:
+        return g / M[:, 0, 0] if K == 1 else np.linalg.solve(M, g.T[:, :, None])[:, :, 0].T
+
+    if held_out_eta is None and not loss.family.has_likelihood:
+        # A loss with a sharp bend, as for a quantile, holds the fit on the rows near the bend,
+        # and so hides their gradients. Leaving each row out shows them again.
+        held_out_eta = eta + np.einsum("abn,bn->an", A, step(L.g))
+    if held_out_eta is None:
+        return chunk.X.adjoint_rows(step(L.g))
+    moved = chunk.observed.expand(loss, held_out_eta, theta, order=1)
+    linear = L.g + np.einsum("abn,bn->an", L.W, held_out_eta - eta)
+    inside = np.isfinite(moved.value + moved.g.sum(axis=0))
+    return chunk.X.adjoint_rows(step(np.where(inside, moved.g, linear)))
 
 
 def _with_smoothing_bias(kind: str, meat: Array, fit: Fit, posterior: Posterior) -> Covariance:

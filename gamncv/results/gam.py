@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from gamncv.arrays import Array
+from gamncv.errors import GamError
 from gamncv.families import Family
 from gamncv.inference.estimate import Estimate
 from gamncv.nei import Neighbourhood
 from gamncv.results.estimates import Grid, smooth_estimates
 from gamncv.results.predict import aligned, predict
+from gamncv.results.predictive import Predictive
 from gamncv.results.residuals import residuals
 from gamncv.results.summary import Summary, summarize
 
@@ -28,9 +30,8 @@ class GAM:
     (True, ['s(temp)', 's(ibh)'])
     """
 
-    def __init__(self, estimate: Estimate, doubts: Sequence[str]) -> None:
+    def __init__(self, estimate: Estimate) -> None:
         self._estimate = estimate
-        self._doubts = tuple(doubts)
 
     def __repr__(self) -> str:
         formulas = "; ".join(self._estimate.model.design.formulas)
@@ -95,6 +96,11 @@ class GAM:
         return float(self._estimate.posterior.scale)
 
     @property
+    def theta(self) -> pd.Series:
+        """The family's own parameters on their natural scale, such as nb's theta or tw's power."""
+        return pd.Series(self.family.parameters(self._estimate.theta), name="theta", dtype=float)
+
+    @property
     def aic(self) -> float:
         """Akaike's criterion. Under REML it allows for the estimation of `sp`."""
         return self._estimate.aic
@@ -120,9 +126,13 @@ class GAM:
         eta[:, estimate.model.weighted] = estimate.validated().eta
         return self._responses(eta, "cv_predictions")
 
-    def residuals(self, type: str = "deviance") -> pd.Series:
-        """Of type "deviance", "pearson", "scaled.pearson", "working" or "response"."""
-        return self._aligned({"residuals": residuals(self._estimate, type)})
+    def residuals(self, type: str | None = None, seed: Any = 0) -> pd.Series:
+        """Of type "deviance", "pearson", "scaled.pearson", "working", "response" or "quantile".
+
+        The default is "deviance", or "response" for a loss that has none. Quantile residuals are
+        standard normal under the model. For a discrete response they are random, with this seed.
+        """
+        return self._aligned({"residuals": residuals(self._estimate, type, seed)})
 
     def vcov(self, kind: str | None = None) -> pd.DataFrame:
         """The covariance of `coef`: by default the one that bands and tests use.
@@ -142,6 +152,8 @@ class GAM:
         interval: str | None = None,
         level: float = 0.95,
         exclude: str | Sequence[str] | None = None,
+        *,
+        weights: Any = None,
     ) -> Any:
         """One row for each row of `newdata` (by default the fit's data), NaN where it has gaps.
 
@@ -149,12 +161,44 @@ class GAM:
         "lpmatrix". With `interval="confidence"` the result is a frame of `fit`, `lower` and
         `upper`. With `se_fit` it is a pair: that result, and the standard errors. Terms whose
         labels are in `exclude` count as zero, and need no data.
+
+        `interval="prediction"` is for a new response, around its mean. It allows for the error
+        in the linear predictors, and takes the new rows' prior `weights` as `simulate` does.
         """
+        if interval == "prediction":
+            if type != "response" or se_fit:
+                raise GamError("A prediction interval is for type='response', without se_fit.")
+            return Predictive.at(self._estimate, newdata, exclude).interval(level, weights)
         return predict(self._estimate, newdata, type, se_fit, interval, level, exclude)
+
+    def simulate(
+        self, nsim: int = 1, newdata: Any = None, *, seed: Any = None, weights: Any = None
+    ) -> pd.DataFrame:
+        """Independent draws of the response from the fitted distribution, a column for each set.
+
+        `weights` are the new rows' prior weights or numbers of trials: a number, an array or a
+        column's name. By default they come from the column that the fit took its own from.
+        """
+        return Predictive.at(self._estimate, newdata).simulate(nsim, seed, weights)
+
+    def cdf(self, y: Any, newdata: Any = None, *, weights: Any = None) -> pd.Series:
+        """The fitted Pr(Y <= y) at each row, for one y or one for each row."""
+        return Predictive.at(self._estimate, newdata).cdf(y, weights)
+
+    def quantile(self, p: Any, newdata: Any = None, *, weights: Any = None) -> Any:
+        """The fitted distribution's p quantile at each row; for several p, a column for each."""
+        return Predictive.at(self._estimate, newdata).quantile(p, weights)
+
+    def return_level(self, period: Any, newdata: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """For `gevlss`, the level exceeded once in `period` blocks: `fit`, `se`, `lower`, `upper`.
+
+        With several periods, the period is the outer level of the index.
+        """
+        return Predictive.at(self._estimate, newdata).return_level(period, level)
 
     def summary(self) -> Summary:
         """Tests of the terms, and how the fit was reached. It prints like mgcv's."""
-        return summarize(self._estimate, self._doubts)
+        return summarize(self._estimate)
 
     def smooth_estimates(
         self,

@@ -18,7 +18,7 @@ from gamncv.fitting.threads import share_cores
 from gamncv.formula import OFFSET, Term, as_frame
 from gamncv.formula.wording import suggestion
 from gamncv.inference.estimate import Estimate
-from gamncv.table import Block
+from gamncv.table import Block, Table
 
 TYPES = ("response", "link", "terms", "lpmatrix")
 
@@ -33,14 +33,8 @@ def predict(
     exclude: str | Sequence[str] | None,
 ) -> Any:
     _check(type, se_fit, interval)
-    design, sample = estimate.model.design, estimate.model.sample
-    excluded = _excluded(design.terms, exclude)
-    if newdata is None:
-        table, complete, index = sample.table, sample.complete, sample.index
-    else:
-        frame = as_frame(newdata)
-        (table, complete), index = design.encode(frame, excluded), frame.index
-
+    design = estimate.model.design
+    table, complete, index, excluded = encoded(estimate, newdata, exclude)
     uncertain = se_fit or interval is not None
     root = estimate.coordinates.restore(estimate.covariance().root) if uncertain else None
     predictor = Predictor(estimate, excluded, root, critical_value(level))
@@ -58,6 +52,18 @@ def predict(
     else:
         result = gather("fit")
     return (result, gather("se")) if se_fit else result
+
+
+def encoded(
+    estimate: Estimate, newdata: Any, exclude: str | Sequence[str] | None
+) -> tuple[Table, Mask, pd.Index, list[str]]:
+    """The complete rows, which they are, the index of all rows, and the excluded terms' labels."""
+    design, sample = estimate.model.design, estimate.model.sample
+    excluded = _excluded(design.terms, exclude)
+    if newdata is None:
+        return sample.table, sample.complete, sample.index, excluded
+    frame = as_frame(newdata)
+    return *design.encode(frame, excluded), frame.index, excluded
 
 
 @dataclass(frozen=True)
@@ -101,12 +107,12 @@ class Predictor:
         return self._band(fit, se)
 
     def link(self, block: Block) -> dict[str, Array]:
-        eta, Z = self._predictors(block)
-        return self._band(eta.T, np.transpose([_lengths(Z_k) for Z_k in Z]))
+        eta, V = self.moments(block)
+        return self._band(eta.T, np.sqrt(V.diagonal()))
 
     def response(self, block: Block) -> dict[str, Array]:
         family, theta = self.estimate.model.family, self.estimate.theta
-        eta, Z = self._predictors(block)
+        eta, V = self.moments(block)
         with np.errstate(all="ignore"):
             fit = np.transpose(list(family.response(eta, theta).values()))
         if self.root is None:
@@ -114,14 +120,15 @@ class Predictor:
         se, lower, upper = np.empty((3, *fit.shape))
         for j, name in enumerate(self.labels("response")):
             f = lambda eta, theta, name=name: family.response(eta, theta)[name]  # noqa: E731
-            se[:, j], lower[:, j], upper[:, j] = transformed(f, eta, theta, Z, self.z)
+            se[:, j], lower[:, j], upper[:, j] = transformed(f, eta, theta, V, self.z)
         return {"fit": fit, "se": se, "lower": lower, "upper": upper}
 
-    def _predictors(self, block: Block) -> tuple[Array, list[Array]]:
-        """eta (K, n), and for each predictor a matrix whose rows have its covariance's root."""
+    def moments(self, block: Block) -> tuple[Array, Array]:
+        """eta (K, n), and its covariance at each row (K, K, n) if there is a root."""
         X = ModelMatrix.split(self.lpmatrix(block)["fit"], self.estimate.model.design.predictors)
         Z = [] if self.root is None else X.times_matrix(self.root)
-        return X.times(self.estimate.beta) + block[OFFSET].T, Z
+        V = np.reshape([np.vecdot(a, b) for a in Z for b in Z], (len(Z), len(Z), X.n))
+        return X.times(self.estimate.beta) + block[OFFSET].T, V
 
     def _band(self, fit: Array, se: Array) -> dict[str, Array]:
         if self.root is None:
@@ -129,9 +136,7 @@ class Predictor:
         return {"fit": fit, "se": se, "lower": fit - self.z * se, "upper": fit + self.z * se}
 
 
-def transformed(
-    f: Any, eta: Array, theta: Array, Z: list[Array], z: float
-) -> tuple[Array, Array, Array]:
+def transformed(f: Any, eta: Array, theta: Array, V: Array, z: float) -> tuple[Array, Array, Array]:
     """The standard error of f(eta) by the delta method, and an interval for it.
 
     The interval is f's range on the segment z standard errors either side of eta, in the
@@ -140,7 +145,6 @@ def transformed(
     The segment stops at a pole, which leaves that end of the interval unbounded.
     """
     at = Derivatives(f, eta, theta, order=1)
-    V = np.array([[np.vecdot(a, b) for b in Z] for a in Z])
     size = np.abs(at.g).max(axis=0)
     slope = np.divide(at.g, size, out=np.ones_like(at.g), where=size > 0)
     towards = np.einsum("abn,bn->an", V, slope)
@@ -198,6 +202,6 @@ def _check(type: str, se_fit: bool, interval: str | None) -> None:
     if type not in TYPES:
         raise GamError(f"There is no prediction of type {type!r}. Use one of: {', '.join(TYPES)}.")
     if interval not in (None, "confidence"):
-        raise GamError(f"There is no interval {interval!r}. Use 'confidence'.")
+        raise GamError(f"There is no interval {interval!r}. Use 'confidence' or 'prediction'.")
     if type == "lpmatrix" and (se_fit or interval):
         raise GamError("The lpmatrix has no standard errors. Combine it with vcov() instead.")

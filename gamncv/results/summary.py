@@ -2,12 +2,12 @@
 
 import html
 import textwrap
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from gamncv.families import Elf
 from gamncv.inference.estimate import Estimate
 from gamncv.results import tables
 
@@ -66,7 +66,7 @@ class Summary:
         return [(title, table) for title, table in shown if len(table)]
 
 
-def summarize(estimate: Estimate, doubts: Sequence[str]) -> Summary:
+def summarize(estimate: Estimate) -> Summary:
     model, posterior = estimate.model, estimate.posterior
     r_squared, explained = tables.adjusted_r_squared(estimate), tables.deviance_explained(estimate)
     parameters = model.family.parameters(estimate.theta)
@@ -80,19 +80,30 @@ def summarize(estimate: Estimate, doubts: Sequence[str]) -> Summary:
         "R-sq.(adj) = {:.3f}": r_squared,
         "Deviance explained = {:.1%}": explained,
         "edf = {:.2f}": posterior.edf.sum(),
-        "Scale est. = {:.5g}": posterior.scale,
+        "Scale est. = {:.5g}": posterior.scale if model.family.has_likelihood else np.nan,
     }
     foot = [
         ("Fit", "   ".join(text.format(x) for text, x in quality.items() if np.isfinite(x))),
+        *_calibration(estimate),
         ("Rows", _rows(estimate)),
         ("Criterion", _criterion(estimate)),
         ("Neighbourhoods", _neighbourhoods(estimate)),
         ("Covariance", COVARIANCES[estimate.default_covariance]),
         ("Convergence", _convergence(estimate)),
-        *(("Warning", doubt) for doubt in doubts),
+        *(("Warning", doubt) for doubt, _ in estimate.doubts),
     ]
     parametric, smooth = tables.parametric_table(estimate), tables.smooth_table(estimate)
     return Summary(parametric, smooth, r_squared, explained, posterior.scale_estimated, head, foot)
+
+
+def _calibration(estimate: Estimate) -> list[tuple[str, str]]:
+    family, rows = estimate.model.family, estimate.model.observed
+    if not isinstance(family, Elf):
+        return []
+    below = np.average(family.values(rows.y) < estimate.eta[0], weights=rows.w)
+    return [
+        ("Quantile", f"{below:.1%} of the data lie below the fit, for a target of {family.qu:.1%}")
+    ]
 
 
 def _rows(estimate: Estimate) -> str:

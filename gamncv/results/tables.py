@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from gamncv.families.categorical import Categorical
 from gamncv.inference.estimate import Estimate
 from gamncv.inference.significance import Test, variance_test, wald_test
 
@@ -50,6 +51,8 @@ def smooth_table(estimate: Estimate) -> pd.DataFrame:
 def adjusted_r_squared(estimate: Estimate) -> float:
     model = estimate.model
     rows, posterior = model.observed[model.weighted], estimate.posterior
+    if not model.family.has_likelihood or isinstance(model.family, Categorical):
+        return np.nan
     mu = model.family.mean(estimate.eta[:, model.weighted], estimate.theta)
     residual = np.var(np.sqrt(rows.w) * (rows.y - mu))
     total = np.var(np.sqrt(rows.w) * (rows.y - np.average(rows.y, weights=rows.w)))
@@ -60,4 +63,6 @@ def adjusted_r_squared(estimate: Estimate) -> float:
 
 def deviance_explained(estimate: Estimate) -> float:
     deviance = estimate.total_deviance(estimate.eta[:, estimate.model.weighted])
-    return 1 - deviance / estimate.null_deviance if estimate.null_deviance > 0 else np.nan
+    if np.isnan(deviance) or not estimate.null_deviance > 0:
+        return np.nan
+    return 1 - deviance / estimate.null_deviance
