@@ -18,7 +18,7 @@ def run(tmp_path_factory):
     @cache
     def run(name):
         folder = tmp_path_factory.mktemp(name)
-        command = [sys.executable, VIGNETTES / f"{name}.py"]
+        command = [sys.executable, "-W", "error::UserWarning", VIGNETTES / f"{name}.py"]
         environment = os.environ | {"MPLBACKEND": "agg", "PYTHONUTF8": "1"}
         return folder, subprocess.check_output(command, cwd=folder, env=environment).decode()
 
@@ -35,3 +35,26 @@ def test_seattle_has_the_degrees_of_freedom_of_mgcv(run):
     _, printed = run("seattle")
     reml, ncv = map(float, re.findall(r"^s\(day\)\s+([\d.]+)", printed, flags=re.MULTILINE))
     assert (round(reml), round(ncv)) == (61, 24)
+
+
+def test_the_gev_passes_the_checks_that_its_vignette_claims(run):
+    _, printed = run("extremes")
+    found = dict(re.findall(r"^(Shape|Shapiro|Correlation).*: (\S+)", printed, flags=re.MULTILINE))
+    assert float(found["Shape"]) < 0
+    assert float(found["Shapiro"]) > 0.1
+    assert abs(float(found["Correlation"])) < 0.1
+
+
+def test_the_quantile_curves_are_calibrated_and_in_order(run):
+    _, printed = run("quantile_curves")
+    rows = re.findall(r"^(0\.\d+) +\S+ +(\S+) +(\S+)", printed, flags=re.MULTILINE)
+    assert len(rows) == 5
+    for qu, *shares in rows:
+        assert list(map(float, shares)) == pytest.approx([float(qu)] * 2, abs=0.02)
+    assert re.search(r"^Crossings.*: 0\s", printed, flags=re.MULTILINE)
+
+
+def test_outliers_move_least_squares_far_more_than_the_huber_loss(run):
+    _, printed = run("own_loss")
+    squares, huber = map(float, re.findall(r"(?:Least squares|Pseudo-Huber) +(\S+)", printed))
+    assert squares > 5 * huber

@@ -55,6 +55,23 @@ def test_partial_residuals_are_the_term_plus_the_working_residual():
     assert not drawn(ax, "rug")
 
 
+def test_only_terms_of_the_first_predictor_have_partial_residuals():
+    fit = gam(["hetero ~ s(z)", "~ s(v)", "1 + 2 ~ s(x) - 1"], SIM, "gaulss")
+    location, scale, shared = fit.plot(residuals=True).axes
+    assert scale.get_ylabel().startswith("s.1(v, ")
+    assert not drawn(scale, "residuals")
+    terms, error = fit.predict(type="terms"), SIM["hetero"] - fit.fitted["mu"]
+    for ax, label in [(location, "s(z)"), (shared, "s.2(x)")]:
+        assert_allclose(drawn(ax, "residuals")[0].get_offsets()[:, 1], terms[label] + error)
+
+
+def test_a_quantile_curve_lies_above_its_share_of_the_partial_residuals():
+    (ax,) = gam("hetero ~ s(x)", SIM, "elf(qu=0.9)").plot(residuals=True).axes
+    x, partial = drawn(ax, "residuals")[0].get_offsets().T
+    curve = np.interp(x, *drawn(ax, "estimate")[0].get_data())
+    assert np.mean(partial < curve) == pytest.approx(0.9, abs=0.03)
+
+
 def test_a_numeric_by_has_no_partial_residuals():
     plain, scaled = reml("y ~ s(x) + s(z, by=v)").plot(residuals=True).axes
     assert drawn(plain, "residuals")
