@@ -200,6 +200,11 @@ class Multinomial(Categorical):
         log_total = functools.reduce(np.logaddexp, eta, 0.0)
         return [-log_total, *(eta_j - log_total for eta_j in eta)]
 
+    def loss(self, y: Array, eta: Values, theta: Values) -> Value:
+        """Measured from the observed category, so that nothing cancels when it is near certain."""
+        own = np.select([y == code for code in self.codes[1:]], list(eta), 0.0)
+        return functools.reduce(np.logaddexp, [eta_j - own for eta_j in eta], -own)
+
     def start(self, y: Array, w: Array) -> Start:
         shares = self.shares(y, w)
         return np.log(shares[1:] / shares[0]), []

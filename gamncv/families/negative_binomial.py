@@ -10,6 +10,7 @@ from gamncv.errors import GamError
 from gamncv.families.base import Start, Values
 from gamncv.families.distributions import Distribution, stats
 from gamncv.families.exponential import Poisson
+from gamncv.families.functions import softplus
 from gamncv.families.jet import Value
 
 
@@ -40,8 +41,10 @@ class NegativeBinomial(Poisson):
         return self.theta if self.fixed else np.exp(theta[0])
 
     def loss(self, y: Array, eta: Values, theta: Values) -> Value:
-        mu, size = self.mean(eta, theta), self.size(theta)
-        return xlogy(y, y) - y * self.g.log(eta[0]) + (y + size) * np.log1p((mu - y) / (y + size))
+        log_mu, size = self.g.log(eta[0]), self.size(theta)
+        # log((mu + size) / (y + size)), with no power of mu in its derivatives to overflow
+        log_ratio = softplus(log_mu - np.log(size)) - np.log1p(y / size)
+        return xlogy(y, y) - y * log_mu + (y + size) * log_ratio
 
     def constant(self, y: Array, w: Array, theta: Values, phi: Value) -> Value:
         size = self.size(theta)

@@ -34,8 +34,10 @@ class ScaledT(MeanFamily):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.require_numbers("theta", self.theta, 2)
-        self.require_numbers("min_df", self.min_df, 1)
-        if self.theta is not None and not (self.fixed or -self.theta[0] > self.min_df):
+        if self.min_df != 0:
+            self.require_between("min_df", self.min_df, 0, np.inf)
+        nu, sigma = (-np.inf, -1) if self.theta is None else self.theta
+        if not (self.fixed or (-nu > self.min_df and sigma < 0)):
             raise GamError(
                 "scat's theta must be (nu, sigma) to fix them, or (-nu, -sigma) with nu above "
                 "min_df to start from them."

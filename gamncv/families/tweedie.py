@@ -69,8 +69,9 @@ class Tweedie(PowerVariance):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in "theta", "a", "b":
-            self.require_numbers(name, getattr(self, name), 1)
+        self.require_numbers("theta", self.theta, 1)
+        self.require_between("a", self.a, 1, 2)
+        self.require_between("b", self.b, 1, 2)
         if not 1 < self.a < abs(self.theta or (self.a + self.b) / 2) < self.b < 2:
             raise GamError("tw needs 1 < a < |theta| < b < 2. Leave them out for the defaults.")
 

@@ -60,4 +60,7 @@ class ZeroInflatedPoisson(MultiFamily):
 
 def _truncated(y: Array, log_rate: Value) -> Value:
     """Minus the log probability of a zero-truncated Poisson count, without its factorial."""
-    return np.exp(log_rate) - y * log_rate + log_cloglog(log_rate)
+    rate = np.exp(log_rate)
+    low = np.minimum(rate, 1e-4)  # below this the closed form cancels for y = 1, so use its series
+    series = low / 2 + low**2 / 24 - (y - 1) * log_rate
+    return np.where(rate < 1e-4, series, rate - y * log_rate + log_cloglog(log_rate))
