@@ -9,53 +9,9 @@ import numpy as np
 import pandas as pd
 
 from gamncv import Control, families, gam
-from gamncv.families.base import Family, MeanFamily
+from gamncv.families.base import Family
 from gamncv.families.derivatives import Derivatives
 from gamncv.fitting.search import Score
-
-
-@dataclass(frozen=True)
-class LocationScale(Family):
-    """Normal with mean eta_1 and log sd eta_2: the least family with several predictors."""
-
-    name = "location-scale"
-    link_names = ("identity", "log")
-
-    def start(self, y, w):
-        return [y.mean(), np.log(y.std())], []
-
-    def loss(self, y, eta, theta):
-        return eta[1] + ((y - eta[0]) * np.exp(-eta[1])) ** 2 / 2
-
-    def deviance(self, y, eta, theta):
-        return (y - eta[0]) ** 2 / self.variance(eta, theta)
-
-    def mean(self, eta, theta):
-        return eta[0]
-
-    def variance(self, eta, theta):
-        return np.exp(2 * eta[1])
-
-
-@dataclass(frozen=True)
-class Student(MeanFamily):
-    """t on 5 df with log scale theta: the least family with a parameter and negative weights."""
-
-    link: str = "identity"
-    name = "student"
-    links = ("identity",)
-
-    def start(self, y, w):
-        return [y.mean()], [np.log(y.std())]
-
-    def loss(self, y, eta, theta):
-        return theta[0] + 3 * np.log1p(((y - eta[0]) * np.exp(-theta[0])) ** 2 / 5)
-
-    def deviance(self, y, eta, theta):
-        return 2 * (self.loss(y, eta, theta) - theta[0])
-
-    def variance(self, eta, theta):
-        return np.full(eta.shape[1], np.exp(2 * theta[0]) * 5 / 3)
 
 
 @dataclass(frozen=True)
@@ -65,6 +21,10 @@ class Case:
     family: Family
     response: str
     later: tuple[str, ...] = ()
+
+    @property
+    def later_smooths(self):
+        return sum("s(" in formula for formula in self.later)
 
     def fit(self, terms, data=None, **options):
         formula = [f"{self.response} ~ {terms}", *self.later]
@@ -79,9 +39,30 @@ CASES = {
     "gamma-log": Case(families.Gamma("log"), "size"),
     "binomial": Case(families.Binomial(), "event"),
     "binomial-probit": Case(families.Binomial("probit"), "event"),
-    "location-scale": Case(LocationScale(), "hetero", ("~ s(z, k=4)",)),
-    "student": Case(Student(), "heavy"),
+    "gaulss": Case(families.GaussianLSS(), "hetero", ("~ s(z, k=4)",)),
+    "scat": Case(families.ScaledT(), "heavy"),
 }
+"""One family for each path through the fitter. These are crossed with every option."""
+
+OTHER_CASES = {
+    "quasipoisson": Case(families.QuasiPoisson(), "overdispersed"),
+    "quasibinomial": Case(families.QuasiBinomial(), "fraction"),
+    "inverse.gaussian": Case(families.InverseGaussian("log"), "size"),
+    "negbin": Case(families.FixedNegativeBinomial(3), "overdispersed"),
+    "Tweedie": Case(families.FixedTweedie(1.5), "claims"),
+    "nb": Case(families.NegativeBinomial(), "overdispersed"),
+    "tw": Case(families.Tweedie(), "claims"),
+    "betar": Case(families.Beta(), "fraction"),
+    "ocat": Case(families.Ordinal(R=4), "grade"),
+    "gammals": Case(families.GammaLSS(), "skewed", ("~ s(z, k=4)",)),
+    "gevlss": Case(families.GEV(), "maximum", ("~ s(z, k=4)", "~ 1")),
+    "shash": Case(families.Shash(), "hetero", ("~ s(z, k=4)", "~ 1", "~ 1")),
+    "ziplss": Case(families.ZeroInflatedPoisson(), "visits", ("~ s(z, k=4)",)),
+    "multinom": Case(families.Multinomial(2), "choice", ("~ s(z, k=4)",)),
+    "elf": Case(families.Elf(0.8), "hetero"),
+    "loss": Case(families.Loss(lambda y, mu: np.sqrt(1 + (y - mu) ** 2)), "heavy"),
+}
+EVERY_CASE = CASES | OTHER_CASES
 
 
 @cache
@@ -150,6 +131,10 @@ class Dense:
         WX, p = np.einsum("kjn,jnp->knp", L.W, X), len(beta)
         X = X.reshape(-1, p)
         return L.g.ravel() @ X + self.S @ beta, X.T @ WX.reshape(-1, p) + self.S
+
+    def log_likelihood(self, eta, rows, phi=1.0):
+        constant = self.family.constant(self.y[rows], self.w[rows], self.theta, phi)
+        return np.sum(constant - self.loss(eta, rows).value / phi)
 
     def held_out(self, folds, steps):
         """The summed loss, and each row's mean predictors, after Newton steps without each fold."""

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gamncv import GamError, GamWarning, NeighbourhoodError, gam, nei
-from tests.support import CASES, Dense, random_folds, window_folds
+from tests.support import CASES, EVERY_CASE, OTHER_CASES, Dense, random_folds, window_folds
 
 TERMS = "s(x, bs='cr', k=6) + s(z, bs='cr', k=5) + offset(v / 5)"
 
@@ -77,6 +77,52 @@ def test_every_family_takes_one_newton_step_towards_the_refit(sim, case, scheme)
     assert_allclose(pd.DataFrame(fit.cv_predictions), expected, atol=1e-7)
     # A Newton step's error is quadratic in its length, which is longest when a fold drops 40%.
     assert one_step == pytest.approx(dense.held_out(folds, steps=4)[0], rel=0.03)
+
+
+# The loss of elf needs each row's pilot scale, which a fit does not publish.
+@pytest.mark.parametrize("name", [name for name in OTHER_CASES if name != "elf"])
+def test_the_other_families_against_refits(sim, name):
+    case, (rule, folds) = OTHER_CASES[name], explicit(random_folds(len(sim), [1, 4, 30, 9] * 2))
+    options = {"nei": rule, "weights": "w", "sp": [30.0] * (2 + case.later_smooths)}
+    phi = 1.3 if name == "tw" else 1.0
+    fit = case.fit(TERMS, **options, scale=phi if name == "tw" else None)
+    dense, family = Dense(fit, sim[case.response], sim["w"]), fit.family
+    one_step, eta = dense.held_out(folds, steps=1)
+    expected = 2 * one_step
+    if not family.ordinary:
+        constants = [family.constant(dense.y[i], dense.w[i], dense.theta, phi) for _, i in folds]
+        expected = one_step / phi - np.sum(constants)
+    assert fit.score == pytest.approx(expected, rel=1e-8)
+    with np.errstate(invalid="ignore"):  # rows that no fold predicts are NaN
+        columns = np.column_stack(list(family.response(eta, dense.theta).values()))
+    assert_allclose(pd.DataFrame(fit.cv_predictions), columns, atol=1e-7)
+    # No fold drops 8% of the rows, so one step makes most of the move that a refit makes.
+    refitted = dense.held_out(folds, steps=4)[1]
+    assert np.nanmax(np.abs(eta - refitted)) < 0.25 * np.nanmax(np.abs(dense.eta - refitted))
+
+
+@pytest.mark.parametrize("name", ["gaussian", "poisson", "nb", "scat", "gaulss", "gevlss", "loss"])
+@pytest.mark.parametrize("robust", ["loss", "step"])
+@pytest.mark.parametrize("method", ["NCV", "QNCV"])
+def test_robust_criteria(sim, name, robust, method):
+    case, gamma, blocks = EVERY_CASE[name], 1.4, np.arange(len(sim)) % 20
+    options = {"nei": nei.groups("block"), "weights": "w", "sp": [30.0] * (2 + case.later_smooths)}
+    data = sim.assign(block=blocks)
+    fit = case.fit(TERMS, data, method=method, gamma=gamma, robust=robust, **options)
+    dense = Dense(fit, sim[case.response], sim["w"])
+    at, step = dense.loss(dense.eta), dense.held_out(by_label(blocks), 1)[1] - dense.eta
+
+    def change(step):
+        if method == "NCV":
+            return np.sum(dense.loss(dense.eta + step).value - at.value)
+        return np.sum(at.g * step) + np.einsum("an,abn,bn", step, at.W, step) / 2
+
+    extra = change(gamma * step) if robust == "step" else gamma * change(step)
+    if case.family.ordinary:
+        expected = 2 * (at.value.sum() + extra)
+    else:
+        expected = extra - dense.log_likelihood(dense.eta, slice(None))
+    assert fit.score == pytest.approx(expected, rel=1e-8)
 
 
 def test_many_shuffled_and_incomplete_rows():

@@ -21,11 +21,16 @@ fit_case <- function(case) {
   response <- predict(fit, data[rows, ], type = "response", se.fit = TRUE)
   tables <- summary(fit)
   types <- c("deviance", "pearson", "scaled.pearson", "working", "response")
+  # The other families each offer only some types.
+  extended <- inherits(fit$family, "extended.family")
+  if (extended) types <- "deviance"
+  theta <- if (extended && !is.null(fit$family$getTheta)) fit$family$getTheta(TRUE)
   list(
     labels = I(names(coef(fit))), sp_labels = I(as.character(names(fit$sp))),
     sp = I(as.numeric(fit$sp)), score = unname(fit$gcv.ubre), edf = sum(fit$edf),
     scale = fit$sig2, aic = AIC(fit), aic_df = attr(logLik(fit), "df"),
     rows = rows - 1, link = c(link$fit), link_se = c(link$se.fit),
+    theta = I(as.numeric(theta)), response = c(response$fit),
     response_se = c(response$se.fit), parametric = unname(tables$p.table),
     smooth = or(unname(tables$s.table), list()), r_squared = tables$r.sq,
     deviance_explained = tables$dev.expl,

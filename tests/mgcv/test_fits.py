@@ -19,6 +19,10 @@ NO_AIC = {
     "gaussian-ubre": "given a scale, mgcv's Gaussian AIC does not depend on the residuals",
     "gaussian-tensor": "mgcv's correction to the edf moves by 1 with its stopping rule",
 }
+WRONG_RESPONSE_SE = {"gammals", "ziplss"}
+"""mgcv's are not the delta method's. tests/families/test_models.py checks ours."""
+OTHER_DEVIANCE = {"betar", "shash"}
+"""mgcv's is not zero at the saturated model. tests/families/test_distributions.py checks ours."""
 
 pytestmark = pytest.mark.parametrize("name", CASES)
 
@@ -27,7 +31,18 @@ pytestmark = pytest.mark.parametrize("name", CASES)
 def fitted(name, optimized=False):
     options = dict(CASES[name])
     data = datasets.load(options.pop("data")) if "data" in options else simulated()
-    return gam(data=data, sp=None if optimized else MGCV[name]["sp"], **options)
+    if not optimized:  # theta is still searched for, and must be as exact as mgcv's
+        options |= {"sp": MGCV[name]["sp"], "control": {"tolerance": 1e-8}}
+    return gam(data=data, **options)
+
+
+def stored(name, number):
+    """One of mgcv's numbers: NaN if it has none, and corrected if it is known to be off."""
+    value = MGCV[name][number]
+    if fitted(name).family.name == "multinom" and number in ("score", "aic"):
+        # Its log likelihood is too high by 1 for each row in category 0.
+        return value + (simulated()["choice"] == 0).sum() * (2 if number == "aic" else 1)
+    return value if isinstance(value, int | float) else np.nan
 
 
 def test_labels(name):
@@ -37,13 +52,21 @@ def test_labels(name):
 
 @pytest.mark.parametrize("number", ["score", "edf", "scale"])
 def test_numbers(name, number):
-    assert getattr(fitted(name), number) == pytest.approx(MGCV[name][number], rel=SAME_SP)
+    assert getattr(fitted(name), number) == pytest.approx(stored(name, number), rel=SAME_SP)
+
+
+def test_theta(name):
+    estimated = [] if fitted(name).family.ordinary else fitted(name).theta
+    assert_allclose(estimated, MGCV[name]["theta"], rtol=SAME_SP)
 
 
 def test_predictions(name):
     fit, expected = fitted(name), MGCV[name]
     link, link_se = fit.predict(type="link", se_fit=True)
-    found = {"link": link, "link_se": link_se, "response_se": fit.predict(se_fit=True)[1]}
+    response, response_se = fit.predict(se_fit=True)
+    found = {"link": link, "link_se": link_se, "response": response, "response_se": response_se}
+    if fit.family.name in WRONG_RESPONSE_SE:
+        del found["response_se"]
     for key, values in found.items():
         values = values.to_numpy()[expected["rows"]].ravel("F")
         assert_allclose(values, expected[key], atol=SAME_SP * np.abs(values).max(), err_msg=key)
@@ -51,10 +74,16 @@ def test_predictions(name):
 
 def test_residuals(name):
     family = fitted(name).family
+    if family.name in OTHER_DEVIANCE:
+        pytest.skip("mgcv defines this deviance differently")
     for kind, expected in MGCV[name]["residuals"].items():
         if kind == "working" and family.link != family.canonical_link:
             continue  # mgcv divides by Newton's weights, which can vanish, and gamncv by Fisher's
         found = fitted(name).residuals(kind).iloc[MGCV[name]["rows"]]
+        if family.name == "gevlss":  # mgcv omits the deviance's factor of 2
+            found = found / np.sqrt(2)
+        if family.name == "multinom":  # mgcv's sign says whether the likeliest category occurred
+            found, expected = found.abs(), np.abs(expected)
         assert_allclose(found, expected, atol=SAME_SP * found.abs().max(), err_msg=kind)
 
 
@@ -78,7 +107,12 @@ def test_smooth_table(name):
 
 @pytest.mark.parametrize("number", ["r_squared", "deviance_explained"])
 def test_goodness_of_fit(name, number):
-    assert getattr(fitted(name).summary(), number) == pytest.approx(MGCV[name][number], abs=SAME_SP)
+    fit, expected = fitted(name), stored(name, number)
+    if np.isnan(expected):
+        pytest.skip("mgcv reports none")
+    if number == "deviance_explained" and fit.family.name in {"gaulss", *OTHER_DEVIANCE}:
+        pytest.skip("mgcv defines this deviance, or its null model, differently")
+    assert getattr(fit.summary(), number) == pytest.approx(expected, abs=SAME_SP)
 
 
 def test_optimum(name):
@@ -86,7 +120,7 @@ def test_optimum(name):
     assert fit.converged
     # The search stops within 1e-4 of a log likelihood unit along flat directions, where the
     # degrees of freedom are within a hundredth of their limit.
-    assert fit.score == pytest.approx(expected["score"], rel=1e-6, abs=1e-6)
+    assert fit.score == pytest.approx(stored(name, "score"), rel=1e-6, abs=1e-6)
     assert fit.edf == pytest.approx(expected["edf"], abs=0.01)
     theirs = np.array(expected["sp"])
     if len(theirs):
@@ -97,4 +131,5 @@ def test_aic(name):
     if name in NO_AIC:
         pytest.skip(NO_AIC[name])
     # AIC counts twice the degrees of freedom, which agree to 0.01.
-    assert fitted(name, optimized=True).aic == pytest.approx(MGCV[name]["aic"], abs=0.02)
+    expected = pytest.approx(stored(name, "aic"), abs=0.02, nan_ok=True)  # quasi families have none
+    assert fitted(name, optimized=True).aic == expected
