@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +15,8 @@ SUFFICIENT_DECREASE, CURVATURE = 1e-4, 0.9
 MAX_TRIALS = 15
 NEGLIGIBLE = 0.01
 """Rounding, or a loss whose curvature jumps, may hide a gain of this much log likelihood."""
+SHORT_STEP = 1e-3
+"""Over so short a step, a smooth score changes by no more than its slopes at the ends suggest."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,10 @@ def bfgs(
 
     An entry is held while it presses on a bound, or while it is flat and its gradient is
     negligible (Wood 2025, section 3). The step in the others is still a descent direction.
+
+    If the loss's curvature jumps, as an expectile's does, then so does NCV. Its minimum may lie
+    at the foot of a jump, where the gradient is not small. That counts as convergence once no
+    other direction, and no entry alone, gains more than a negligible amount.
     """
     lower, upper = bounds
     first_B = B
@@ -70,14 +77,22 @@ def bfgs(
         if iteration == max_iterations:
             break
         free = ~(pressing | (point.flat & small))
-        for trial_B in B, np.diag(B.diagonal()), np.diag(first_B.diagonal()):
+        plans = [(B, free), (np.diag(B.diagonal()), free), (np.diag(first_B.diagonal()), free)]
+        blocked = False
+        for trial_B, moving in plans:
             step = np.zeros(len(g))
-            step[free] = -np.linalg.lstsq(trial_B[np.ix_(free, free)], g[free], rcond=1e-15)[0]
-            if (reached := _wolfe_step(objective, point, step, bounds)) is not None:
+            block = trial_B[np.ix_(moving, moving)]
+            step[moving] = -np.linalg.lstsq(block, g[moving], rcond=1e-15)[0]
+            reached = _wolfe_step(objective, point, step, bounds)
+            if reached is point and not blocked:
+                # An entry alone may slide along the jump. Steps across jumps can distort B.
+                blocked = True
+                plans += product([B, first_B], np.eye(len(g), dtype=bool)[free & ~small])
+            if reached and (not blocked or point.value - reached.value > NEGLIGIBLE * point.unit):
                 break
         else:
             promise = np.sum(g[free] ** 2 / B.diagonal()[free]) / (2 * point.unit)
-            failure = None if promise < NEGLIGIBLE else "no step reduces the score"
+            failure = None if blocked or promise < NEGLIGIBLE else "no step reduces the score"
             return Minimum(point, iteration, failure)
         B = _update(trial_B, reached.x - point.x, reached.gradient - g)
         point = reached
@@ -87,7 +102,10 @@ def bfgs(
 def _wolfe_step(
     objective: Objective, origin: Point, step: Array, bounds: tuple[Array, Array]
 ) -> Point | None:
-    """A point along `step` that meets the Wolfe conditions, or at least the first of them."""
+    """A point along `step` that meets the Wolfe conditions, or at least the first of them.
+
+    It is `origin` itself if the objective jumps up within a negligible step from there.
+    """
     step = np.where(np.where(step < 0, origin.x <= bounds[0], origin.x >= bounds[1]), 0, step)
     slope = float(origin.gradient @ step)
     if not slope < 0:
@@ -114,10 +132,20 @@ def _wolfe_step(
             length = min(4 * length, longest, (length + long) / 2)
         elif best is not None:
             return best
+        elif _jumps(origin, point):
+            return origin
         else:
             vertex = -slope * length / (2 * (gain - slope * length))  # of the fitted parabola
             long, length = length, length * float(np.clip(vertex, 0.1, 0.6))
     return best
+
+
+def _jumps(origin: Point, point: Point) -> bool:
+    """Whether the value rises by far more than the slopes explain, and too soon for any gain."""
+    step = point.x - origin.x
+    explained = max(abs(origin.gradient @ step), abs(point.gradient @ step))
+    near = np.abs(step).max() < SHORT_STEP and explained < NEGLIGIBLE * origin.unit
+    return bool(near and point.value - origin.value > 10 * explained + origin.noise)
 
 
 def _update(B: Array, s: Array, y: Array) -> Array:
