@@ -91,6 +91,16 @@ class Loss(Family):
                 f"The loss cannot be differentiated: {error} It must treat its arguments as "
                 "arrays, with np.where() in place of if, and NumPy's functions in place of math's."
             ) from error
+        with np.errstate(all="ignore"):
+            start = np.outer(self.start(y, np.ones(len(y)))[0], np.ones(len(y)))
+        # A loss such as Huber's may be curved only close to the data.
+        probes = start, np.vstack([y, start[1:]])
+        at = [Derivatives(lambda eta, _: self.loss(y, eta, []), eta, y[:0], 2) for eta in probes]
+        if not any(L.W.any() for L in at):
+            raise GamError(
+                "The loss has a second derivative of zero at every row, so it cannot be fitted. "
+                "Round its corner, as in np.sqrt(0.01 + (y - mu) ** 2), or for quantiles use elf."
+            )
 
 
 @lru_cache(maxsize=64)
