@@ -1,12 +1,15 @@
-"""Each vignette is run as a reader would run it, and writes a figure named after itself."""
+"""Each vignette is run as a script, and writes a figure named after itself."""
 
-import os
+import io
 import re
-import subprocess
-import sys
+import runpy
+import warnings
+from contextlib import chdir, redirect_stdout
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
+import matplotlib.pyplot as plt
 import pytest
 from matplotlib.image import imread
 
@@ -18,9 +21,17 @@ def run(tmp_path_factory):
     @cache
     def run(name):
         folder = tmp_path_factory.mktemp(name)
-        command = [sys.executable, "-W", "error::UserWarning", VIGNETTES / f"{name}.py"]
-        environment = os.environ | {"MPLBACKEND": "agg", "PYTHONUTF8": "1"}
-        return folder, subprocess.check_output(command, cwd=folder, env=environment).decode()
+        script = str(VIGNETTES / f"{name}.py")
+        with (
+            chdir(folder),
+            patch("sys.argv", [script]),
+            plt.rc_context(),
+            warnings.catch_warnings(action="error", category=UserWarning),
+            redirect_stdout(io.StringIO()) as printed,
+        ):
+            runpy.run_path(script, run_name="__main__")
+        plt.close("all")
+        return folder, printed.getvalue()
 
     return run
 

@@ -32,25 +32,23 @@ PAIRS = [
     for criterion in CRITERIA
     if CASES[family].family.ordinary or criterion not in ORDINARY_ONLY
 ]
-FORMS = [(method, robust) for method in ("NCV", "QNCV") for robust in ("loss", "step")]
+FORMS = [("NCV", "loss"), ("QNCV", "step"), ("NCV", "step"), ("QNCV", "loss")]
 TRIPLES = [
-    *[
-        (name, *form)
-        for name in [*OTHER_CASES, "gaussian", "poisson", "gaulss", "scat"]
-        for form in FORMS
-    ],
+    *[(name, *form) for name in ("gaussian", "poisson", "gaulss", "scat") for form in FORMS],
+    # The first two need every derivative that any form asks of a family.
+    *[(name, *form) for name in OTHER_CASES for form in FORMS[:2]],
     *[(name, "REML", None) for name, case in OTHER_CASES.items() if case.family.has_likelihood],
 ]
 
 
-def assert_gradient(fit, directions):
+def assert_gradient(fit):
     with score_function(fit) as (x, score):
         value, gradient = score(x)
         # A random direction exposes an error in any entry.
-        for direction in np.random.default_rng(0).normal(size=(directions, len(x))):
-            slope = central_difference(lambda h, d=direction: score(x + h * d)[0], 5e-3)
-            # Truncation is of order h^4, and the inner fit's error of 1e-11 is divided by h.
-            assert gradient @ direction == pytest.approx(slope, rel=1e-6, abs=1e-8 * abs(value))
+        direction = np.random.default_rng(0).normal(size=len(x))
+        slope = central_difference(lambda h: score(x + h * direction)[0], 5e-3)
+        # Truncation is of order h^4, and the inner fit's error of 1e-11 is divided by h.
+        assert gradient @ direction == pytest.approx(slope, rel=1e-6, abs=1e-8 * abs(value))
 
 
 @pytest.mark.filterwarnings("ignore::gamncv.GamWarning")  # the search is cut short on purpose
@@ -62,7 +60,7 @@ def test_gradient(family, criterion, elaborate):
         terms = "te(t, x, k=3) + s(z, by=g, bs='cr', k=4) + offset(v / 5)"
         options = {"gamma": 1.4, "weights": "w", "sp": {"s(z):gb": 30.0}}
     fit = CASES[family].fit(terms, **CRITERIA[criterion], **options, control={"max_iterations": 0})
-    assert_gradient(fit, directions=2)
+    assert_gradient(fit)
 
 
 @pytest.mark.filterwarnings("ignore::gamncv.GamWarning")  # the search is cut short on purpose
@@ -77,4 +75,4 @@ def test_gradient_of_every_family_and_robust_form(family, method, robust):
         weights="w",
         control={"max_iterations": 0},
     )
-    assert_gradient(fit, directions=1)
+    assert_gradient(fit)

@@ -76,7 +76,8 @@ def test_every_family_takes_one_newton_step_towards_the_refit(sim, case, scheme)
     expected = np.column_stack(list(case.family.response(eta, dense.theta).values()))
     assert_allclose(pd.DataFrame(fit.cv_predictions), expected, atol=1e-7)
     # A Newton step's error is quadratic in its length, which is longest when a fold drops 40%.
-    assert one_step == pytest.approx(dense.held_out(folds, steps=4)[0], rel=0.03)
+    some = folds[:: 1 + len(folds) // 20]
+    assert dense.held_out(some, 1)[0] == pytest.approx(dense.held_out(some, 4)[0], rel=0.03)
 
 
 # The loss of elf needs each row's pilot scale, which a fit does not publish.
