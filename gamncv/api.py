@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from gamncv import progress
 from gamncv.criteria.methods import Method
 from gamncv.errors import GamError, warn
 from gamncv.families import Elf, Family
 from gamncv.families.lookup import as_family
 from gamncv.fitting.control import Control, as_control
-from gamncv.fitting.model import Model
+from gamncv.inference.estimate import Estimate
 from gamncv.inference.fit import fit_model
 from gamncv.inference.pilot import Pilot
 from gamncv.results.gam import GAM
@@ -65,23 +66,21 @@ def gam(
     (2, 3)
     """
     how, control = Method(method, gamma, robust), as_control(control)
-    model = specify(
-        formula,
-        data,
-        as_family(family),
-        how,
-        nei,
-        weights=weights,
-        offset=offset,
-        sp=sp,
-        select=select,
-        knots=knots,
-        scale=scale,
-        functions=functions,
-    )
-    if isinstance(model.family, Elf):
-        model = Pilot.of(model).model_for(model.family)
-    return _fit(model, how, control)
+    with progress.shown(control.progress):
+        model = specify(
+            *(formula, data, as_family(family), how, nei, control),
+            weights=weights,
+            offset=offset,
+            sp=sp,
+            select=select,
+            knots=knots,
+            scale=scale,
+            functions=functions,
+        )
+        if isinstance(model.family, Elf):
+            model = Pilot.of(model).model_for(model.family)
+        estimate = fit_model(model, how, control)
+    return _presented(estimate)
 
 
 def quantiles(
@@ -110,8 +109,10 @@ def quantiles(
     families = [Elf(p, seed=seed) for p in dict.fromkeys(np.ravel(qu).tolist())]
     if not families:
         raise GamError("qu is empty. List the probabilities to fit, such as [0.1, 0.5, 0.9].")
-    pilot = Pilot.of(specify(formula, data, families[0], how, nei, **options))
-    fits = Quantiles({elf.qu: _fit(pilot.model_for(elf), how, control) for elf in families})
+    with progress.shown(control.progress):
+        pilot = Pilot.of(specify(formula, data, families[0], how, nei, control, **options))
+        estimates = {elf.qu: fit_model(pilot.model_for(elf), how, control) for elf in families}
+    fits = Quantiles({qu: _presented(estimate) for qu, estimate in estimates.items()})
     if len(crossings := fits.crossings()):
         warn(
             f"The fitted quantiles cross in {len(crossings)} places among the rows of the data: "
@@ -120,8 +121,7 @@ def quantiles(
     return fits
 
 
-def _fit(model: Model, method: Method, control: Control) -> GAM:
-    estimate = fit_model(model, method, control)
+def _presented(estimate: Estimate) -> GAM:
     for message, category in estimate.doubts:
         warn(message, category)
     return GAM(estimate)

@@ -7,11 +7,13 @@ from gamncv.arguments import as_scale, as_sp, check_predictors
 from gamncv.criteria.methods import Method
 from gamncv.errors import GamError
 from gamncv.families import Family
-from gamncv.fitting.model import Model
-from gamncv.fitting.rows import Observed
-from gamncv.fitting.threads import share_cores
-from gamncv.formula import OFFSET, RESPONSE, WEIGHTS, as_frame, read
+from gamncv.fitting.control import Control
+from gamncv.fitting.model import Data, Model
+from gamncv.fitting.shard import Shard
+from gamncv.formula import RESPONSE, as_frame, read
+from gamncv.memory import require_room
 from gamncv.nei.convert import as_neighbourhood
+from gamncv.threads import share_cores
 
 
 def specify(
@@ -20,6 +22,7 @@ def specify(
     family: Family,
     method: Method,
     nei: Any,
+    control: Control,
     *,
     weights: Any = None,
     offset: Any = None,
@@ -43,19 +46,18 @@ def specify(
             knots=knots,
             functions=functions,
         )
-    columns = sample.table.columns
-    family = family.adapted(columns[RESPONSE])
+    require_room("The model", len(design.names))
+    family = family.adapted(sample.table.columns[RESPONSE])
     check_predictors(len(design.predictors), family)
+    shard = Shard.of(sample, family, neighbourhood.resolve(frame, sample.complete))
     return Model(
         design=design,
-        sample=sample,
+        data=Data.in_memory(shard),
         family=family,
-        observed=Observed(*family.prepare(columns[RESPONSE], columns[WEIGHTS])),
-        offset=columns[OFFSET].T,
-        weights_column=weights if isinstance(weights, str) else None,
         sp=as_sp(sp, design.sp_labels),
         scale=as_scale(scale, family, method),
         nei=neighbourhood,
         nei_given=nei is not None,
-        neighbours=neighbourhood.resolve(frame, sample.complete),
+        weights_column=weights if isinstance(weights, str) else None,
+        memory=control.memory,
     )

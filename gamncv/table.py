@@ -10,6 +10,7 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 import numpy as np
 
 from gamncv.arrays import Array, Index
+from gamncv.threads import parallel_map
 
 T = TypeVar("T")
 
@@ -19,7 +20,7 @@ Block: TypeAlias = Mapping[str, Any]
 A factor has the same categories, in the same order, in every block.
 """
 
-BLOCK_ROWS = 16_384
+BLOCK_ROWS = 5120
 
 
 class Distinct(Protocol):
@@ -47,8 +48,8 @@ class Table:
 
     def map(self, function: Callable[[Block], T]) -> list[T]:
         """A function's value on each block. It should be small: a sum, say, or a maximum."""
-        starts = range(0, self.n, BLOCK_ROWS)
-        return [function(self.rows(slice(start, start + BLOCK_ROWS))) for start in starts]
+        blocks = [slice(start, start + BLOCK_ROWS) for start in range(0, self.n, BLOCK_ROWS)]
+        return list(parallel_map(lambda rows: function(self.rows(rows)), blocks))
 
     def distinct(self, names: Sequence[str]) -> Distinct:
         if len(names) == 1:

@@ -7,8 +7,8 @@ import numpy as np
 
 from gamncv.arrays import Array
 from gamncv.criteria.likelihood import NegativeLogLikelihood
+from gamncv.fitting.observed import Observed
 from gamncv.fitting.problem import WeightedLoss
-from gamncv.fitting.rows import Observed
 
 
 class Contribution(NamedTuple):

@@ -12,7 +12,7 @@ from gamncv.criteria.held_out import HeldOut, Quadratic, Stabilized
 from gamncv.criteria.likelihood import NegativeLogLikelihood
 from gamncv.criteria.ncv import NCV
 from gamncv.criteria.reml import REML
-from gamncv.downdate.plan import plan
+from gamncv.downdate.plan import Plan
 from gamncv.errors import GamError
 from gamncv.families import Family
 from gamncv.fitting.coordinates import Coordinates
@@ -72,7 +72,7 @@ class Method:
 
     def ncv(self, model: Model, problem: Problem, coordinates: Coordinates) -> NCV:
         """As in mgcv, ordinary families score the deviance, and the others the likelihood."""
-        family, rows = model.family, problem.rows
+        family, census = model.family, model.data.census
         loss: WeightedLoss | NegativeLogLikelihood = NegativeLogLikelihood(family, model.scale)
         if family.ordinary or not family.has_likelihood:
             loss = WeightedLoss(family, 2.0 if family.ordinary else 1.0)
@@ -83,9 +83,11 @@ class Method:
             )
         else:
             held_out = (HeldOut if on_step or self.gamma == 1 else Stabilized)(loss, self.gamma)
+        memory = model.memory * model.data.shards.hosts / model.data.shards.count
         return NCV(
-            runs=plan(model.folds, rows.n, rows.K, rows.p),
+            plans=problem.rows.pieces.derive(Plan.of, family.K, problem.penalty.p, memory),
             held_out=held_out,
+            coverage=census.predicted / census.n,
             require_data=partial(require_data, model, problem, coordinates),
             estimates_scale=not family.ordinary and model.scale is None,
         )

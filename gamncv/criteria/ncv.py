@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from gamncv.arrays import Array, Index
 from gamncv.criteria.held_out import HeldOut, Quadratic
+from gamncv.downdate.plan import Plan
 from gamncv.downdate.run import Run, Steps
 from gamncv.families.derivatives import Derivatives
 from gamncv.fitting.criterion import Criterion, Partials
@@ -15,28 +15,23 @@ from gamncv.fitting.linalg import symmetric
 from gamncv.fitting.line import Stops
 from gamncv.fitting.newton import Fit
 from gamncv.fitting.problem import Problem, WeightedLoss
-from gamncv.fitting.rows import Chunk, add_up
-from gamncv.fitting.threads import parallel_map
+from gamncv.fitting.rows import Chunk
+from gamncv.parts import Parts, add_up
 
 SINGULAR = 1e-7
 """A fold whose least pivot is within this of zero is examined for coefficients without data."""
-
-
-class Validation(NamedTuple):
-    eta: Array
-    """Each row's cross-validated predictors, (K, n): their mean if several folds predict it."""
-    indefinite: int
-    """How many folds have an indefinite Hessian."""
 
 
 @dataclass
 class NCV(Criterion):
     """The loss at each fold's predicted rows, one Newton step away from the full fit."""
 
-    runs: list[Run]
+    plans: Parts[Plan]
     held_out: HeldOut
-    require_data: Callable[[int], None]
-    """Raises if the given fold leaves a coefficient without data."""
+    coverage: float
+    """How many times a row is predicted, on average."""
+    require_data: Callable[[list[int | None]], None]
+    """Given a fold of each plan, or None, it raises if one leaves a coefficient without data."""
     estimates_scale: bool = False
 
     def __post_init__(self) -> None:
@@ -48,25 +43,21 @@ class NCV(Criterion):
             )
 
     def partials(self, problem: Problem, fit: Fit, theta: Array) -> Partials | None:
-        def visit(run: Run) -> tuple[float, Array, Array, Array]:
-            chunk = problem.rows.take(run.rows)
-            with np.errstate(all="ignore"):
-                return self._sums(run, chunk, problem.loss, fit, theta)
-
         P = fit.H.inverse
-        value, d_beta, d_theta, Omega = add_up(parallel_map(visit, self.runs))
+        shares = self.plans.each(Plan.total, _share, self.held_out, problem.loss, fit, theta)
+        value, d_beta, d_theta, Omega, singular = add_up(shares)
+        if singular:
+            self.require_data([share[-1][0] if share and share[-1] else None for share in shares])
         if not np.isfinite(value + Omega.sum()):
             return None
         loss = self.held_out.loss
         if isinstance(loss, WeightedLoss):
-            d_loss, unit = loss.factor, loss.factor * problem.rough_scale(fit.at)
+            d_loss, unit = loss.factor * self.coverage, loss.factor * problem.rough_scale(fit.at)
         else:
-            d_loss, unit = 1 / loss.phi(theta), 1.0
-        d_loss *= sum(len(run.predicted) for run in self.runs) / problem.rows.n
+            d_loss, unit = self.coverage / loss.phi(theta), 1.0
         d_beta -= d_loss * fit.at.gradient
-        return Partials(
-            value, unit, d_loss, theta=d_theta, beta=d_beta, H=-P @ symmetric(Omega) @ P
-        )
+        d_H = -P @ symmetric(Omega) @ P
+        return Partials(value, unit, d_loss, theta=d_theta, beta=d_beta, H=d_H)
 
     def sketch(
         self, problem: Problem, fit: Fit, theta: Array, V: Partials
@@ -76,53 +67,65 @@ class NCV(Criterion):
         Omega = -H @ V.H @ H
         return lambda stops: V.loss * stops.loss + stops.trace(Omega)
 
-    def validate(self, problem: Problem, fit: Fit) -> Validation:
-        def visit(run: Run) -> tuple[Index, Array, int]:
-            chunk = problem.rows.take(run.rows)
-            with np.errstate(all="ignore"):
-                eta, _, steps = self._steps(run, chunk, problem.loss, fit, order=2)
-            row = run.row[run.predicted]
-            moved = eta[:, row] + steps.delta[:, run.predicted]
-            return run.positions()[row], moved, int(steps.indefinite().sum())
+    def indefinite_folds(self, problem: Problem, fit: Fit) -> int:
+        if problem.quadratic:  # what is left of a sum of squares cannot be negative
+            return 0
+        return add_up(self.plans.each(Plan.total, _indefinite, problem.loss, fit))
 
-        total, count = np.zeros((problem.rows.K, problem.rows.n)), np.zeros(problem.rows.n)
-        indefinite = 0
-        for rows, moved, negative in parallel_map(visit, self.runs):
+
+def held_out_predictors(plan: Plan, loss: WeightedLoss, fit: Fit) -> Array:
+    """Each row's cross-validated predictors, (K, n): their mean if several folds predict it."""
+    total, count = np.zeros(plan.piece.offset.shape), np.zeros(plan.piece.table.n, np.int32)
+    for runs in plan.own, plan.halo:
+        for rows, eta in plan.visit(runs, _held_out, loss, fit):
             for k in range(len(total)):
-                np.add.at(total[k], rows, moved[k])
-            np.add.at(count, rows, 1.0)
-            indefinite += negative
-        return Validation(total / np.where(count > 0, count, np.nan), indefinite)
+                np.add.at(total[k], rows, eta[k])
+            np.add.at(count, rows, np.int32(1))
+    total[:, count == 0] = np.nan
+    total /= np.maximum(count, 1)
+    return total
 
-    def _steps(
-        self, run: Run, chunk: Chunk, loss: WeightedLoss, fit: Fit, order: int
-    ) -> tuple[Array, Derivatives, Steps]:
-        eta = chunk.eta(fit.beta)
-        L = chunk.observed.expand(loss, eta, fit.at.theta, order)
-        steps = run.solve(chunk.X, fit.H, run.by_seat(L.g), run.by_seat(L.W))
-        if (suspects := np.flatnonzero(~(steps.pivots > SINGULAR))).size:
-            self.require_data(int(run.folds[suspects[0]]))
-        return eta, L, steps
 
-    def _sums(
-        self, run: Run, chunk: Chunk, loss: WeightedLoss, fit: Fit, theta: Array
-    ) -> tuple[float, Array, Array, Array]:
-        """One run's share of V, of its derivatives in beta and theta, and of Omega."""
-        eta, L, steps = self._steps(run, chunk, loss, fit, order=3)
-        seats, row, n = run.predicted, run.row[run.predicted], chunk.X.n
-        V = self.held_out(chunk.observed[row], eta[:, row], steps.delta[:, seats], theta)
+def _steps(
+    run: Run, chunk: Chunk, loss: WeightedLoss, fit: Fit, order: int
+) -> tuple[Array, Derivatives, Steps]:
+    eta = chunk.eta(fit.beta)
+    L = chunk.observed.expand(loss, eta, fit.at.theta, order)
+    return eta, L, run.solve(chunk.X, fit.H, run.by_seat(L.g), run.by_seat(L.W))
 
-        # Back through the step, to the g and W of the dropped rows, and on to eta and theta.
-        r = np.zeros_like(steps.delta)
-        r[:, seats] = V.delta
-        v, Omega = steps.adjoint(r)
-        v *= run.dropped
-        d_g = run.by_row(v, n)
-        d_eta = run.by_row(V.eta, n, seats) + np.einsum("abn,bn->an", L.W, d_g)
-        d_theta = V.theta.copy()
-        if not loss.family.quadratic:
-            d_W = run.by_row(v[:, None] * steps.delta, n)
-            d_eta += np.einsum("abcn,bcn->an", L.T, d_W)
-            d_theta[: L.q] += np.einsum("qan,an->q", L.in_theta(1), d_g)
-            d_theta[: L.q] += np.einsum("qabn,abn->q", L.in_theta(2), d_W)
-        return V.value, chunk.X.adjoint(d_eta), d_theta, Omega
+
+def _held_out(run: Run, chunk: Chunk, loss: WeightedLoss, fit: Fit) -> tuple[Index, Array]:
+    eta, _, steps = _steps(run, chunk, loss, fit, order=2)
+    row = run.row[run.predicted]
+    moved = eta[:, row] + steps.delta[:, run.predicted]
+    return run.positions()[row], moved
+
+
+def _indefinite(run: Run, chunk: Chunk, loss: WeightedLoss, fit: Fit) -> int:
+    return int(_steps(run, chunk, loss, fit, order=2)[2].indefinite().sum())
+
+
+def _share(
+    run: Run, chunk: Chunk, held_out: HeldOut, loss: WeightedLoss, fit: Fit, theta: Array
+) -> tuple[float, Array, Array, Array, list[int]]:
+    """One run's share of V, of its derivatives in beta and theta, and of Omega; and a fold that
+    seems singular, if it has one."""
+    eta, L, steps = _steps(run, chunk, loss, fit, order=3)
+    seats, row, n = run.predicted, run.row[run.predicted], chunk.X.n
+    V = held_out(chunk.observed[row], eta[:, row], steps.delta[:, seats], theta)
+
+    # Back through the step, to the g and W of the dropped rows, and on to eta and theta.
+    r = np.zeros_like(steps.delta)
+    r[:, seats] = V.delta
+    v, Omega = steps.adjoint(r)
+    v *= run.dropped
+    d_g = run.by_row(v, n)
+    d_eta = run.by_row(V.eta, n, seats) + np.einsum("abn,bn->an", L.W, d_g)
+    d_theta = V.theta.copy()
+    if not loss.family.quadratic:
+        d_W = run.by_row(v[:, None] * steps.delta, n)
+        d_eta += np.einsum("abcn,bcn->an", L.T, d_W)
+        d_theta[: L.q] += np.einsum("qan,an->q", L.in_theta(1), d_g)
+        d_theta[: L.q] += np.einsum("qabn,abn->q", L.in_theta(2), d_W)
+    singular = run.folds[~(steps.pivots > SINGULAR)][:1].tolist()
+    return V.value, chunk.X.adjoint(d_eta), d_theta, Omega, singular

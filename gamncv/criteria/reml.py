@@ -7,6 +7,7 @@ import numpy as np
 
 from gamncv.arrays import Array
 from gamncv.criteria.likelihood import NegativeLogLikelihood
+from gamncv.families import Family
 from gamncv.families.jet import Value
 from gamncv.fitting.criterion import Criterion, Partials
 from gamncv.fitting.line import Stops
@@ -74,10 +75,13 @@ class REML(Criterion):
         if not problem.quadratic:
             return problem.rows.total(_misfit, self.loss, fit.beta, theta)
         # For least squares, -l = L / phi + (n / 2) log phi + a constant that is summed once.
-        observed = problem.rows.observed
         if self._constant is None:
-            self._constant = -np.sum(problem.family.constant(observed.y, observed.w, theta, 1.0))
+            self._constant = -problem.rows.total(_constant, problem.family)
         return fit.at.value / phi + problem.rows.n / 2 * np.log(phi) + self._constant, np.zeros(0)
+
+
+def _constant(chunk: Chunk, family: Family) -> float:
+    return float(np.sum(family.constant(chunk.observed.y, chunk.observed.w, np.zeros(0), 1.0)))
 
 
 def _misfit(

@@ -1,15 +1,25 @@
-"""Cut a set of folds into runs whose work fits in cache."""
+"""Cut a shard's folds into runs whose work fits in cache."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from gamncv.arrays import Index
+from gamncv.arrays import Index, Mask
 from gamncv.downdate.large import LargeFolds
 from gamncv.downdate.run import DROPPED, PREDICTED, Run
+from gamncv.downdate.single import SingleRows
 from gamncv.fitting.matrix import as_slice
-from gamncv.fitting.rows import CHUNK_ROWS
-from gamncv.fitting.threads import parallel_map
+from gamncv.fitting.rows import CHUNK_ROWS, Chunk, Piece
 from gamncv.nei import Folds
+from gamncv.nei.rowsets import RowSets
+from gamncv.parts import add_up
+from gamncv.threads import parallel_map
+
+T = TypeVar("T")
 
 RUN_ENTRIES = 600_000
 """Numbers in the blocks of one run."""
@@ -17,33 +27,94 @@ ALWAYS_SMALL = 48
 """Up to this many seats, compiled loops beat LAPACK however few the coefficients are."""
 
 
-def plan(folds: Folds, n: int, K: int, p: int) -> list[Run]:
-    from gamncv.downdate.small import SmallFolds  # Numba is slow to import
+class Runs:
+    """Some of the folds, as runs that are laid out on first use and kept while there is room.
 
-    roles = _marks(folds.drop_ptr, folds.drop_rows, n, DROPPED)
-    roles += _marks(folds.predict_ptr, folds.predict_rows, n, PREDICTED)
-    sizes = np.diff(roles.indptr).astype(np.int64) * K
-    is_large = sizes > max(p, ALWAYS_SMALL)
-    small, large = np.flatnonzero(~is_large), np.flatnonzero(is_large)
-    large = large[np.argsort(sizes[large], kind="stable")]  # so that little is padding
-    small_costs = np.maximum(sizes[small] ** 2, RUN_ENTRIES / CHUNK_ROWS)
+    Runs that differ only by a shift of their rows, as along a window, share one layout.
+    """
 
-    def build(task: tuple[type[SmallFolds | LargeFolds], Index]) -> Run:
-        kind, members = task
-        mine = roles[members]
-        rows, local = _renumber(mine.indices)
-        mine = sparse.csr_array((mine.data, local, mine.indptr), (len(members), len(rows)))
-        return kind.plan(members, as_slice(rows), mine, K)
+    def __init__(self, folds: Folds, which: Mask, K: int, p: int, memory: float) -> None:
+        self.folds, self.K, self.room = folds, K, memory
+        sizes = np.maximum(folds.drop.sizes, folds.predict.sizes) * K
+        is_large = sizes > max(p, ALWAYS_SMALL)
+        small, large = np.flatnonzero(which & ~is_large), np.flatnonzero(which & is_large)
+        large = large[np.argsort(sizes[large], kind="stable")]  # so that little is padding
+        costs = np.maximum(sizes[small] ** 2, RUN_ENTRIES // CHUNK_ROWS)
+        self.tasks = [(as_slice(members), False) for members in _cut(small, costs)]
+        self.tasks += [(members, True) for members in _cut(large, sizes[large] * p)]
+        self.kept: dict[int, Run] = {}
+        self.layouts: dict[bytes, Run] = {}
 
-    tasks: list[tuple[type[SmallFolds | LargeFolds], Index]] = [
-        *((SmallFolds, members) for members in _cut(small, small_costs)),
-        *((LargeFolds, members) for members in _cut(large, sizes[large] * p)),
-    ]
-    return list(parallel_map(build, tasks))
+    def __len__(self) -> int:
+        return len(self.tasks)
+
+    def __getitem__(self, j: int) -> Run:
+        if j in self.kept:
+            return self.kept[j]
+        members, large = self.tasks[j]
+        drop, predict = (_some(sets, members) for sets in (self.folds.drop, self.folds.predict))
+        rows, local = _renumber(np.concatenate([drop.rows, predict.rows]))
+        key = hashlib.blake2b(
+            b"".join(x.tobytes() for x in (drop.ptr, predict.ptr, local))
+        ).digest()
+        if (layout := self.layouts.get(key)) is None:
+            layout = self._lay_out(drop, predict, local, len(rows), large)
+            if self.room > layout.nbytes:
+                self.layouts[key], self.room = layout, self.room - layout.nbytes
+        numbers = (
+            layout.folds + members.start if isinstance(members, slice) else members[layout.folds]
+        )
+        run = replace(layout, folds=numbers, rows=as_slice(rows))
+        if key in self.layouts:
+            self.kept[j] = run
+        return run
+
+    def _lay_out(self, drop: RowSets, predict: RowSets, local: Index, n: int, large: bool) -> Run:
+        def marks(ptr: Index, rows: Index, role: int) -> sparse.csr_array:
+            return sparse.csr_array((np.full(len(rows), role, np.int8), rows, ptr), (len(drop), n))
+
+        roles = marks(drop.ptr, local[: len(drop.rows)], DROPPED)
+        roles += marks(predict.ptr, local[len(drop.rows) :], PREDICTED)
+        kind: type[Run] = LargeFolds if large else SingleRows
+        if not large and not roles.nnz == len(drop) == n:
+            from gamncv.downdate.small import SmallFolds  # Numba is slow to import
+
+            kind = SmallFolds
+        return kind.plan(np.arange(len(drop)), slice(0, n), roles, self.K)
 
 
-def _marks(ptr: Index, rows: Index, n: int, role: int) -> sparse.csr_array:
-    return sparse.csr_array((np.full(len(rows), role, np.int8), rows, ptr), (len(ptr) - 1, n))
+@dataclass(frozen=True)
+class Plan:
+    """A piece of the data with its own folds, and those that predict its halo."""
+
+    piece: Piece
+    own: Runs
+    halo: Runs
+
+    @classmethod
+    def of(cls, piece: Piece, K: int, p: int, memory: float) -> Self:
+        folds, own = piece.shard.folds, piece.shard.own_folds()
+        return cls(piece, Runs(folds, own, K, p, memory), Runs(folds, ~own, K, p, 0))
+
+    def visit(self, runs: Runs, function: Callable[..., T], *args: Any) -> Iterator[T]:
+        """function(run, chunk, *args) for each run, where the chunk holds the run's rows."""
+
+        def visit(j: int) -> T:
+            run = runs[j]
+            with np.errstate(all="ignore"):
+                return function(run, Chunk(self.piece, run.rows), *args)
+
+        return parallel_map(visit, range(len(runs)))
+
+    def total(self, function: Callable[..., T], *args: Any) -> T:
+        return add_up(self.visit(self.own, function, *args))
+
+
+def _some(sets: RowSets, members: slice | Index) -> RowSets:
+    if isinstance(members, slice):
+        ptr = sets.ptr[members.start : members.stop + 1]
+        return RowSets(ptr - ptr[0], sets.rows[ptr[0] : ptr[-1]])
+    return sets.take(members)
 
 
 def _cut(folds: Index, costs: Index) -> list[Index]:
@@ -52,7 +123,8 @@ def _cut(folds: Index, costs: Index) -> list[Index]:
     if not len(total):
         return []
     edges = np.linspace(0, total[-1], int(np.ceil(total[-1] / RUN_ENTRIES)) + 1)[1:-1]
-    return [piece for piece in np.split(folds, np.searchsorted(total, edges)) if len(piece)]
+    pieces = np.split(folds, np.searchsorted(total, edges.astype(total.dtype)))
+    return [piece for piece in pieces if len(piece)]
 
 
 def _renumber(rows: Index) -> tuple[Index, Index]:
@@ -62,4 +134,4 @@ def _renumber(rows: Index) -> tuple[Index, Index]:
         return np.unique(rows, return_inverse=True)
     present = np.zeros(last - first + 1, bool)
     present[rows - first] = True
-    return np.flatnonzero(present) + first, (np.cumsum(present) - 1)[rows - first]
+    return np.flatnonzero(present) + first, (np.cumsum(present, dtype=np.int32) - 1)[rows - first]

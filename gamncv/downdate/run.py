@@ -3,9 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from gamncv.arrays import Array, Index, Mask
 from gamncv.fitting.linalg import Cholesky
@@ -41,6 +42,11 @@ class Run(ABC):
     predicted: Index
     """The seats whose rows are predicted."""
 
+    @classmethod
+    @abstractmethod
+    def plan(cls, folds: Index, rows: slice | Index, roles: sparse.csr_array, K: int) -> Self:
+        """`roles` has a row for each fold and a column for each of `rows`."""
+
     @abstractmethod
     def solve(self, X: ModelMatrix, H: Cholesky, g: Array, W: Array) -> Steps:
         """X holds `rows`; g and W are given by seat, and are zero where nothing is dropped."""
@@ -48,6 +54,10 @@ class Run(ABC):
     @abstractmethod
     def seat_folds(self) -> Index:
         """Each seat's fold, as a place within `folds`."""
+
+    @property
+    def nbytes(self) -> int:
+        return sum(getattr(value, "nbytes", 0) for value in vars(self).values())
 
     def positions(self) -> Index:
         """`rows` as an array."""

@@ -35,7 +35,6 @@ class SmallFolds(Run):
 
     @classmethod
     def plan(cls, folds: Index, rows: slice | Index, roles: sparse.csr_array, K: int) -> Self:
-        """`roles` has a row for each fold and a column for each of `rows`."""
         sizes = np.diff(roles.indptr)
         by_size = np.argsort(-sizes, kind="stable")
         batches = _batches(sizes[by_size], K)
@@ -95,7 +94,7 @@ class SmallFolds(Run):
     def _indefinite(self, suspect: Mask, blocks: Array, W: Array) -> Mask:
         """With weights of both signs, dropping a further row can make a Hessian definite again."""
         K, fold = len(W), 0
-        for m, F, first, _, start in self.batches:
+        for m, F, first, _, start in self.batches if suspect.any() else ():
             if (lanes := np.flatnonzero(suspect[fold : fold + F])).size:
                 A = blocks[start * K * K :][: (m * K) ** 2 * F].reshape(m, K, m * K, F)[..., lanes]
                 weights = W[:, :, first : first + m * F].reshape(K, K, m, F)[..., lanes]

@@ -97,6 +97,10 @@ class Family(ABC):
     def constant(self, y: Array, w: Array, theta: Values, phi: Value) -> Value:
         return 0.0
 
+    def aic_log_likelihood(self, y: Array, w: Array, eta: Array, theta: Array, phi: float) -> float:
+        """The log likelihood that mgcv puts in AIC, which treats an estimated phi by family."""
+        return np.sum(self.constant(y, w, theta, phi) - w * self.loss(y, eta, theta) / phi)
+
     def information(self, eta: Array, theta: Array) -> Array | None:
         """The loss's expected Hessian (K, K, n), or None to use the observed one."""
         return None

@@ -49,10 +49,6 @@ class Exponential(MeanFamily):
         mu, c = (Derivatives(f, eta, theta, 2) for f in (self.mean, self.canonical))
         return mu.g[0] * c.g[0], mu.W[0, 0] * c.g[0] + mu.g[0] * c.W[0, 0]
 
-    def aic_log_likelihood(self, y: Array, w: Array, eta: Array, theta: Array, phi: float) -> float:
-        """The log likelihood that mgcv puts in AIC, which treats phi differently by family."""
-        return np.sum(self.constant(y, w, theta, phi) - w * self.loss(y, eta, theta) / phi)
-
 
 @dataclass(frozen=True)
 class Gaussian(Exponential):
@@ -81,10 +77,6 @@ class Gaussian(Exponential):
 
     def canonical(self, eta: Values, theta: Values) -> Value:
         return self.mean(eta, theta)
-
-    def aic_log_likelihood(self, y: Array, w: Array, eta: Array, theta: Array, phi: float) -> float:
-        phi = max(np.mean(w * self.deviance(y, eta, theta)), np.finfo(float).tiny)
-        return super().aic_log_likelihood(y, w, eta, theta, phi)
 
     def distribution(self, eta: Array, theta: Array, phi: float, w: Array) -> Distribution:
         return stats().norm(self.mean(eta, theta), np.sqrt(phi / w))

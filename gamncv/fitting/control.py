@@ -26,7 +26,19 @@ class Control:
     tolerance: float = 1e-4
     """On the score's gradient in log sp, in units of log likelihood."""
 
+    memory: float = 1e9
+    """Bytes that a process may spend on keeping the model matrix. A larger one is built again,
+    a chunk of rows at a time, in every pass: that is slower, and gives the same fit."""
+
+    progress: bool | None = None
+    """Whether to show how the fit is getting on. By default a long one does, in a terminal or a
+    notebook."""
+
     def __post_init__(self) -> None:
+        if not isinstance(self.memory, Real) or not self.memory >= 0:
+            raise GamError(f"control's memory is in bytes, such as 2e9, not {self.memory!r}.")
+        if not isinstance(self.progress, bool | None):
+            raise GamError(f"control's progress is True, False or None, not {self.progress!r}.")
         for name in "max_iterations", "max_newton":
             count = getattr(self, name)
             if not isinstance(count, Integral) or count < 0:

@@ -7,7 +7,7 @@ removes any bad scaling, and unpenalized columns that repeat earlier ones are le
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -95,23 +95,6 @@ def diagonalize(design: Design, active: Mask) -> tuple[Coordinates, Penalty]:
     p = len(design.names)
     table = Penalty(rows, columns, values, owner, len(active), p)
     return Coordinates(tuple(blocks), np.ones(p, bool)), table
-
-
-def unpenalized_factor(
-    blocks: Iterable[Array], predictors: Sequence[Index], penalty: Penalty
-) -> Array:
-    """R of the QR decomposition of K constant columns and then the unpenalized ones.
-
-    The predictors' rows are stacked. The constants let a column's spread be told from its size.
-    """
-    K, free = len(predictors), np.flatnonzero(~penalty.penalized)
-    R = np.zeros((K + len(free),) * 2)
-    for X in blocks:
-        for k, columns in enumerate(predictors):
-            constants = np.broadcast_to(np.eye(K)[k], (len(X), K))
-            rows = np.hstack([constants, X[:, free] * np.isin(free, columns)])
-            R = triangular_factor(np.vstack([R, rows]))
-    return R
 
 
 def _rotate(penalties: Sequence[tuple[Array, int]]) -> tuple[Array | None, list[Array]]:

@@ -37,6 +37,11 @@ class ModelMatrix:
     def take(self, rows: slice | Index) -> Self:
         return type(self)(tuple(part[rows] for part in self.parts), self.columns, self.p)
 
+    def blank(self, n: int) -> Self:
+        """Room for n rows."""
+        parts = tuple(np.empty((n, part.shape[1])) for part in self.parts)
+        return type(self)(parts, self.columns, self.p)
+
     def times(self, beta: Array) -> Array:
         """X_i beta, (K, n)."""
         return np.array([X @ beta[c] for X, c in zip(self.parts, self.columns, strict=True)])

@@ -1,20 +1,68 @@
 """A model as the user stated it, and the numerical problem that it poses."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
-from gamncv.arrays import Array, Index
+from gamncv.arrays import Array
 from gamncv.errors import DataError
 from gamncv.families import Family
-from gamncv.fitting.coordinates import Coordinates, diagonalize, unpenalized_factor
-from gamncv.fitting.matrix import ModelMatrix, as_slice
+from gamncv.fitting.coordinates import Coordinates, diagonalize
 from gamncv.fitting.problem import Problem
-from gamncv.fitting.rows import Chunk, Observed, Rows
-from gamncv.formula import Design, Sample
-from gamncv.nei import Folds, Neighbourhood
+from gamncv.fitting.rows import Rows
+from gamncv.fitting.shard import Census, Shard
+from gamncv.fitting.working import Builder, open_piece, unpenalized_factor
+from gamncv.formula import Design
+from gamncv.nei import Neighbourhood
+from gamncv.parts import Parts, Whole, add_up
+
+
+@dataclass(frozen=True)
+class Data:
+    """A model's rows, wherever they are."""
+
+    shards: Parts[Shard]
+    glimpse: Shard
+    """All the rows if they are in this process; otherwise a sample with every level and extreme."""
+    incomplete: int
+    missing: dict[str, int]
+    """How many rows were left out, and how many values each column lacks."""
+
+    @classmethod
+    def in_memory(cls, shard: Shard) -> Self:
+        sample = shard.sample
+        return cls(Whole(shard), shard, len(sample.complete) - sample.table.n, sample.missing)
+
+    @property
+    def local(self) -> bool:
+        return isinstance(self.shards, Whole)
+
+    @property
+    def whole(self) -> Shard:
+        """For results that have a value for every row."""
+        if not self.local:
+            raise DataError(
+                "The fit's rows stayed on the cluster, so it has no values by row. Pass the Dask "
+                "frame to predict(), or some rows of it, as a pandas frame, to the other methods."
+            )
+        return self.glimpse
+
+    @cached_property
+    def census(self) -> Census:
+        return Census(*add_up(self.shards.each(Shard.census)))
+
+    def derive(self, function: Callable[..., Shard], *args: Any) -> "Data":
+        """The same rows, each shard changed by function(shard, *args)."""
+        glimpse = function(self.glimpse, *args)
+        shards = Whole(glimpse) if self.local else self.shards.derive(function, *args)
+        return replace(self, shards=shards, glimpse=glimpse)
+
+    def rows(self, build: Any, store: bool) -> Rows:
+        pieces = self.shards.derive(open_piece, build, store)
+        return Rows(pieces, self.census.n, self.glimpse.observed[self.glimpse.weighted])
 
 
 @dataclass(frozen=True)
@@ -22,54 +70,35 @@ class Model:
     """Everything but the model matrix, which is large and can be built again."""
 
     design: Design
-    sample: Sample
+    data: Data
     family: Family
-    observed: Observed
-    """Of all complete rows."""
-    offset: Array
-    """(K, n)"""
-    weights_column: str | None
     sp: Array
     """Negative where it is to be estimated."""
     scale: float | None
     nei: Neighbourhood
     nei_given: bool
-    neighbours: Folds
-    """Over all complete rows."""
-
-    def __post_init__(self) -> None:
-        if not self.observed.w.any():
-            raise DataError("Every row has zero weight. Give some rows a positive one.")
-
-    @cached_property
-    def weighted(self) -> slice | Index:
-        """The complete rows that take part in the fit: those of zero weight do not."""
-        return as_slice(np.flatnonzero(self.observed.w))
-
-    @cached_property
-    def folds(self) -> Folds:
-        """Over the rows that take part."""
-        taking_part = self.observed.w > 0
-        if taking_part.all():
-            return self.neighbours
-        return self.neighbours.resolve(pd.DataFrame(index=range(len(taking_part))), taking_part)
+    weights_column: str | None
+    memory: float
+    """Bytes that each process may spend on keeping the model matrix, and again on the folds."""
 
     def problem(self) -> tuple[Problem, Coordinates]:
-        design, table = self.design, self.sample.table
-        block = table.rows(self.weighted)
+        design, data = self.design, self.data
+        size = 8 * data.census.n * sum(map(len, design.predictors))
+        store = size <= self.memory * data.shards.hosts
+
         rotation, penalty = diagonalize(design, active=self.sp != 0)
-        X = design.matrix(block)
-        R = unpenalized_factor([rotation.matrix(X.copy())], design.predictors, penalty)
-        coordinates, penalty = rotation.identified(design, penalty, R)
-        predictors = [coordinates.positions(columns) for columns in design.predictors]
-        X_working = ModelMatrix.split(coordinates.matrix(X), predictors)
-        rows = Rows(Chunk(X_working, self.offset[:, self.weighted], self.observed[self.weighted]))
+        rows = data.rows(Builder.of(design, rotation), store)
+        factor = rows.total(unpenalized_factor, ~penalty.penalized)
+        coordinates, penalty = rotation.identified(design, penalty, factor.R)
+        if len(coordinates.blocks) > len(rotation.blocks) or not coordinates.kept.all():
+            del rows
+            rows = data.rows(Builder.of(design, coordinates), store)
         return Problem(rows, self.family, penalty, self.scale), coordinates
 
     def names_along(self, direction: Array, coordinates: Coordinates) -> str:
         """The coefficients, or the smooths, that a direction in working coordinates moves."""
-        design = self.design
-        size = np.sqrt(self.sample.table.mean(lambda block: design.matrix(block) ** 2))
+        design, table = self.design, self.data.glimpse.sample.table
+        size = np.sqrt(table.mean(lambda block: design.matrix(block) ** 2))
         moves = np.abs(coordinates.restore(direction)) * size
         names: list[str] = []
         for term in design.terms:

@@ -93,7 +93,7 @@ class Problem:
         The point is the closest that a well-penalized model comes to the family's constant
         starting predictor, with the offset allowed for if that leaves the loss finite.
         """
-        observed = self.rows.observed
+        observed = self.rows.some
         with np.errstate(all="ignore"):
             eta, theta = (np.array(x, float) for x in self.family.start(observed.y, observed.w))
         information, target, offset = self.rows.total(_project, self.family, eta, theta)

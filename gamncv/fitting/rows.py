@@ -1,79 +1,80 @@
 """The data as the fitter sees them: chunks of rows, over which everything is a sum."""
 
-from collections.abc import Callable, Iterable, Iterator
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, Self, TypeAlias, TypeVar
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 
 from gamncv.arrays import Array, Index
-from gamncv.families.base import Values
-from gamncv.families.derivatives import Derivatives
-from gamncv.families.jet import Value
 from gamncv.fitting.matrix import ModelMatrix
-from gamncv.fitting.threads import parallel_map
+from gamncv.fitting.observed import Observed
+from gamncv.fitting.shard import Shard
+from gamncv.parts import Parts, add_up
+from gamncv.table import Table
+from gamncv.threads import parallel_map
 
 T = TypeVar("T")
 
-RowLoss: TypeAlias = Callable[[Array, Array, Values, Values], Value]
-"""loss(y, w, eta, theta), one value per row."""
-
 CHUNK_ROWS = 2560
+"""Few enough that a chunk's matrices stay in cache, and enough to hide Python's overhead."""
 
 
-@dataclass(frozen=True)
-class Observed:
-    """Responses and their prior weights."""
-
-    y: Array
-    w: Array
-
-    def __getitem__(self, rows: slice | Index) -> Self:
-        return type(self)(self.y[rows], self.w[rows])
-
-    def expand(self, loss: RowLoss, eta: Array, theta: Array, order: int) -> Derivatives:
-        return Derivatives(partial(loss, self.y, self.w), eta, theta, order)
-
-
-@dataclass(frozen=True)
 class Chunk:
-    X: ModelMatrix
-    offset: Array
-    observed: Observed
+    """Some rows of a piece. Their X is built only if it is used."""
+
+    def __init__(self, piece: "Piece", rows: slice | Index) -> None:
+        self._build = partial(piece.matrix, rows)
+        self.offset = piece.offset[:, rows]
+        self.observed = piece.observed[rows]
+
+    @cached_property
+    def X(self) -> ModelMatrix:
+        return self._build()
 
     def eta(self, beta: Array) -> Array:
         return self.X.times(beta) + self.offset
 
-    def take(self, rows: slice | Index) -> Self:
-        return type(self)(self.X.take(rows), self.offset[:, rows], self.observed[rows])
+
+@dataclass(frozen=True)
+class Piece:
+    """The rows of a shard that take part in a fit."""
+
+    shard: Shard
+    table: Table
+    observed: Observed
+    offset: Array
+    build: Callable[[Any], ModelMatrix]
+    """From a block of the table."""
+    stored: ModelMatrix | None = None
+    """All of X, if there is room to keep it. If not, it streams: each chunk builds its own."""
+
+    def matrix(self, rows: slice | Index) -> ModelMatrix:
+        return self.build(self.table.rows(rows)) if self.stored is None else self.stored.take(rows)
+
+    def total(self, function: Callable[..., T], *args: Any) -> T:
+        chunks = cut(self.shard.counted)
+        return add_up(parallel_map(lambda rows: function(Chunk(self, rows), *args), chunks))
 
 
+@dataclass(frozen=True)
 class Rows:
     """All the rows that take part in a fit."""
 
-    def __init__(self, whole: Chunk) -> None:
-        self.take = whole.take
-        self.observed = whole.observed
-        self.n, self.p, self.K = whole.X.n, whole.X.p, whole.X.K
-        edges = np.linspace(0, self.n, -(-self.n // CHUNK_ROWS) + 1).astype(int)
-        self.slices = [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
-
-    def map(self, function: Callable[..., T], *args: Any) -> Iterator[T]:
-        """function(chunk, *args) for each chunk, in order."""
-        return parallel_map(lambda rows: function(self.take(rows), *args), self.slices)
+    pieces: Parts[Piece]
+    n: int
+    some: Observed
+    """All of them or a sample, for starting values."""
 
     def total(self, function: Callable[..., T], *args: Any) -> T:
-        return add_up(self.map(function, *args))
+        """The sum of function(chunk, *args) over the chunks."""
+        return add_up(self.pieces.each(Piece.total, function, *args))
 
 
-def add_up(parts: Iterable[Any]) -> Any:
-    """The sum of arrays, or of tuples of arrays entry by entry."""
-    parts = iter(parts)
-    total = next(parts)
-    for part in parts:
-        if isinstance(total, tuple):
-            total = tuple(a + b for a, b in zip(total, part, strict=True))
-        else:
-            total = total + part
-    return total
+def cut(rows: slice) -> list[slice]:
+    """Into chunks of equal size."""
+    count = -(-(rows.stop - rows.start) // CHUNK_ROWS)
+    edges = np.linspace(rows.start, rows.stop, count + 1).astype(int).tolist()
+    return [slice(a, b) for a, b in itertools.pairwise(edges)]

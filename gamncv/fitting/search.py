@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gamncv import progress
 from gamncv.arrays import Array
 from gamncv.errors import FitError
 from gamncv.fitting.bfgs import Minimum, Point, bfgs
@@ -58,6 +59,8 @@ class Score:
     """Negative where free."""
     control: Control
     met_undefined: bool = False
+    evaluations: int = 0
+    least: float = np.inf
 
     def __call__(self, x: Array, near: Point) -> Point | None:
         return self.evaluate(x, near.state.fit.at)
@@ -81,6 +84,8 @@ class Score:
         if V is None or not np.isfinite(V.value):
             self.met_undefined = True
             return None
+        self.evaluations, self.least = self.evaluations + 1, min(self.least, V.value)
+        progress.stage(f"{self.criterion.name} {self.least:.8g} after {self.evaluations} trials")
         dV = gradient(problem, fit, theta, V)
         slope = np.concatenate([dV.rho[free], dV.theta])
         if not np.isfinite(slope).all():

@@ -56,10 +56,10 @@ def _folds(estimate: Estimate, criterion: Criterion) -> Iterator[str]:
         )
     if estimate.validation and (count := estimate.validation.indefinite):
         yield (
-            f"{count} of {len(estimate.model.folds)} folds have an indefinite Hessian, so their "
-            "steps may be poor. Look for influential rows, or simplify the model."
+            f"{count} of {estimate.model.data.census.folds} folds have an indefinite Hessian, so "
+            "their steps may be poor. Look for influential rows, or simplify the model."
         )
-    if np.isnan(estimate.ncv_score or 0):
+    if estimate.validation and np.isnan(estimate.validation.score):
         yield (
             "ncv_score is NaN: dropping a fold steps outside the domain of the family's loss. "
             "Fit with method='QNCV' for a score that is finite everywhere."

@@ -4,33 +4,33 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from gamncv.arrays import Array
-from gamncv.criteria.likelihood import NegativeLogLikelihood
 from gamncv.criteria.methods import Method
-from gamncv.criteria.ncv import NCV, Validation
-from gamncv.errors import FitError, GamError, GamWarning
-from gamncv.families.exponential import Exponential
+from gamncv.criteria.ncv import NCV, held_out_predictors
+from gamncv.errors import GamError, GamWarning
 from gamncv.fitting.control import Control
 from gamncv.fitting.coordinates import Coordinates
 from gamncv.fitting.criterion import Criterion
-from gamncv.fitting.matrix import ModelMatrix
 from gamncv.fitting.model import Model
-from gamncv.fitting.newton import newton
-from gamncv.fitting.penalty import Penalty
 from gamncv.fitting.problem import Problem
-from gamncv.fitting.rows import Chunk, Rows
 from gamncv.fitting.search import Optimum, Score
-from gamncv.fitting.threads import share_cores
 from gamncv.inference import sandwich
 from gamncv.inference.aic import corrected_df
+from gamncv.inference.goodness import Goodness, aic_log_likelihood
 from gamncv.inference.posterior import Covariance, Posterior
-from gamncv.table import Block
+from gamncv.threads import share_cores
 
 COVARIANCES = ("bayesian", "frequentist", "jackknife", "neighbourhood")
+
+
+class Validation(NamedTuple):
+    score: float
+    indefinite: int
+    """How many folds have an indefinite Hessian."""
 
 
 @dataclass
@@ -43,7 +43,6 @@ class Estimate:
     posterior: Posterior
     criterion_name: str
     validation: Validation | None = None
-    ncv_score: float | None = None
     covariances: dict[str, Covariance] = field(default_factory=dict)
     doubts: list[tuple[str, type[GamWarning]]] = field(default_factory=list)
 
@@ -63,17 +62,17 @@ class Estimate:
         self = cls(model, method, control, coordinates, optimum, posterior, criterion.name)
         ncv = criterion if isinstance(criterion, NCV) else None
         if ncv is not None:
-            self.validation, self.ncv_score = ncv.validate(problem, optimum.fit), optimum.score
+            self.validation = Validation(optimum.score, ncv.indefinite_folds(problem, optimum.fit))
         self._add_covariance(self.default_covariance, problem, ncv)
         return self
 
     @property
     def default_covariance(self) -> str:
-        if self.method.cross_validates and self.model.folds.correlated:
+        if self.method.cross_validates and self.model.data.census.correlated:
             return "neighbourhood"
         if not self.model.family.has_likelihood:
             return "jackknife"
-        if self.method.cross_validates and self.model.folds.jackknife:
+        if self.method.cross_validates and not self.model.data.census.not_jackknife:
             return "jackknife"
         return "bayesian"
 
@@ -83,7 +82,7 @@ class Estimate:
             raise GamError(
                 f"There is no {kind!r} covariance. Use one of: {', '.join(COVARIANCES)}."
             )
-        if kind == "neighbourhood" and not self.model.folds.correlated:
+        if kind == "neighbourhood" and not self.model.data.census.correlated:
             raise GamError(
                 f"The folds '{self.model.nei!r}' do not say which rows are correlated, so there "
                 "is no neighbourhood covariance. Fit with nei=window(...), radius(...) or the like."
@@ -96,9 +95,9 @@ class Estimate:
     def _add_covariance(self, kind: str, problem: Problem, ncv: NCV | None) -> None:
         fit, posterior = self.optimum.fit, self.posterior
         if kind == "neighbourhood":
-            ncv = ncv or self.plain_ncv(problem)
-            eta = (self.validation or ncv.validate(problem, fit)).eta
-            found = sandwich.neighbourhood(problem, fit, posterior, ncv.runs, eta)
+            plans = (ncv or self.plain_ncv(problem)).plans
+            quadratic = self.method.name == "QNCV" and problem.family.has_likelihood
+            found = sandwich.neighbourhood(problem, fit, posterior, plans, quadratic)
         elif kind == "jackknife":
             found = sandwich.jackknife(problem, fit, posterior)
         else:
@@ -117,8 +116,8 @@ class Estimate:
         """Score by NCV a fit that another criterion chose."""
         ncv, fit = self.plain_ncv(problem), self.optimum.fit
         V = ncv.partials(problem, fit, self.optimum.theta if ncv.estimates_scale else self.theta)
-        self.ncv_score = np.nan if V is None else float(V.value)
-        self.validation = ncv.validate(problem, fit)
+        score = np.nan if V is None else float(V.value)
+        self.validation = Validation(score, ncv.indefinite_folds(problem, fit))
 
     def validated(self) -> Validation:
         if self.validation is None:
@@ -139,53 +138,33 @@ class Estimate:
 
     @cached_property
     def eta(self) -> Array:
-        """At the complete rows, (K, n)."""
-        design = self.model.design
-
-        def predictors(block: Block) -> Array:
-            return ModelMatrix.split(design.matrix(block), design.predictors).times(self.beta)
-
-        return np.hstack(self.model.sample.table.map(predictors)) + self.model.offset
-
-    def total_deviance(self, eta: Array) -> float:
-        """Given the predictors of the rows that take part."""
-        rows = self.model.observed[self.model.weighted]
-        return float(rows.w @ self.model.family.deviance(rows.y, eta, self.theta))
+        """At the complete rows of the data's glimpse, (K, n)."""
+        with share_cores(len(self.beta)):
+            return self.model.data.glimpse.predictors(self.model.design, self.beta)
 
     @cached_property
-    def null_deviance(self) -> float:
-        """With only an intercept and the offset, but any spread and shape as they were fitted."""
-        model, family = self.model, self.model.family
-        free = family.K if family.discrete else 1
-        offset = np.vstack([model.offset[:free], self.eta[free:]])[:, model.weighted]
-        columns = [np.arange(free)[k : k + 1] for k in range(family.K)]
-        X = ModelMatrix.split(np.ones((offset.shape[1], free)), columns)
-        chunk = Chunk(X, offset, model.observed[model.weighted])
-        null = Problem(Rows(chunk), family, Penalty.none(free), model.scale)
-        try:
-            start = null.expand(null.start()[0].beta, self.theta)
-        except FitError:
-            return np.nan
-        fit = newton(null, np.zeros(0), start, Control().max_newton)
-        return self.total_deviance(chunk.eta(fit.beta))
+    def held_out_eta(self) -> Array:
+        """The same, as predicted without each row's neighbourhood."""
+        shard = self.model.data.whole
+        eta = np.full(shard.offset.shape, np.nan)
+        with self.reopened() as problem:
+            plans, fit = self.plain_ncv(problem).plans, self.optimum.fit
+            (eta[:, shard.weighted],) = plans.each(held_out_predictors, problem.loss, fit)
+        return eta
 
-    @property
-    def _unknown_scale(self) -> bool:
-        return self.model.scale is None and not self.model.family.known_scale
+    @cached_property
+    def goodness(self) -> Goodness:
+        with share_cores(len(self.beta)):
+            return Goodness.of(self.model, self.beta, self.theta, self.posterior.residual_df)
 
     @cached_property
     def aic(self) -> float:
-        model, family, optimum = self.model, self.model.family, self.optimum
-        if not family.has_likelihood:
+        model, optimum = self.model, self.optimum
+        if not model.family.has_likelihood:
             return np.nan
-        rows, eta = model.observed[model.weighted], self.eta[:, model.weighted]
         scored_scale = len(optimum.theta) > len(self.theta)
         phi = float(np.exp(optimum.theta[-1])) if scored_scale else self.posterior.scale
-        if isinstance(family, Exponential) and family.ordinary and self._unknown_scale:
-            fitness = family.aic_log_likelihood(rows.y, rows.w, eta, self.theta, phi)
-        else:
-            loss = NegativeLogLikelihood(family, 1.0 if family.known_scale else phi)
-            fitness = -rows.expand(loss, eta, self.theta, order=0).value.sum()
+        fitness = aic_log_likelihood(model, self.beta, self.theta, phi)
 
         df = float(self.posterior.edf.sum())
         if self.method.name == "REML":

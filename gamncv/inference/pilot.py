@@ -11,44 +11,65 @@ from gamncv.errors import DataError
 from gamncv.families import Elf, Gamma, Gaussian
 from gamncv.fitting.control import Control
 from gamncv.fitting.model import Model
-from gamncv.fitting.rows import Observed
+from gamncv.fitting.observed import Observed
+from gamncv.fitting.shard import Shard
+from gamncv.formula import Design
 from gamncv.inference.fit import fit_model
 
 
 @dataclass(frozen=True)
 class Pilot:
-    """Each row's mean and standard deviation, by the model's own formula and neighbourhoods."""
+    """A mean and a standard deviation, fitted by the model's own formula and neighbourhoods."""
 
     model: Model
-    mu: Array
-    sigma: Array
+    """With y, sigma and the mean as the columns of its response."""
     edf: float
 
     @classmethod
     def of(cls, model: Model) -> Self:
-        y, w = model.observed.y, model.observed.w
-        free = replace(model, sp=np.where(model.sp == 0, 0.0, -1.0), scale=None)
+        design, free = (
+            model.design,
+            replace(model, sp=np.where(model.sp == 0, 0.0, -1.0), scale=None),
+        )
         location = fit_model(replace(free, family=Gaussian()), Method("NCV"), Control())
-        squares = (y - location.eta[0]) ** 2
-        variance = np.average(squares, weights=w)
-        if not variance > 1e-20 * np.average(y**2, weights=w):
+        at, some = location.optimum.fit.at, model.data.glimpse.observed
+        if not 2 * at.value > at.rounding:
             raise DataError(
                 "The model fits the response exactly, so all its quantiles are the same. "
                 "Use the gaussian family."
             )
+        floor = 1e-3 * 2 * at.value / (location.posterior.n * some.w[some.w > 0].mean())
+        squares = model.data.derive(_squared_residuals, design, location.beta, floor)
         # QNCV, because one large square can make NCV's exponential loss explode.
-        spread = replace(
-            free,
-            family=Gamma(link="log"),
-            observed=Observed(squares + 1e-3 * variance, w),
-            offset=np.zeros_like(model.offset),
-        )
-        log_variance = fit_model(spread, Method("QNCV"), Control()).eta[0]
-        return cls(model, location.eta[0], np.exp(log_variance / 2), location.posterior.edf.sum())
+        gamma = replace(free, data=squares, family=Gamma(link="log"))
+        spread = fit_model(gamma, Method("QNCV"), Control())
+        data = model.data.derive(_with_pilot, design, location.beta, spread.beta)
+        return cls(replace(model, data=data), float(location.posterior.edf.sum()))
 
     def model_for(self, family: Elf) -> Model:
-        y, w = self.model.observed.y, self.model.observed.w
-        z = (y - self.mu) / self.sigma
-        family, z_quantile = family.calibrated(z[w > 0], w[w > 0], self.edf)
-        columns = np.column_stack([y, self.sigma, self.mu + self.sigma * z_quantile])
-        return replace(self.model, family=family, observed=Observed(columns, w))
+        glimpse = self.model.data.glimpse
+        rows = glimpse.observed[glimpse.weighted]
+        y, sigma, mu = rows.y.T
+        family, z_quantile = family.calibrated((y - mu) / sigma, rows.w, self.edf)
+        return replace(self.model, family=family, data=self.model.data.derive(_aimed, z_quantile))
+
+
+def _squared_residuals(shard: Shard, design: Design, beta: Array, floor: float) -> Shard:
+    squares = (shard.observed.y - shard.predictors(design, beta)[0]) ** 2 + floor
+    return replace(_with_response(shard, squares), offset=np.zeros_like(shard.offset))
+
+
+def _with_pilot(shard: Shard, design: Design, location: Array, spread: Array) -> Shard:
+    sigma = np.exp((shard.predictors(design, spread) - shard.offset)[0] / 2)
+    mu = shard.predictors(design, location)[0]
+    return _with_response(shard, np.column_stack([shard.observed.y, sigma, mu]))
+
+
+def _aimed(shard: Shard, z_quantile: float) -> Shard:
+    """With the pilot's quantile in place of its mean."""
+    y, sigma, mu = shard.observed.y.T
+    return _with_response(shard, np.column_stack([y, sigma, mu + sigma * z_quantile]))
+
+
+def _with_response(shard: Shard, y: Array) -> Shard:
+    return replace(shard, observed=Observed(y, shard.observed.w))

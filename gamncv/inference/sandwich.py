@@ -10,13 +10,16 @@ import numpy as np
 from scipy import sparse
 
 from gamncv.arrays import Array
+from gamncv.criteria.ncv import held_out_predictors
+from gamncv.downdate.plan import Plan
 from gamncv.downdate.run import Run
+from gamncv.downdate.single import LeaveOneOut
 from gamncv.fitting.linalg import positive_root, symmetric
 from gamncv.fitting.newton import Fit
 from gamncv.fitting.problem import Problem, WeightedLoss
-from gamncv.fitting.rows import Chunk, add_up
-from gamncv.fitting.threads import parallel_map
+from gamncv.fitting.rows import Chunk
 from gamncv.inference.posterior import Covariance, Posterior
+from gamncv.parts import Parts, add_up
 
 
 def jackknife(problem: Problem, fit: Fit, posterior: Posterior) -> Covariance:
@@ -26,20 +29,30 @@ def jackknife(problem: Problem, fit: Fit, posterior: Posterior) -> Covariance:
 
 
 def neighbourhood(
-    problem: Problem, fit: Fit, posterior: Posterior, runs: list[Run], held_out_eta: Array
+    problem: Problem, fit: Fit, posterior: Posterior, plans: Parts[Plan], quadratic: bool
 ) -> Covariance:
-    def visit(run: Run) -> Array:
-        chunk = problem.rows.take(run.rows)
-        scores = _scores(chunk, problem.loss, fit, held_out_eta[:, run.rows])
-        fold, shape = run.seat_folds(), (len(run.folds), chunk.X.n)
-        predicted, dropped = (
-            sparse.coo_array((np.ones(len(fold[seats])), (fold[seats], run.row[seats])), shape)
-            for seats in (run.predicted, run.dropped)
-        )
-        return (predicted.tocsr() @ scores).T @ (dropped.tocsr() @ scores)
+    """`quadratic` takes the held-out gradients from the loss's expansion, as QNCV does.
 
-    meat = symmetric(add_up(parallel_map(visit, runs)))
-    return _with_smoothing_bias("neighbourhood", meat, fit, posterior)
+    QNCV lets a held-out row near the edge of the support, where its own gradient is unbounded.
+    """
+    meat = add_up(plans.each(_meat, problem.loss, fit, quadratic))
+    return _with_smoothing_bias("neighbourhood", symmetric(meat), fit, posterior)
+
+
+def _meat(plan: Plan, loss: WeightedLoss, fit: Fit, quadratic: bool) -> Array:
+    return plan.total(_products, loss, fit, held_out_predictors(plan, loss, fit), quadratic)
+
+
+def _products(
+    run: Run, chunk: Chunk, loss: WeightedLoss, fit: Fit, held_out_eta: Array, quadratic: bool
+) -> Array:
+    scores = _scores(chunk, loss, fit, held_out_eta[:, run.rows], quadratic)
+    fold, shape = run.seat_folds(), (len(run.folds), len(scores))
+    predicted, dropped = (
+        sparse.coo_array((np.ones(len(fold[seats])), (fold[seats], run.row[seats])), shape)
+        for seats in (run.predicted, run.dropped)
+    )
+    return (predicted.tocsr() @ scores).T @ (dropped.tocsr() @ scores)
 
 
 def _squares(chunk: Chunk, loss: WeightedLoss, fit: Fit) -> Array:
@@ -47,27 +60,28 @@ def _squares(chunk: Chunk, loss: WeightedLoss, fit: Fit) -> Array:
     return scores.T @ scores
 
 
-def _scores(chunk: Chunk, loss: WeightedLoss, fit: Fit, held_out_eta: Array | None = None) -> Array:
+def _scores(
+    chunk: Chunk,
+    loss: WeightedLoss,
+    fit: Fit,
+    held_out_eta: Array | None = None,
+    quadratic: bool = False,
+) -> Array:
     """Each X_i' u_i, (n, p)."""
-    eta, theta, K = chunk.eta(fit.beta), fit.at.theta, chunk.X.K
+    eta, theta = chunk.eta(fit.beta), fit.at.theta
     L = chunk.observed.expand(loss, eta, theta, order=2)
-    A = chunk.X.diagonal(fit.H.inverse)
-    M = np.eye(K) - np.einsum("abn,bcn->nac", L.W, A)
-    M += 1e-12 * np.eye(K)  # a row that is fitted exactly has neither a pivot nor a residual
-
-    def step(g: Array) -> Array:
-        return g / M[:, 0, 0] if K == 1 else np.linalg.solve(M, g.T[:, :, None])[:, :, 0].T
-
+    one = LeaveOneOut(chunk.X, fit.H, L.W)
     if held_out_eta is None and not loss.family.has_likelihood:
         # A loss with a sharp bend, as for a quantile, holds the fit on the rows near the bend,
         # and so hides their gradients. Leaving each row out shows them again.
-        held_out_eta = eta + np.einsum("abn,bn->an", A, step(L.g))
-    if held_out_eta is None:
-        return chunk.X.adjoint_rows(step(L.g))
-    moved = chunk.observed.expand(loss, held_out_eta, theta, order=1)
-    linear = L.g + np.einsum("abn,bn->an", L.W, held_out_eta - eta)
-    inside = np.isfinite(moved.value + moved.g.sum(axis=0))
-    return chunk.X.adjoint_rows(step(np.where(inside, moved.g, linear)))
+        held_out_eta = eta + one.move(one.solve(L.g))
+    g = L.g
+    if held_out_eta is not None:
+        g = g + np.einsum("abn,bn->an", L.W, held_out_eta - eta)
+    if held_out_eta is not None and not quadratic:
+        moved = chunk.observed.expand(loss, held_out_eta, theta, order=1)
+        g = np.where(np.isfinite(moved.value + moved.g.sum(axis=0)), moved.g, g)
+    return chunk.X.adjoint_rows(one.solve(g))
 
 
 def _with_smoothing_bias(kind: str, meat: Array, fit: Fit, posterior: Posterior) -> Covariance:

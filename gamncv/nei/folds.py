@@ -76,15 +76,11 @@ class Folds(Neighbourhood):
 
         If so, each row is predicted once, by a fold that drops it and its neighbours.
         """
-        declared = self._purpose is Purpose.NEIGHBOURS or (
-            self._purpose is Purpose.UNSTATED and self._one_fold_per_row()
-        )
-        return (
-            declared
-            and bool(self.drop.sizes.max() > 1)
-            and self._predicts_each_row_once()
-            and self._drops_what_it_predicts()
-        )
+        if self._purpose is Purpose.UNSTATED:
+            declared = self._one_fold_per_row() and self._drops_what_it_predicts()
+        else:
+            declared = self._purpose is Purpose.NEIGHBOURS and self._predicts_each_row_once()
+        return declared and bool(self.drop.sizes.max() > 1)
 
     @cached_property
     def jackknife(self) -> bool:
@@ -92,6 +88,10 @@ class Folds(Neighbourhood):
         if self._purpose is Purpose.VALIDATION or not self._one_fold_per_row():
             return False
         return self._purpose is Purpose.JACKKNIFE or self.drop == self.predict
+
+    def among(self, kept: Mask) -> "Folds":
+        """The same folds once only the kept rows remain, and are numbered from zero."""
+        return restrict(self.drop, self.predict, kept, self._purpose)
 
     def _predicts_each_row_once(self) -> bool:
         return len(self.predict_rows) == self._n and bool(np.bincount(self.predict_rows).max() == 1)

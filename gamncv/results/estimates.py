@@ -95,17 +95,17 @@ class Effect:
     @cached_property
     def rows(self) -> Index:
         """The complete rows that inform the term: of its `by` level, and of positive weight."""
-        model, smooth = self.estimate.model, self.term.smooth
-        rows = np.arange(model.sample.table.n)
+        shard, smooth = self.estimate.model.data.glimpse, self.term.smooth
+        rows = np.arange(shard.sample.table.n)
         if smooth and smooth.by and smooth.level is not None:
-            rows = rows[model.sample.table.columns[smooth.by] == smooth.level]
-        weighted = rows[model.observed.w[rows] > 0]
+            rows = rows[shard.sample.table.columns[smooth.by] == smooth.level]
+        weighted = rows[shard.observed.w[rows] > 0]
         return weighted if len(weighted) else rows
 
     @cached_property
     def data(self) -> Block:
         """The term's covariates at `rows`."""
-        columns = self.estimate.model.sample.table.columns
+        columns = self.estimate.model.data.glimpse.sample.table.columns
         return {key: columns[key][self.rows] for key in self.term.variables}
 
     def matrix(self, covariates: Block) -> Array:
@@ -159,7 +159,7 @@ class Effect:
             return np.unique(np.quantile(values, (np.arange(count) + 0.5) / count, method="lower"))
         low, high = values.min(), values.max()
         if low == high:  # a level that was seen at one value has no range of its own
-            low, high = self.estimate.model.sample.table.range(key)
+            low, high = self.estimate.model.data.glimpse.sample.table.range(key)
         curve_points = max(CURVE_POINTS, POINTS_A_COEFFICIENT * self.term.basis.size)
         default = SURFACE_POINTS if len(self.axes) == 2 else curve_points
         return np.linspace(low, high, self.grid.n or default)

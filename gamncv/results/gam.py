@@ -82,8 +82,7 @@ class GAM:
     @property
     def ncv_score(self) -> float:
         """The NCV score over `nei`, whether or not it was the criterion."""
-        self._estimate.validated()
-        return float(self._estimate.ncv_score)  # type: ignore[arg-type]
+        return float(self._estimate.validated().score)
 
     @property
     def indefinite_folds(self) -> int:
@@ -121,10 +120,7 @@ class GAM:
         A row that no fold predicts is NaN, and one that several predict has the mean of their
         linear predictors.
         """
-        estimate = self._estimate
-        eta = np.full((self.family.K, estimate.model.sample.table.n), np.nan)
-        eta[:, estimate.model.weighted] = estimate.validated().eta
-        return self._responses(eta, "cv_predictions")
+        return self._responses(self._estimate.held_out_eta, "cv_predictions")
 
     def residuals(self, type: str | None = None, seed: Any = 0) -> pd.Series:
         """Of type "deviance", "pearson", "scaled.pearson", "working", "response" or "quantile".
@@ -254,6 +250,6 @@ class GAM:
         return self._aligned({name: columns["fit"]} if list(columns) == ["fit"] else columns)
 
     def _aligned(self, columns: dict[str, Array]) -> Any:
-        sample = self._estimate.model.sample
+        sample = self._estimate.model.data.whole.sample
         values = np.column_stack(list(columns.values()))
         return aligned(values, sample.complete, sample.index, list(columns))

@@ -14,11 +14,11 @@ from gamncv.errors import FormulaError, GamError
 from gamncv.families.derivatives import Derivatives
 from gamncv.fitting.linalg import triangular_factor
 from gamncv.fitting.matrix import ModelMatrix
-from gamncv.fitting.threads import share_cores
 from gamncv.formula import OFFSET, Term, as_frame
 from gamncv.formula.wording import suggestion
 from gamncv.inference.estimate import Estimate
 from gamncv.table import Block, Table
+from gamncv.threads import share_cores
 
 TYPES = ("response", "link", "terms", "lpmatrix")
 
@@ -58,9 +58,10 @@ def encoded(
     estimate: Estimate, newdata: Any, exclude: str | Sequence[str] | None
 ) -> tuple[Table, Mask, pd.Index, list[str]]:
     """The complete rows, which they are, the index of all rows, and the excluded terms' labels."""
-    design, sample = estimate.model.design, estimate.model.sample
+    design = estimate.model.design
     excluded = _excluded(design.terms, exclude)
     if newdata is None:
+        sample = estimate.model.data.whole.sample
         return sample.table, sample.complete, sample.index, excluded
     frame = as_frame(newdata)
     return *design.encode(frame, excluded), frame.index, excluded

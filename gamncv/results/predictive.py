@@ -127,10 +127,10 @@ class Predictive:
 
     def _weights(self, weights: Any) -> Array:
         """Prior weights, which set the trials or the variance of an ordinary family."""
-        model = self.estimate.model
+        model, fitted = self.estimate.model, self.estimate.model.data.glimpse.observed.w
         if weights is None and self.newdata is None:
-            return np.where(model.observed.w > 0, model.observed.w, np.nan)
-        if weights is None and model.family.weights_set_spread and (model.observed.w != 1).any():
+            return np.where(fitted > 0, fitted, np.nan)
+        if weights is None and model.family.weights_set_spread and (fitted != 1).any():
             weights = model.weights_column
             if weights is None or weights not in as_frame(self.newdata):
                 raise DataError(

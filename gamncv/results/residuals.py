@@ -19,7 +19,8 @@ def residuals(estimate: Estimate, type: str | None, seed: Any = 0) -> Array:
     if type == "quantile":
         return _quantile_residuals(estimate, seed)
     family, eta, theta = estimate.model.family, estimate.eta, estimate.theta
-    y, w = estimate.model.observed.y, estimate.model.observed.w
+    observed = estimate.model.data.glimpse.observed
+    y, w = observed.y, observed.w
     mean = Derivatives(family.mean, eta, theta, order=1)
     raw = family.values(y) - mean.value
     with np.errstate(all="ignore"):
@@ -41,8 +42,8 @@ def residuals(estimate: Estimate, type: str | None, seed: Any = 0) -> Array:
 
 def _quantile_residuals(estimate: Estimate, seed: Any) -> Array:
     """The normal quantile of the cdf at y, drawn at random across a jump (Dunn and Smyth 1996)."""
-    family, y, w = estimate.model.family, estimate.model.observed.y, estimate.model.observed.w
-    w = np.where(w > 0, w, np.nan)
+    family, observed = estimate.model.family, estimate.model.data.glimpse.observed
+    y, w = observed.y, np.where(observed.w > 0, observed.w, np.nan)
     fitted = family.distribution(estimate.eta, estimate.theta, estimate.posterior.scale, w)
     upper = fitted.cdf(y)
     lower = fitted.cdf(y - 0.5 / np.maximum(w, 1) if family.discrete else np.nextafter(y, -np.inf))

@@ -68,7 +68,7 @@ class Summary:
 
 def summarize(estimate: Estimate) -> Summary:
     model, posterior = estimate.model, estimate.posterior
-    r_squared, explained = tables.adjusted_r_squared(estimate), tables.deviance_explained(estimate)
+    r_squared, explained = estimate.goodness.r_squared, estimate.goodness.deviance_explained
     parameters = model.family.parameters(estimate.theta)
     own = ", ".join(f"{name} = {value:.4g}" for name, value in parameters.items())
     head = [
@@ -97,21 +97,20 @@ def summarize(estimate: Estimate) -> Summary:
 
 
 def _calibration(estimate: Estimate) -> list[tuple[str, str]]:
-    family, rows = estimate.model.family, estimate.model.observed
+    family, below = estimate.model.family, estimate.goodness.share_below
     if not isinstance(family, Elf):
         return []
-    below = np.average(family.values(rows.y) < estimate.eta[0], weights=rows.w)
     return [
         ("Quantile", f"{below:.1%} of the data lie below the fit, for a target of {family.qu:.1%}")
     ]
 
 
 def _rows(estimate: Estimate) -> str:
-    sample, text = estimate.model.sample, f"n = {estimate.posterior.n}"
-    if dropped := int((~sample.complete).sum()):
-        columns = ", ".join(f"{name}: {count}" for name, count in sample.missing.items())
-        text += f"; {dropped} dropped for missing values ({columns})"
-    if weightless := int((estimate.model.observed.w == 0).sum()):
+    data, text = estimate.model.data, f"n = {estimate.posterior.n}"
+    if data.incomplete:
+        columns = ", ".join(f"{name}: {count}" for name, count in data.missing.items())
+        text += f"; {data.incomplete} dropped for missing values ({columns})"
+    if weightless := data.census.weightless:
         text += f"; {weightless} more of zero weight"
     return text
 
@@ -125,14 +124,15 @@ def _neighbourhoods(estimate: Estimate) -> str:
     model = estimate.model
     if not estimate.method.cross_validates and not model.nei_given:
         return "none"
-    text, sizes = repr(model.nei), np.diff(model.folds.drop_ptr)
-    if sizes.max() > 1:
-        dropped = f"{sizes.min()} to {sizes.max()}" if sizes.min() < sizes.max() else sizes.max()
-        text += f", in {len(sizes)} folds that drop {dropped} rows"
+    text, census = repr(model.nei), model.data.census
+    least, most = min(census.fold_sizes), max(census.fold_sizes)
+    if most > 1:
+        dropped = f"{least} to {most}" if least < most else most
+        text += f", in {census.folds} folds that drop {dropped} rows"
     if estimate.validation and estimate.validation.indefinite:
         text += f"; {estimate.validation.indefinite} folds indefinite"
     if not estimate.method.cross_validates:
-        text += f"; NCV = {estimate.ncv_score:.6g}, not optimized"
+        text += f"; NCV = {estimate.validated().score:.6g}, not optimized"
     return text
 
 

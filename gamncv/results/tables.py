@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from gamncv.families.categorical import Categorical
 from gamncv.inference.estimate import Estimate
 from gamncv.inference.significance import Test, variance_test, wald_test
 
@@ -46,23 +45,3 @@ def smooth_table(estimate: Estimate) -> pd.DataFrame:
         )
     columns = ["edf", "ref_df", "statistic", "p_value"]
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns, float)
-
-
-def adjusted_r_squared(estimate: Estimate) -> float:
-    model = estimate.model
-    rows, posterior = model.observed[model.weighted], estimate.posterior
-    if not model.family.has_likelihood or isinstance(model.family, Categorical):
-        return np.nan
-    mu = model.family.mean(estimate.eta[:, model.weighted], estimate.theta)
-    residual = np.var(np.sqrt(rows.w) * (rows.y - mu))
-    total = np.var(np.sqrt(rows.w) * (rows.y - np.average(rows.y, weights=rows.w)))
-    if not (total > 0 and posterior.residual_df > 0):
-        return np.nan
-    return float(1 - residual / total * (posterior.n - 1) / posterior.residual_df)
-
-
-def deviance_explained(estimate: Estimate) -> float:
-    deviance = estimate.total_deviance(estimate.eta[:, estimate.model.weighted])
-    if np.isnan(deviance) or not estimate.null_deviance > 0:
-        return np.nan
-    return 1 - deviance / estimate.null_deviance

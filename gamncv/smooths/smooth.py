@@ -1,6 +1,6 @@
 """A smooth term as learned from the data, ready to give its columns on any rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,9 @@ class Smooth:
     """The dimension that is left unpenalized, after the constraint."""
     functions: Functions
     """The columns before `by` is applied."""
+
+    def __matmul__(self, T: Array) -> "Smooth":
+        return replace(self, functions=self.functions @ T)
 
     def columns(self, block: Block) -> Array:
         """This term's part of the model matrix, for fitting and prediction alike."""

@@ -16,6 +16,8 @@ from typing import TypeVar
 import scipy.linalg  # noqa: F401  (loaded first, so that the controller finds its BLAS)
 from threadpoolctl import ThreadpoolController
 
+from gamncv import progress
+
 T = TypeVar("T")
 U = TypeVar("U")
 
@@ -78,4 +80,5 @@ def share_cores(p: int) -> Iterator[None]:
 def parallel_map(function: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
     """Results in order, so that sums do not depend on the number of threads."""
     pool = _pool.get()
-    return map(function, items) if pool is None or len(items) < 2 else pool.map(function, items)
+    mapped = map if pool is None or len(items) < 2 else pool.map
+    return progress.counted(mapped(function, items), len(items))  # type: ignore[operator]
