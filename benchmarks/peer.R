@@ -1,6 +1,6 @@
 # Rscript peer.R DATA.csv FOLDS FAMILY METHOD THREADS REPEATS FORMULA...
-# Prints the least time of mgcv's gam() in seconds, and its score. FOLDS is "none" or a file with
-# one line for each row of the data, listing the rows (from 1) that are dropped to predict it.
+# Prints the least time of mgcv's gam() in seconds, its score and its sp. FOLDS is "none" or a file
+# with one line for each row of the data, listing the rows (from 1) that are dropped to predict it.
 suppressMessages(library(mgcv))
 args <- commandArgs(TRUE)
 data <- read.csv(args[1], stringsAsFactors = TRUE)
@@ -27,4 +27,4 @@ seconds <- Inf
 for (i in seq_len(as.integer(args[6]))) {
   seconds <- min(seconds, system.time(model <- suppressWarnings(fit(data, nei)))[["elapsed"]])
 }
-cat(sprintf("%.4f %.10g\n", seconds, model$gcv.ubre))
+cat(sprintf("%.12g", c(seconds, model$gcv.ubre, model$sp)), "\n")

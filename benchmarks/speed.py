@@ -1,28 +1,33 @@
-"""Whole warm gam() calls beside mgcv's, each on two cores. Needs R with mgcv.
+"""Print the table of docs/performance.md. It needs R with mgcv, and gamrs from PyPI.
 
-python benchmarks/speed.py
+python benchmarks/speed.py [--swer swer.csv] [ncv] [reml] [scaling] [startup]
 """
 
-from cases import grid, series, smooths
-from threadpoolctl import threadpool_limits
-from timing import CORES, Case
+import argparse
+from functools import partial
 
-from gamncv import nei
+import peers
+import scaling
+import startup
+from threadpoolctl import threadpool_limits
+from timing import CORES
 
 
 def main() -> None:
-    base = Case([smooths("y")], series(), nei=nei.window(4))
-    blocks = nei.radius(["x", "z"], 2.9)  # the 5 x 5 block around each point
-    cases = {
-        "Gaussian, window(4)": base,
-        "Poisson, window(4)": base.but(formulas=[smooths("count")], family="poisson"),
-        "60 x 60 grid, 5 x 5 blocks": Case(["y ~ s(x, z, k=150)"], grid(), nei=blocks),
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help="by default, all")
+    parser.add_argument("--swer", help="the Swiss rainfall data of R's gamair package, as CSV")
+    arguments = parser.parse_args()
+    parts = {
+        "ncv": partial(peers.ncv, arguments.swer),
+        "reml": peers.reml,
+        "scaling": scaling.rows,
+        "startup": startup.rows,
     }
-    print("| Case | gamncv | mgcv | Times faster | Our score | mgcv's |\n" + "|---" * 6 + "|")
-    for name, case in cases.items():
-        ours, peer = case.ours(), case.mgcv()
-        times = f"{ours.seconds:.3f} s | {peer.seconds:.2f} s | {peer.seconds / ours.seconds:.0f}"
-        print(f"| {name} | {times} | {ours.score:.3f} | {peer.score:.3f} |", flush=True)
+    print("| Case | Against | gamncv | Other | Ratio | Note |\n" + "|---" * 6 + "|")
+    for name in arguments.parts or parts:
+        for row in parts[name]():
+            print(row, flush=True)
 
 
 if __name__ == "__main__":

@@ -21,6 +21,24 @@ CORES = 2
 class Timed(NamedTuple):
     seconds: float
     score: float
+    sp: tuple[float, ...]
+
+
+class Row(NamedTuple):
+    """A line of the table."""
+
+    case: str
+    against: str
+    ours: float
+    theirs: float
+    note: str = ""
+
+    def __str__(self) -> str:
+        ratio = max(self.theirs / self.ours, self.ours / self.theirs)
+        verdict = f"{ratio:.{0 if ratio > 20 else 1 if ratio > 3 else 2}f} times "
+        verdict += "faster" if self.ours < self.theirs else "the time"
+        times = f"{self.ours:.3g} s | {self.theirs:.3g} s"
+        return f"| {self.case} | {self.against} | {times} | {verdict} | {self.note} |"
 
 
 def least_time(call: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
@@ -44,16 +62,18 @@ class Case:
     def but(self, **changes: Any) -> "Case":
         return replace(self, **changes)
 
-    def fit(self) -> gamncv.GAM:
+    def fit(self, **options: Any) -> gamncv.GAM:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", gamncv.GamWarning)
-            fit = gamncv.gam(self.formulas, self.data, self.family, self.method, self.nei)
+            fit = gamncv.gam(
+                self.formulas, self.data, self.family, self.method, self.nei, **options
+            )
         assert fit.converged
         return fit
 
     def ours(self) -> Timed:
         seconds, fit = least_time(self.fit)
-        return Timed(seconds, fit.score)
+        return Timed(seconds, fit.score, tuple(fit.sp))
 
     def mgcv(self) -> Timed:
         """The faster of giving the cores to mgcv's NCV threads and to its BLAS."""
@@ -64,10 +84,11 @@ class Case:
             if self.nei is not None:
                 folds.write_text(self._dropped_by_row())
             start = [data, folds if self.nei is not None else "none", self.family, self.method]
-            return min(
-                Timed(*run_r("peer.R", blas, *start, threads, repeats, *self.formulas))
+            seconds, score, *sp = min(
+                run_r("peer.R", blas, *start, threads, repeats, *self.formulas)
                 for threads, blas in [(CORES, 1), (1, CORES)]
             )
+        return Timed(seconds, score, tuple(sp))
 
     def _dropped_by_row(self) -> str:
         assert self.nei is not None

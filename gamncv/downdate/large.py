@@ -4,32 +4,17 @@ With Z = X R^-1 and H = R'R, a fold's Hessian is N = I - Z'W Z, and delta = Z N^
 """
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
-from scipy import sparse
 
-from gamncv.arrays import Array, Index
-from gamncv.downdate.run import DROPPED, PREDICTED, Run, Steps
+from gamncv.arrays import Array
+from gamncv.downdate.run import Padded, Steps
 from gamncv.fitting.linalg import Cholesky
 from gamncv.fitting.matrix import ModelMatrix
 
 
 @dataclass(frozen=True)
-class LargeFolds(Run):
-    """Seats are laid out fold by fold, each fold padded to the size of the largest."""
-
-    @classmethod
-    def plan(cls, folds: Index, rows: slice | Index, roles: sparse.csr_array, K: int) -> Self:
-        sizes = np.diff(roles.indptr)
-        occupied = (np.arange(sizes.max()) < sizes[:, None]).ravel()
-        row, role = np.zeros(len(occupied), np.int32), np.zeros(len(occupied), np.int8)
-        row[occupied], role[occupied] = roles.indices, roles.data
-        return cls(folds, rows, row, role & DROPPED > 0, np.flatnonzero(role & PREDICTED))
-
-    def seat_folds(self) -> Index:
-        return np.repeat(np.arange(len(self.folds)), len(self.row) // len(self.folds))
-
+class LargeFolds(Padded):
     def solve(self, X: ModelMatrix, H: Cholesky, g: Array, W: Array) -> Steps:
         K, F, p = X.K, len(self.folds), X.p
         Z = np.array([part[self.row] for part in X.times_matrix(H.inverse_root)])

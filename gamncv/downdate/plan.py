@@ -10,6 +10,7 @@ from scipy import sparse
 
 from gamncv.arrays import Index, Mask
 from gamncv.downdate.large import LargeFolds
+from gamncv.downdate.plain import PlainFolds
 from gamncv.downdate.run import DROPPED, PREDICTED, Run
 from gamncv.downdate.single import SingleRows
 from gamncv.fitting.matrix import as_slice
@@ -25,6 +26,8 @@ RUN_ENTRIES = 600_000
 """Numbers in the blocks of one run."""
 ALWAYS_SMALL = 48
 """Up to this many seats, compiled loops beat LAPACK however few the coefficients are."""
+PLAIN_ENTRIES = 60_000
+"""Up to this many numbers in all the blocks, a whole fit takes less time than loading Numba."""
 
 
 class Runs:
@@ -42,6 +45,7 @@ class Runs:
         costs = np.maximum(sizes[small] ** 2, RUN_ENTRIES // CHUNK_ROWS)
         self.tasks = [(as_slice(members), False) for members in _cut(small, costs)]
         self.tasks += [(members, True) for members in _cut(large, sizes[large] * p)]
+        self.plain = len(small) * float(sizes[small].max(initial=0)) ** 2 <= PLAIN_ENTRIES
         self.kept: dict[int, Run] = {}
         self.layouts: dict[bytes, Run] = {}
 
@@ -75,9 +79,14 @@ class Runs:
 
         roles = marks(drop.ptr, local[: len(drop.rows)], DROPPED)
         roles += marks(predict.ptr, local[len(drop.rows) :], PREDICTED)
-        kind: type[Run] = LargeFolds if large else SingleRows
-        if not large and not roles.nnz == len(drop) == n:
-            from gamncv.downdate.small import SmallFolds  # Numba is slow to import
+        if large:
+            kind: type[Run] = LargeFolds
+        elif roles.nnz == len(drop) == n:
+            kind = SingleRows
+        elif self.plain:
+            kind = PlainFolds
+        else:
+            from gamncv.downdate.small import SmallFolds
 
             kind = SmallFolds
         return kind.plan(np.arange(len(drop)), slice(0, n), roles, self.K)

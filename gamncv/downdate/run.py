@@ -73,3 +73,19 @@ class Run(ABC):
         row = self.row[seats]
         sums = [np.bincount(row, v, n) for v in values.reshape(-1, len(row))]
         return np.reshape(sums, (*values.shape[:-1], n))
+
+
+@dataclass(frozen=True)
+class Padded(Run):
+    """Seats are laid out fold by fold, each fold padded to the size of the largest."""
+
+    @classmethod
+    def plan(cls, folds: Index, rows: slice | Index, roles: sparse.csr_array, K: int) -> Self:
+        sizes = np.diff(roles.indptr)
+        occupied = (np.arange(sizes.max()) < sizes[:, None]).ravel()
+        row, role = np.zeros(len(occupied), np.int32), np.zeros(len(occupied), np.int8)
+        row[occupied], role[occupied] = roles.indices, roles.data
+        return cls(folds, rows, row, role & DROPPED > 0, np.flatnonzero(role & PREDICTED))
+
+    def seat_folds(self) -> Index:
+        return np.repeat(np.arange(len(self.folds)), len(self.row) // len(self.folds))

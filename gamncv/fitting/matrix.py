@@ -69,7 +69,9 @@ class ModelMatrix:
         total = np.zeros((self.p, self.p))
         for k, j in itertools.combinations_with_replacement(range(self.K), 2):
             if k == j and W[k, k].min() >= 0:
-                root = np.sqrt(W[k, k])[:, None] * self.parts[k]
+                root = self.parts[k]
+                if (W[k, k] != 1).any():
+                    root = np.sqrt(W[k, k])[:, None] * root
                 product = root.T @ root  # BLAS sees the symmetry and halves the work
             else:
                 product = self.parts[k].T @ (W[k, j][:, None] * self.parts[j])

@@ -73,11 +73,17 @@ class Problem:
 
     def expand(self, beta: Array, theta: Array, near: Expansion | None = None) -> Expansion:
         """L at beta. A quadratic L follows from an expansion `near` it in O(p²)."""
-        if near is not None and self.quadratic:
-            moved = near.moved_to(beta)
-            if moved.value > 1e-4 * near.value:  # else too many digits cancelled
-                return moved
-        return Expansion(beta, theta, *self.rows.total(_expand, self.loss, beta, theta))
+        if near is None or not self.quadratic:
+            return Expansion(beta, theta, *self.rows.total(_expand, self.loss, beta, theta))
+        moved = near.moved_to(beta)
+        if moved.value > 1e-4 * near.value:  # else too many digits cancelled
+            return moved
+        return self._with_hessian(beta, theta, near.hessian)
+
+    def _with_hessian(self, beta: Array, theta: Array, hessian: Array) -> Expansion:
+        """For a quadratic L, whose Hessian is the same everywhere."""
+        value, gradient, _, dispersion = self.rows.total(_expand, self.loss, beta, theta, False)
+        return Expansion(beta, theta, value, gradient, hessian, dispersion)
 
     def rough_scale(self, at: Expansion) -> float:
         """phi to within a small factor: what makes tolerances independent of y's units."""
@@ -101,7 +107,11 @@ class Problem:
             S = self.penalty.matrix(np.exp(self.penalty.balance(information)))
             factor = Cholesky.of_nearest(information + S)
             for beta in factor.solve(target - offset), factor.solve(target):
-                if (at := self.expand(beta, theta)).finite:
+                if self.quadratic:
+                    at = self._with_hessian(beta, theta, information)
+                else:
+                    at = self.expand(beta, theta)
+                if at.finite:
                     return at, information
         raise FitError(
             f"No starting values keep the {self.family.name} family's loss finite. Give each "
@@ -111,12 +121,13 @@ class Problem:
 
 
 def _expand(
-    chunk: Chunk, loss: WeightedLoss, beta: Array, theta: Array
-) -> tuple[float, Array, Array, Array]:
+    chunk: Chunk, loss: WeightedLoss, beta: Array, theta: Array, curved: bool = True
+) -> tuple[float, Array, Array | float, Array]:
     L = chunk.observed.expand(loss, chunk.eta(beta), theta, order=2)
     with np.errstate(all="ignore"):
         dispersion = np.array([np.vdot(L.g, L.g), np.abs(L.W.trace()).sum()])
-        return float(L.value.sum()), chunk.X.adjoint(L.g), chunk.X.gram(L.W), dispersion
+        hessian = chunk.X.gram(L.W) if curved else 0.0
+        return float(L.value.sum()), chunk.X.adjoint(L.g), hessian, dispersion
 
 
 def _project(

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from gamncv.downdate import kernels
 from gamncv.downdate.large import LargeFolds
+from gamncv.downdate.plain import PlainFolds
 from gamncv.downdate.run import DROPPED, PREDICTED
 from gamncv.downdate.small import SmallFolds
 from gamncv.fitting.linalg import Cholesky, symmetric
@@ -48,7 +49,7 @@ def solved(kind, columns, strength):
 
 @pytest.mark.parametrize("strength", [0.2, 3], ids=["definite", "indefinite"])
 @pytest.mark.parametrize("columns", COLUMNS.values(), ids=COLUMNS)
-@pytest.mark.parametrize("kind", [SmallFolds, LargeFolds])
+@pytest.mark.parametrize("kind", [SmallFolds, PlainFolds, LargeFolds])
 def test_steps_and_their_adjoint(kind, columns, strength):
     run, steps, X, H, twins = solved(kind, columns, strength)
     r, used = np.zeros_like(steps.delta), run.dropped.copy()
@@ -68,7 +69,7 @@ def test_steps_and_their_adjoint(kind, columns, strength):
 
 
 @pytest.mark.parametrize("columns", COLUMNS.values(), ids=COLUMNS)
-@pytest.mark.parametrize("kind", [SmallFolds, LargeFolds])
+@pytest.mark.parametrize("kind", [SmallFolds, PlainFolds, LargeFolds])
 def test_indefinite_folds_are_those_with_a_negative_eigenvalue(kind, columns):
     _, steps, _, _, twins = solved(kind, columns, strength=2)
     indefinite = np.array([np.linalg.eigvalsh(H_a)[0] < 0 for H_a, _ in twins])
