@@ -3,9 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from gamncv.arrays import Array, Index, Mask
 from gamncv.fitting.linalg import Cholesky
@@ -41,6 +42,11 @@ class Run(ABC):
     predicted: Index
     """The seats whose rows are predicted."""
 
+    @classmethod
+    @abstractmethod
+    def plan(cls, folds: Index, rows: slice | Index, roles: sparse.csr_array, K: int) -> Self:
+        """`roles` has a row for each fold and a column for each of `rows`."""
+
     @abstractmethod
     def solve(self, X: ModelMatrix, H: Cholesky, g: Array, W: Array) -> Steps:
         """X holds `rows`; g and W are given by seat, and are zero where nothing is dropped."""
@@ -48,6 +54,10 @@ class Run(ABC):
     @abstractmethod
     def seat_folds(self) -> Index:
         """Each seat's fold, as a place within `folds`."""
+
+    @property
+    def nbytes(self) -> int:
+        return sum(getattr(value, "nbytes", 0) for value in vars(self).values())
 
     def positions(self) -> Index:
         """`rows` as an array."""
@@ -63,3 +73,19 @@ class Run(ABC):
         row = self.row[seats]
         sums = [np.bincount(row, v, n) for v in values.reshape(-1, len(row))]
         return np.reshape(sums, (*values.shape[:-1], n))
+
+
+@dataclass(frozen=True)
+class Padded(Run):
+    """Seats are laid out fold by fold, each fold padded to the size of the largest."""
+
+    @classmethod
+    def plan(cls, folds: Index, rows: slice | Index, roles: sparse.csr_array, K: int) -> Self:
+        sizes = np.diff(roles.indptr)
+        occupied = (np.arange(sizes.max()) < sizes[:, None]).ravel()
+        row, role = np.zeros(len(occupied), np.int32), np.zeros(len(occupied), np.int8)
+        row[occupied], role[occupied] = roles.indices, roles.data
+        return cls(folds, rows, row, role & DROPPED > 0, np.flatnonzero(role & PREDICTED))
+
+    def seat_folds(self) -> Index:
+        return np.repeat(np.arange(len(self.folds)), len(self.row) // len(self.folds))

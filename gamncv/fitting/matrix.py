@@ -37,6 +37,11 @@ class ModelMatrix:
     def take(self, rows: slice | Index) -> Self:
         return type(self)(tuple(part[rows] for part in self.parts), self.columns, self.p)
 
+    def blank(self, n: int) -> Self:
+        """Room for n rows."""
+        parts = tuple(np.empty((n, part.shape[1])) for part in self.parts)
+        return type(self)(parts, self.columns, self.p)
+
     def times(self, beta: Array) -> Array:
         """X_i beta, (K, n)."""
         return np.array([X @ beta[c] for X, c in zip(self.parts, self.columns, strict=True)])
@@ -64,7 +69,9 @@ class ModelMatrix:
         total = np.zeros((self.p, self.p))
         for k, j in itertools.combinations_with_replacement(range(self.K), 2):
             if k == j and W[k, k].min() >= 0:
-                root = np.sqrt(W[k, k])[:, None] * self.parts[k]
+                root = self.parts[k]
+                if (W[k, k] != 1).any():
+                    root = np.sqrt(W[k, k])[:, None] * root
                 product = root.T @ root  # BLAS sees the symmetry and halves the work
             else:
                 product = self.parts[k].T @ (W[k, j][:, None] * self.parts[j])
