@@ -42,7 +42,7 @@ def gam(
     Args:
         formula: Such as "y ~ s(x, k=40) + te(x, z) + g", in R's or Python's spelling. For a
             family with several linear predictors, a list: ["y ~ s(x)", "~ s(z)"].
-        data: A pandas or polars frame, or a dict of arrays. Incomplete rows are left out.
+        data: A pandas, polars or Dask frame, or a dict of arrays. Incomplete rows are left out.
         family: An object from `gamncv.families`, or mgcv's spelling: "Gamma(link=log)".
         method: "NCV", "QNCV", "REML" or "GCV", which is UBRE when the scale is known.
         nei: What NCV leaves out to predict a row: a builder from `gamncv.nei`, mgcv's list as a

@@ -10,8 +10,9 @@ from gamncv.families import Family
 from gamncv.fitting.control import Control
 from gamncv.fitting.model import Data, Model
 from gamncv.fitting.shard import Shard
-from gamncv.formula import RESPONSE, as_frame, read
+from gamncv.formula import RESPONSE, Design, as_frame, is_dask, read
 from gamncv.memory import require_room
+from gamncv.nei import Neighbourhood
 from gamncv.nei.convert import as_neighbourhood
 from gamncv.threads import share_cores
 
@@ -33,31 +34,42 @@ def specify(
     functions: Mapping[str, Callable[..., Any]] | None = None,
 ) -> Model:
     method.require_suitable(family)
-    frame, neighbourhood = as_frame(data), as_neighbourhood(nei)
+    neighbourhood, memory = as_neighbourhood(nei), control.memory
     if select:
         raise GamError("select=True is not available. Judge terms by summary()'s tests instead.")
+    reader: Callable[..., tuple[Design, Family, Data]] = _read_in_memory
+    if is_dask(data):
+        from gamncv.cluster.reading import memory_allowed, read_spread
+
+        reader, memory = read_spread, memory_allowed(memory)
     with share_cores(0):
-        design, sample = read(
-            formula,
-            frame,
+        design, family, rows = reader(
+            *(formula, data, family, neighbourhood),
             weights=weights,
             offset=offset,
-            also=neighbourhood.columns,
             knots=knots,
             functions=functions,
         )
     require_room("The model", len(design.names))
-    family = family.adapted(sample.table.columns[RESPONSE])
     check_predictors(len(design.predictors), family)
-    shard = Shard.of(sample, family, neighbourhood.resolve(frame, sample.complete))
     return Model(
         design=design,
-        data=Data.in_memory(shard),
+        data=rows,
         family=family,
         sp=as_sp(sp, design.sp_labels),
         scale=as_scale(scale, family, method),
         nei=neighbourhood,
         nei_given=nei is not None,
         weights_column=weights if isinstance(weights, str) else None,
-        memory=control.memory,
+        memory=memory,
     )
+
+
+def _read_in_memory(
+    formula: str | Sequence[str], data: Any, family: Family, nei: Neighbourhood, **options: Any
+) -> tuple[Design, Family, Data]:
+    frame = as_frame(data)
+    design, sample = read(formula, frame, also=nei.columns, **options)
+    family = family.adapted(sample.table.columns[RESPONSE])
+    shard = Shard.of(sample, family, nei.resolve(frame, sample.complete))
+    return design, family, Data.in_memory(shard)

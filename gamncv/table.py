@@ -52,11 +52,7 @@ class Table:
         return list(parallel_map(lambda rows: function(self.rows(rows)), blocks))
 
     def distinct(self, names: Sequence[str]) -> Distinct:
-        if len(names) == 1:
-            return np.unique(self.columns[names[0]])[:, None]
-        rows = stack(self.columns, names)
-        rows = rows[np.lexsort(rows.T[::-1])]
-        return rows[np.r_[True, (rows[1:] != rows[:-1]).any(axis=1)]]
+        return distinct_rows(stack(self.columns, names))
 
     def mean(self, function: Callable[[Block], Array]) -> Array:
         """Column means of a function that gives one row for each row of a block."""
@@ -65,6 +61,14 @@ class Table:
     def range(self, name: str) -> tuple[float, float]:
         ends = np.array(self.map(lambda block: (block[name].min(), block[name].max())))
         return float(ends.min()), float(ends.max())
+
+
+def distinct_rows(rows: Array) -> Array:
+    """In ascending lexicographic order."""
+    if rows.shape[1] == 1:
+        return np.unique(rows)[:, None]
+    rows = rows[np.lexsort(rows.T[::-1])]
+    return rows[np.r_[True, (rows[1:] != rows[:-1]).any(axis=1)]]
 
 
 def stack(block: Block, names: Sequence[str]) -> Array:

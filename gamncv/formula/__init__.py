@@ -12,7 +12,7 @@ Terms and variables to a `design`: `layout` places the `parametric` terms and th
 
 from gamncv.formula.design import Design, PlacedPenalty, Term
 from gamncv.formula.encoder import OFFSET, RESPONSE, WEIGHTS
-from gamncv.formula.frames import as_frame
+from gamncv.formula.frames import as_frame, is_dask
 from gamncv.formula.reading import read
 from gamncv.formula.sample import Sample
 from gamncv.formula.variables import Variable
@@ -27,5 +27,6 @@ __all__ = [
     "Term",
     "Variable",
     "as_frame",
+    "is_dask",
     "read",
 ]

@@ -45,7 +45,7 @@ class Evaluator:
         calls = [node for tree in expressions for node in walk(tree) if isinstance(node, Call)]
         evaluator = cls({}, {})
         for call in dict.fromkeys(calls):
-            name = _builtin_name(call)
+            name = builtin_name(call)
             if call.function in functions:
                 evaluator.functions[call.function] = functions[call.function]
             elif name in TRANSFORMS:
@@ -80,7 +80,7 @@ class Evaluator:
             arguments, keywords = self._arguments(node, block)
             if node.function in self.functions:
                 return _call_own(self.functions[node.function], arguments, keywords, str(node))
-            if (name := _builtin_name(node)) in TRANSFORMS:
+            if (name := builtin_name(node)) in TRANSFORMS:
                 x = arguments[0] if arguments else keywords["x"]
                 return TRANSFORMS[name].apply(x, **self.states[str(node)])
             return FUNCTIONS[name](*arguments, **keywords)
@@ -116,7 +116,7 @@ def check_defined(values: Any, name: str) -> None:
         )
 
 
-def _builtin_name(call: Call) -> str:
+def builtin_name(call: Call) -> str:
     return call.function.removeprefix("np.").removeprefix("numpy.")
 
 
@@ -155,7 +155,7 @@ def _blame(call: Call) -> Iterator[None]:
 def _unknown_function(call: Call, functions: Functions) -> FormulaError:
     if call.function in ("s", "te", "ti", "t2", "offset"):
         return FormulaError(f"{call} must be a term of its own, on the right of '~'.")
-    if _builtin_name(call) in ("bs", "ns", "cr", "cc"):
+    if builtin_name(call) in ("bs", "ns", "cr", "cc"):
         return FormulaError(f"For the fixed spline {call}, write s(x, bs='cr', k=5, fx=TRUE).")
     known = [name for name in (*functions, *TRANSFORMS, *FUNCTIONS) if name[0].isalpha()]
     return FormulaError(

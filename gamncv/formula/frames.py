@@ -20,10 +20,17 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, Mapping):
         return _from_mapping(data)
     remedy = " Call .collect() first." if _is_polars(data, "LazyFrame") else ""
+    remedy = " Call .compute() first." if is_dask(data) else remedy
     raise DataError(
         "The data must be a pandas or polars DataFrame, or a dict of columns, "
         f"not {type(data).__name__}.{remedy}"
     )
+
+
+def is_dask(data: Any) -> bool:
+    """Whoever has a Dask frame has imported Dask, so we never need to."""
+    module = sys.modules.get("dask.dataframe")
+    return module is not None and isinstance(data, module.DataFrame)
 
 
 def find_column(frame: pd.DataFrame, name: str) -> pd.Series:

@@ -7,12 +7,14 @@ import pandas as pd
 
 from gamncv.errors import FormulaError
 from gamncv.formula.design import Design
+from gamncv.formula.encoder import Encoder
 from gamncv.formula.expressions import Functions
 from gamncv.formula.knots import read_knots
 from gamncv.formula.layout import lay_out, place_penalties, predictor_columns
 from gamncv.formula.sample import Sample, read_sample
-from gamncv.formula.terms import read_formulas
-from gamncv.formula.tree import label
+from gamncv.formula.terms import Formula, read_formulas
+from gamncv.formula.tree import Node, label
+from gamncv.table import Table
 
 
 def read(
@@ -32,16 +34,31 @@ def read(
     `functions` are the user's own, by the names that the formula calls them. They get arrays
     (dates as days since 1970) or Categoricals, and must treat each row on its own.
     """
+    functions = as_functions(functions)
+    response, formulas = read_formulas(formula)
+    encoder, sample = read_sample(frame, response, formulas, weights, offset, also, functions)
+    return learn_design(response, formulas, encoder, sample.table, knots, offset), sample
+
+
+def as_functions(functions: Functions | None) -> Functions:
     functions = {} if functions is None else functions
     if not (isinstance(functions, Mapping) and all(map(callable, functions.values()))):
         raise FormulaError("functions must be a dict of functions by name, such as {'f': f}.")
+    return functions
 
-    response, formulas = read_formulas(formula)
-    encoder, sample = read_sample(frame, response, formulas, weights, offset, also, functions)
+
+def learn_design(
+    response: Node,
+    formulas: Sequence[Formula],
+    encoder: Encoder,
+    table: Table,
+    knots: Mapping[str, Any] | None,
+    offset: Any,
+) -> Design:
     positions = read_knots(knots, formulas, encoder.variables)
-    terms, names = lay_out(formulas, encoder.variables, sample.table, positions)
+    terms, names = lay_out(formulas, encoder.variables, table, positions)
     penalties = place_penalties(terms)
-    design = Design(
+    return Design(
         formulas=tuple(part.text for part in formulas),
         response=label(response),
         names=names,
@@ -52,4 +69,3 @@ def read(
         encoder=encoder,
         offset_is_array=not isinstance(offset, str | None),
     )
-    return design, sample

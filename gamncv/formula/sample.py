@@ -1,6 +1,6 @@
 """The training data: which rows are complete, and what their variables teach."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,8 +51,8 @@ def read_sample(
 ) -> tuple[Encoder, Sample]:
     covariates = _by_label([node for formula in formulas for node in formula.covariates])
     offsets = _offsets(formulas, offset)
-    replayed = [*covariates.values(), *(node for nodes in offsets for node in nodes)]
-    columns = _read_columns(frame, [response, *replayed])
+    expressions = expressions_of(response, formulas, offset)
+    columns = read_columns(frame, expressions)
     given = {"weights": weights, "offset": None if isinstance(offset, str) else offset}
     extras = {
         role: _read_per_row(frame, value, role)
@@ -67,7 +67,7 @@ def read_sample(
     data, n = select(columns, complete), int(complete.sum())
 
     types = {name: column.type for name, column in columns.items()}
-    evaluator = Evaluator.learn([response, *replayed], columns, functions)
+    evaluator = Evaluator.learn(expressions, columns, functions)
     values = {key: evaluator.evaluate(node, data, n) for key, node in covariates.items()}
     variables = {key: Variable.learn(node, values[key], types) for key, node in covariates.items()}
     encoder = Encoder(types, evaluator, variables, offsets)
@@ -79,6 +79,18 @@ def read_sample(
     if "offset" in extras:
         block[OFFSET][:, 0] += _finite_numbers(*extras["offset"], complete)
     return encoder, Sample(Table(block, n), complete, frame.index.copy(deep=True), missing)
+
+
+def expressions_of(response: Node, formulas: Sequence[Formula], offset: Any) -> list[Node]:
+    """The response, then the covariates, then the offsets."""
+    covariates = dict.fromkeys(node for formula in formulas for node in formula.covariates)
+    offsets = [node for nodes in _offsets(formulas, offset) for node in nodes]
+    return [response, *covariates, *offsets]
+
+
+def column_names(expressions: Sequence[Node], available: Container[str]) -> list[str]:
+    names = dict.fromkeys(name for node in expressions for name in names_in(node))
+    return [name for name in names if name not in CONSTANTS or name in available]
 
 
 def _by_label(nodes: Sequence[Node]) -> dict[str, Node]:
@@ -102,13 +114,9 @@ def _offsets(formulas: Sequence[Formula], offset: Any) -> tuple[tuple[Node, ...]
     return tuple(map(tuple, offsets))
 
 
-def _read_columns(frame: pd.DataFrame, expressions: Sequence[Node]) -> dict[str, Column]:
-    names = dict.fromkeys(name for node in expressions for name in names_in(node))
-    return {
-        name: read_column(find_column(frame, name), name)
-        for name in names
-        if name not in CONSTANTS or name in frame.columns
-    }
+def read_columns(frame: pd.DataFrame, expressions: Sequence[Node]) -> dict[str, Column]:
+    names = column_names(expressions, frame.columns)
+    return {name: read_column(find_column(frame, name), name) for name in names}
 
 
 def _read_per_row(frame: pd.DataFrame, value: Any, role: str) -> tuple[str, Column]:
@@ -130,18 +138,22 @@ def _read_per_row(frame: pd.DataFrame, value: Any, role: str) -> tuple[str, Colu
 
 
 def _complete_rows(present: Mapping[str, Mask], n: int) -> tuple[Mask, dict[str, int]]:
-    if n == 0:
-        raise DataError("The data have no rows. Check the filter or the file that they came from.")
     complete = all_present(present.values(), n)
     missing = {name: n - int(mask.sum()) for name, mask in present.items() if not mask.all()}
-    if not complete.any():
+    require_complete(n, int(complete.sum()), missing)
+    return complete, missing
+
+
+def require_complete(n: int, complete: int, missing: Mapping[str, int]) -> None:
+    if n == 0:
+        raise DataError("The data have no rows. Check the filter or the file that they came from.")
+    if not complete:
         worst = sorted(missing, key=missing.__getitem__, reverse=True)[:6]
         counts = ", ".join(f"{name!r} lacks {missing[name]:,}" for name in worst)
         raise DataError(
             f"No row is complete: of {rows(n)}, {counts}. "
             "Fill in the missing values, or leave such columns out of the model."
         )
-    return complete, missing
 
 
 def _response(node: Node, values: Any, types: Mapping[str, ColumnType]) -> Any:

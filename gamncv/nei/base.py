@@ -24,6 +24,11 @@ class Neighbourhood(ABC):
         """The columns of the data that the rule reads."""
         return ()
 
+    @property
+    def within(self) -> tuple[str, ...]:
+        """Columns whose groups no fold crosses, so that each group's folds can be found alone."""
+        return ()
+
     def resolve(self, frame: pd.DataFrame, complete: Mask | None = None) -> "Folds":
         """The folds for these data, which number the complete rows from zero.
 

@@ -91,6 +91,9 @@ class Folds(Neighbourhood):
 
     def among(self, kept: Mask) -> "Folds":
         """The same folds once only the kept rows remain, and are numbered from zero."""
+        if not kept.any():
+            none = RowSets.singletons(np.arange(0))
+            return assemble(none, none, 0, self._purpose)
         return restrict(self.drop, self.predict, kept, self._purpose)
 
     def _predicts_each_row_once(self) -> bool:

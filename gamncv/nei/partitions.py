@@ -39,6 +39,10 @@ class Groups(Neighbourhood):
     def columns(self) -> tuple[str, ...]:
         return self.names
 
+    @property
+    def within(self) -> tuple[str, ...]:
+        return self.names
+
     def _folds(self, frame: pd.DataFrame, complete: Mask) -> Folds:
         labels = group_labels(frame, complete, self.names)
         parts = RowSets.from_labels(labels)

@@ -73,6 +73,10 @@ class Spatial(Neighbourhood):
     def columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self.axes + self.by))
 
+    @property
+    def within(self) -> tuple[str, ...]:
+        return self.by
+
     def _points(self, frame: pd.DataFrame, complete: Mask) -> tuple[Array, float]:
         """The rows' coordinates, and how far rounding may have moved a distance."""
         columns = [quantity(read(frame, complete, name)) for name in self.axes]

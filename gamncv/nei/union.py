@@ -31,9 +31,13 @@ class Union(Neighbourhood):
     def columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self.left.columns + self.right.columns))
 
+    @property
+    def within(self) -> tuple[str, ...]:
+        return tuple(name for name in self.left.within if name in self.right.within)
+
     def _folds(self, frame: pd.DataFrame, complete: Mask) -> Folds:
         n = int(complete.sum())
-        sides = self.left.resolve(frame, complete), self.right.resolve(frame, complete)
+        sides = self.left._folds(frame, complete), self.right._folds(frame, complete)
         # The side with more folds sets their order, having more to gain from keeping it.
         fine, coarse = sorted(sides, key=len, reverse=True)
         in_fine, in_coarse = self._fold_of_each_row(fine, n), self._fold_of_each_row(coarse, n)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gamncv.arrays import Index, Mask
+from gamncv.arrays import Array, Index, Mask
 from gamncv.errors import NeighbourhoodError
 from gamncv.nei.arguments import Names, by_names, call, column_name, whole_number
 from gamncv.nei.base import Neighbourhood
@@ -47,6 +47,21 @@ class Window(Neighbourhood):
     def columns(self) -> tuple[str, ...]:
         return self.by if self.along is None else tuple(dict.fromkeys((self.along, *self.by)))
 
+    @property
+    def within(self) -> tuple[str, ...]:
+        return self.by
+
+    def positions(self, frame: pd.DataFrame) -> Array:
+        """Numbers that rise with `along`. Unlike ranks, they do not depend on the other rows."""
+        assert self.along is not None
+        column = frame[self.along]
+        if isinstance(self.h, Duration):
+            return self._times(column, self.h)
+        if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
+            return column.cat.codes.to_numpy()
+        column = quantity(column)
+        return clock(column, local=False) if is_time(column) else column.to_numpy()
+
     def _folds(self, frame: pd.DataFrame, complete: Mask) -> Folds:
         group = group_labels(frame, complete, self.by)
         rank, times = self._places(frame, complete)
@@ -78,13 +93,16 @@ class Window(Neighbourhood):
         column = read(frame, complete, self.along)
         if not isinstance(self.h, Duration):
             return ranks(column), np.empty(0)
+        return pd.factorize(self._times(column, self.h), sort=True)
+
+    def _times(self, column: pd.Series, h: Duration) -> Index:
         column = quantity(column)
         if not is_time(column):
             raise NeighbourhoodError(
                 f"{self!r} needs dates or durations, but {self.along!r} holds numbers. Give a "
                 f"whole number of steps, or a distance with radius({self.along!r}, r)."
             )
-        return pd.factorize(clock(column, local=self.h.calendar), sort=True)
+        return clock(column, local=h.calendar)
 
     def __repr__(self) -> str:
         return call("window", self.h, along=self.along, by=self.by)

@@ -9,6 +9,7 @@ import pandas as pd
 from gamncv.arrays import Array
 from gamncv.errors import GamError
 from gamncv.families import Family
+from gamncv.formula import is_dask
 from gamncv.inference.estimate import Estimate
 from gamncv.nei import Neighbourhood
 from gamncv.results.estimates import Grid, smooth_estimates
@@ -160,7 +161,16 @@ class GAM:
 
         `interval="prediction"` is for a new response, around its mean. It allows for the error
         in the linear predictors, and takes the new rows' prior `weights` as `simulate` does.
+
+        A Dask frame gives lazy Dask results, with the same partitions.
         """
+        if is_dask(newdata):
+            from gamncv.cluster.lazy import by_partition
+
+            if np.ndim(weights):
+                raise GamError("With a Dask frame, weights= must be a number or a column's name.")
+            options = type, se_fit, interval, level, exclude
+            return by_partition(lambda rows: self.predict(rows, *options, weights=weights), newdata)
         if interval == "prediction":
             if type != "response" or se_fit:
                 raise GamError("A prediction interval is for type='response', without se_fit.")
@@ -243,6 +253,12 @@ class GAM:
 
         grid, style = Grid(n, level, too_far), Style(residuals, rug, line)
         return plot(self._estimate, terms, grid, style, ax)
+
+    def _at_hand(self) -> pd.Series:
+        """Fitted values at the rows in this process: all of them, or a sample of a Dask frame."""
+        sample, estimate = self._estimate.model.data.glimpse.sample, self._estimate
+        fit = self.family.response(estimate.eta, estimate.theta)["fit"]
+        return aligned(fit[:, None], sample.complete, sample.index, ["fit"])
 
     def _responses(self, eta: Array, name: str) -> Any:
         with np.errstate(all="ignore"):

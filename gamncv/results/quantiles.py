@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gamncv.formula import as_frame, is_dask
 from gamncv.results.gam import GAM
 
 
@@ -35,15 +36,24 @@ class Quantiles(Mapping[float, GAM]):
 
     def predict(self, newdata: Any = None) -> pd.DataFrame:
         """A column for each probability."""
+        if is_dask(newdata):
+            from gamncv.cluster.lazy import by_partition
+
+            return by_partition(self.predict, newdata)
         columns = {qu: fit.predict(newdata) for qu, fit in self.items()}
         return pd.concat(columns, axis=1).rename_axis(columns="qu")
 
     def crossings(self, newdata: Any = None) -> pd.DataFrame:
         """The rows at which a quantile lies above the next, on the data's index.
 
-        The columns are the two probabilities, `lower` and `upper`, and the `overlap`.
+        The columns are the two probabilities, `lower` and `upper`, and the `overlap`. Of a
+        Dask frame that was fitted, only a sample is searched.
         """
-        curves, qu = self.predict(newdata), np.array(list(self))
+        if newdata is None:
+            curves = pd.concat([fit._at_hand() for fit in self.values()], axis=1)
+        else:
+            curves = self.predict(as_frame(newdata))
+        qu = np.array(list(self))
         overlap = -np.diff(curves.to_numpy(), axis=1)
         row, pair = np.nonzero(overlap > 0)
         found = {"lower": qu[pair], "upper": qu[pair + 1], "overlap": overlap[row, pair]}

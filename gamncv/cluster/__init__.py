@@ -1,0 +1,17 @@
+"""Data that stay on the workers of a Dask cluster. Only a Dask frame makes gamncv import this.
+
+`spread` holds parts as futures, and `watch` waits for them. `partitions` opens the frame and keeps
+its complete rows, from which `teaching` picks a few that teach the encoder. `arrange` moves rows
+to where their neighbours are. `reading` makes shards of them, and learns the smooths through
+`table`. From there on the fitter is the usual one. `lazy` predicts.
+"""
+
+try:
+    import dask.dataframe  # noqa: F401
+    import distributed  # noqa: F401
+except ImportError as error:
+    from gamncv.errors import GamError
+
+    raise GamError(
+        f"A Dask frame needs more packages ({error}). Run: pip install 'gamncv[dask]'"
+    ) from error

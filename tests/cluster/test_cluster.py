@@ -1,0 +1,226 @@
+"""Fits on a real cluster of two processes, against the same fits in memory."""
+
+import itertools
+import os
+import pickle
+import signal
+import threading
+import time
+
+import dask
+import dask.dataframe as dd
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+
+from gamncv import gam, nei, progress, quantiles
+from gamncv.cluster import table, teaching
+from gamncv.cluster.spread import Spread
+from gamncv.errors import DataError, FormulaError, GamError, GamWarning, NeighbourhoodError
+
+N = 400
+BORDERS = [0, 90, 92, 92, 93, 110, 130, 260, N]  # some shorter than a halo, and one empty
+SMOOTH = "y ~ s(x, bs='cr', k=6)"
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, scheduler_kwargs=quiet, **options) as made:
+        yield made
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as made:
+        yield made
+
+
+@pytest.fixture
+def data():
+    """One partition has no complete row, one no weight, and only the last has the level "a"."""
+    rng = np.random.default_rng(0)
+    x, z = rng.uniform(size=(2, N))
+    f = np.sin(5 * x) + z
+    frame = pd.DataFrame({"x": x, "z": z, "t": rng.integers(150, size=N)}, np.arange(N) + 1000)
+    frame["y"] = f + np.convolve(rng.normal(size=N + 2), np.ones(3) / 4, "valid")
+    frame["count"] = rng.poisson(np.exp(f))
+    frame["grade"] = np.digitize(frame.y, [0, 1]) + 1
+    frame["high"] = np.where(frame.y > 0.5, "yes", "no")
+    frame["date"] = pd.Timestamp("2020-03-01", tz="Europe/Paris") + pd.to_timedelta(frame.t, "D")
+    frame["site"] = rng.integers(25, size=N)
+    frame["g"] = np.where(np.arange(N) < 260, rng.choice(["c", "b"], N), rng.choice(["a", "b"], N))
+    frame["w"] = rng.choice([0, 1, 1, 1, 2.0], N)
+    frame.loc[1110:1129, "w"] = 0
+    frame.loc[[1005, 1089, *range(1093, 1110), 1261], "x"] = np.nan
+    return frame
+
+
+def spread(frame):
+    parts = [frame.iloc[a:b] for a, b in itertools.pairwise(BORDERS)]
+    return dd.from_delayed([dask.delayed(part) for part in parts], meta=frame.iloc[:0])
+
+
+def assert_same(found, expected, tolerance=1e-8):
+    """By default for given sp, where only the order of sums differs."""
+    assert found.n == expected.n
+    assert list(found.coef.index) == list(expected.coef.index)
+    assert found.score == pytest.approx(expected.score, rel=tolerance)
+    assert_allclose(found.coef, expected.coef, atol=tolerance * expected.coef.abs().max())
+    V = expected.vcov().to_numpy()
+    assert_allclose(found.vcov(), V, atol=tolerance * np.abs(V).max())
+
+
+@pytest.mark.parametrize(
+    "neighbours",
+    [
+        None,
+        nei.window(4),
+        nei.window(2, along="t"),
+        nei.window("3D", along="date"),
+        nei.window(1, by="site"),
+        nei.groups("site"),
+        nei.radius("z", 0.05, by=["site", "g"]) | nei.nearest("x", 2, by="site"),
+    ],
+    ids=repr,
+)
+def test_neighbourhoods_cross_partition_borders(client, data, neighbours):
+    options = {"nei": neighbours, "weights": "w", "offset": "z", "sp": [0.5]}
+    found, expected = (gam(SMOOTH, rows, **options) for rows in (spread(data), data))
+    assert_same(found, expected)
+    assert str(found.summary()) == str(expected.summary())
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "method"),
+    [
+        ("count ~ s(x, k=6)", "poisson", "NCV"),
+        ("high ~ s(x, k=5)", "binomial", "GCV"),
+        ("grade ~ s(x, k=5)", "ocat(R=3)", "REML"),
+        ([SMOOTH, "~ z"], "gaulss", "QNCV"),
+    ],
+)
+def test_families_and_methods_find_the_same_optimum(client, data, formula, family, method):
+    arguments = family, method, nei.window(2)
+    rows = spread(data).repartition(npartitions=3)
+    assert_same(gam(formula, rows, *arguments), gam(formula, data, *arguments), 1e-5)
+
+
+def test_levels_and_knots_come_from_all_rows(client, data, monkeypatch):
+    monkeypatch.setattr(teaching, "SAMPLE_ROWS", 20)
+    monkeypatch.setattr(table, "FEW", 10)
+    monkeypatch.setattr(table, "RANGE_ROWS", 150)
+    formula = "y ~ g + relevel(factor(site %/% 5), ref=3) + s(x, z, k=8) + s(t, bs='cr', k=5)"
+    rows = spread(data).astype({"g": "category"})
+    assert not rows.g.cat.known
+    options = {"sp": [1, 1], "control": {"memory": 0}}
+    assert_same(gam(formula, rows, **options), gam(formula, data, **options))
+
+
+def test_quantiles_go_through_their_pilot(client, data):
+    rows = spread(data).repartition(npartitions=2)
+    found, expected = (quantiles(SMOOTH, each, [0.7], sp=[1]) for each in (rows, data))
+    assert_same(found[0.7], expected[0.7], 1e-4)
+    assert_allclose(found.predict(rows).compute(), expected.predict(data), atol=1e-4)
+
+
+def test_a_fit_outlives_its_client_and_pickles(client, data):
+    rows = spread(data)
+    fit, expected = (gam(SMOOTH, each, nei=nei.window(3)) for each in (rows, data))
+    lazy, se = fit.predict(rows, se_fit=True, interval="confidence")
+    assert isinstance(lazy, dd.DataFrame)
+    assert isinstance(se, dd.Series)
+    bands, errors = expected.predict(data, se_fit=True, interval="confidence")
+    pd.testing.assert_frame_equal(lazy.compute(), bands, atol=1e-6)
+    pd.testing.assert_series_equal(se.compute(), errors, atol=1e-6)
+    assert fit.aic == pytest.approx(expected.aic)
+
+    copy = pickle.loads(pickle.dumps(fit))
+    client.close()
+    for each in fit, copy:
+        assert str(each.summary()) == str(expected.summary())
+        assert each.plot(residuals=True).axes
+        assert_allclose(each.predict(data), expected.predict(data), atol=1e-6)
+        with pytest.raises(DataError, match="no values by row"):
+            each.residuals()
+        with pytest.raises(DataError, match="no longer has them"):
+            each.vcov("jackknife")
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"nei": nei.kfold(5)}, NeighbourhoodError, "may reach across"),
+        ({"nei": nei.radius("x", 0.1)}, NeighbourhoodError, "with by="),
+        ({"nei": nei.groups("g") | nei.window(1)}, NeighbourhoodError, "both sides"),
+        ({"nei": nei.window(N)}, NeighbourhoodError, "nothing to fit"),
+        ({"nei": nei.window("1D", along="t")}, NeighbourhoodError, "needs dates"),
+        ({"weights": np.ones(N)}, DataError, "column's name"),
+        ({"formula": "y ~ scale(x)"}, FormulaError, "learns from all the rows"),
+        ({"formula": "y ~ poly(x, 2)"}, FormulaError, "raw=TRUE"),
+        ({"formula": "y ~ s(xx)"}, DataError, "no column 'xx'"),
+        ({"formula": "y ~ log(count)"}, DataError, "In partition .: log.count. is infinite"),
+    ],
+)
+def test_refusals(client, data, options, error, message):
+    with pytest.raises(error, match=message):
+        gam(**{"formula": SMOOTH, "data": spread(data)} | options)
+
+
+def test_one_odd_response_is_found_outside_the_sample(client, data, monkeypatch):
+    monkeypatch.setattr(teaching, "SAMPLE_ROWS", 5)
+    data = data.astype({"count": float})
+    data.loc[1300, "count"] = 1.25
+    with pytest.raises(GamWarning, match="fractional"):
+        gam("count ~ x", spread(data), "poisson")
+    data.loc[1300, "count"] = -1
+    with pytest.raises(DataError, match="zero or more"):
+        gam("count ~ x", spread(data), "poisson")
+
+
+def test_without_a_client(data):
+    with pytest.raises(GamError, match=r"dask\.distributed\.Client\(\)"):
+        gam(SMOOTH, spread(data))
+
+
+def test_ctrl_c_cancels_the_pass_and_leaves_the_cluster_usable(client, data):
+    shards = gam("y ~ x", spread(data))._estimate.model.data.shards
+    threading.Timer(0.1, signal.raise_signal, [signal.SIGINT]).start()
+    with pytest.raises(KeyboardInterrupt) as caught:
+        shards.each(lambda shard: time.sleep(0.4))
+    (frame,) = [entry for entry in caught.traceback if entry.name == "watch"]
+    assert all(task.cancelled() for task in frame.locals["tasks"])
+    assert shards.each(lambda shard: 1) == [1] * shards.count
+
+
+def test_progress_is_shown(client, data, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "REFRESH", 0)
+    gam("y ~ x", spread(data), control={"progress": True})
+    assert "reading the partitions" in capsys.readouterr().err
+
+
+def test_a_worker_dies_in_mid_fit(client, data, monkeypatch):
+    each, passes, killed = Spread.each, itertools.count(), []
+
+    def each_with_a_death(self, function, *args):
+        if function.__name__ != "total" or next(passes) != 4:
+            return each(self, function, *args)
+        killed.append(each(self, lambda part: os.getpid())[0])
+
+        def fatal(part, *args, victim=killed[0]):
+            if os.getpid() == victim:
+                os._exit(1)
+            return function(part, *args)
+
+        return each(self, fatal, *args)
+
+    monkeypatch.setattr(Spread, "each", each_with_a_death)
+    neighbours = nei.window(2, along="t")
+    assert_same(gam(SMOOTH, spread(data), nei=neighbours), gam(SMOOTH, data, nei=neighbours), 1e-6)
+    assert killed
+    assert killed[0] not in client.run(os.getpid).values()
