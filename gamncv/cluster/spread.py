@@ -54,7 +54,7 @@ class Spread(Generic[T]):
         pass. If a worker leaves, the pass begins again once Dask has restored its parts."""
         client, call = self.client, self._send(function, args)
         for _ in range(ATTEMPTS):
-            tasks, homes = self._submit(_apply, call, _name(function, args), tied=True)
+            tasks, homes = self._submit(_apply, call, task_name(function, args), tied=True)
             try:
                 return watch(client, tasks, client.gather, homes)
             except WorkerLost:
@@ -63,7 +63,7 @@ class Spread(Generic[T]):
 
     def derive(self, function: Callable[..., U], *args: Any) -> "Spread[U]":
         call = self._send(function, args)
-        tasks, _ = self._submit(_keep, call, _name(function, args), tied=False)
+        tasks, _ = self._submit(_keep, call, task_name(function, args), tied=False)
         return replace(self, futures=watch(self.client, tasks, finished))  # type: ignore[return-value]
 
     def only(self, wanted: Iterable[Any]) -> "Spread[T]":
@@ -123,7 +123,7 @@ def _at(worker: str | None, tied: bool = False) -> dict[str, Any]:
     return {"workers": [worker], "allow_other_workers": not tied} if worker else {}
 
 
-def _name(function: Callable[..., Any], args: tuple[Any, ...]) -> str:
+def task_name(function: Callable[..., Any], args: tuple[Any, ...]) -> str:
     """For the dashboard. A function that is given another is named after that."""
     named = args[0] if args and hasattr(args[0], "__name__") else function
     return getattr(named, "__name__", "part").strip("_<>")

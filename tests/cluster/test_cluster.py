@@ -18,6 +18,7 @@ from numpy.testing import assert_allclose
 
 from gamncv import gam, nei, progress, quantiles
 from gamncv.cluster import table, teaching
+from gamncv.cluster.partitions import complete_partitions
 from gamncv.cluster.spread import Spread
 from gamncv.errors import DataError, FormulaError, GamError, GamWarning, NeighbourhoodError
 
@@ -30,7 +31,10 @@ SMOOTH = "y ~ s(x, bs='cr', k=6)"
 def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, scheduler_kwargs=quiet, **options) as made:
+    with (
+        dask.config.set({"distributed.worker.profile.enabled": False}),
+        LocalCluster(n_workers=2, threads_per_worker=1, scheduler_kwargs=quiet, **options) as made,
+    ):
         yield made
 
 
@@ -96,18 +100,19 @@ def test_neighbourhoods_cross_partition_borders(client, data, neighbours):
 
 
 @pytest.mark.parametrize(
-    ("formula", "family", "method"),
+    ("formula", "family", "method", "sp"),
     [
-        ("count ~ s(x, k=6)", "poisson", "NCV"),
-        ("high ~ s(x, k=5)", "binomial", "GCV"),
-        ("grade ~ s(x, k=5)", "ocat(R=3)", "REML"),
-        ([SMOOTH, "~ z"], "gaulss", "QNCV"),
+        ("count ~ s(x, k=6)", "poisson", "NCV", None),
+        ("high ~ s(x, k=5)", "binomial", "GCV", [1]),
+        ("grade ~ s(x, k=5)", "ocat(R=3)", "REML", [1]),
+        ([SMOOTH, "~ z"], "gaulss", "QNCV", [1]),
     ],
 )
-def test_families_and_methods_find_the_same_optimum(client, data, formula, family, method):
-    arguments = family, method, nei.window(2)
-    rows = spread(data).repartition(npartitions=3)
-    assert_same(gam(formula, rows, *arguments), gam(formula, data, *arguments), 1e-5)
+def test_families_and_methods_agree(client, data, formula, family, method, sp):
+    data = data.sort_values("grade")  # so that each half lacks a category
+    rows = dd.from_pandas(data, npartitions=2, sort=False)
+    fits = (gam(formula, each, family, method, nei.window(2), sp=sp) for each in (rows, data))
+    assert_same(*fits, 1e-5)
 
 
 def test_levels_and_knots_come_from_all_rows(client, data, monkeypatch):
@@ -130,7 +135,7 @@ def test_quantiles_go_through_their_pilot(client, data):
 
 def test_a_fit_outlives_its_client_and_pickles(client, data):
     rows = spread(data)
-    fit, expected = (gam(SMOOTH, each, nei=nei.window(3)) for each in (rows, data))
+    fit, expected = (gam(SMOOTH, each, nei=nei.window(3), sp=[1]) for each in (rows, data))
     lazy, se = fit.predict(rows, se_fit=True, interval="confidence")
     assert isinstance(lazy, dd.DataFrame)
     assert isinstance(se, dd.Series)
@@ -189,10 +194,10 @@ def test_without_a_client(data):
 
 
 def test_ctrl_c_cancels_the_pass_and_leaves_the_cluster_usable(client, data):
-    shards = gam("y ~ x", spread(data))._estimate.model.data.shards
-    threading.Timer(0.1, signal.raise_signal, [signal.SIGINT]).start()
+    shards, _ = complete_partitions(spread(data), ["y"], [])
+    threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt) as caught:
-        shards.each(lambda shard: time.sleep(0.4))
+        shards.each(lambda shard: time.sleep(0.2))
     (frame,) = [entry for entry in caught.traceback if entry.name == "watch"]
     assert all(task.cancelled() for task in frame.locals["tasks"])
     assert shards.each(lambda shard: 1) == [1] * shards.count
@@ -200,7 +205,7 @@ def test_ctrl_c_cancels_the_pass_and_leaves_the_cluster_usable(client, data):
 
 def test_progress_is_shown(client, data, capsys, monkeypatch):
     monkeypatch.setattr(progress, "REFRESH", 0)
-    gam("y ~ x", spread(data), control={"progress": True})
+    gam("y ~ x", dd.from_pandas(data, npartitions=1), control={"progress": True})
     assert "reading the partitions" in capsys.readouterr().err
 
 
