@@ -9,9 +9,9 @@ from gamncv.errors import GamError
 from gamncv.families import Family
 from gamncv.fitting.model import Model
 from gamncv.fitting.rows import Observed
-from gamncv.fitting.threads import share_cores
 from gamncv.formula import OFFSET, RESPONSE, WEIGHTS, as_frame, read
 from gamncv.nei.convert import as_neighbourhood
+from gamncv.threads import share_cores
 
 
 def specify(

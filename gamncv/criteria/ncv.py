@@ -16,7 +16,7 @@ from gamncv.fitting.line import Stops
 from gamncv.fitting.newton import Fit
 from gamncv.fitting.problem import Problem, WeightedLoss
 from gamncv.fitting.rows import Chunk, add_up
-from gamncv.fitting.threads import parallel_map
+from gamncv.threads import parallel_map
 
 SINGULAR = 1e-7
 """A fold whose least pivot is within this of zero is examined for coefficients without data."""

@@ -8,8 +8,8 @@ from gamncv.downdate.large import LargeFolds
 from gamncv.downdate.run import DROPPED, PREDICTED, Run
 from gamncv.fitting.matrix import as_slice
 from gamncv.fitting.rows import CHUNK_ROWS
-from gamncv.fitting.threads import parallel_map
 from gamncv.nei import Folds
+from gamncv.threads import parallel_map
 
 RUN_ENTRIES = 600_000
 """Numbers in the blocks of one run."""

@@ -12,7 +12,7 @@ from gamncv.families.base import Values
 from gamncv.families.derivatives import Derivatives
 from gamncv.families.jet import Value
 from gamncv.fitting.matrix import ModelMatrix
-from gamncv.fitting.threads import parallel_map
+from gamncv.threads import parallel_map
 
 T = TypeVar("T")
 

@@ -24,11 +24,11 @@ from gamncv.fitting.penalty import Penalty
 from gamncv.fitting.problem import Problem
 from gamncv.fitting.rows import Chunk, Rows
 from gamncv.fitting.search import Optimum, Score
-from gamncv.fitting.threads import share_cores
 from gamncv.inference import sandwich
 from gamncv.inference.aic import corrected_df
 from gamncv.inference.posterior import Covariance, Posterior
 from gamncv.table import Block
+from gamncv.threads import share_cores
 
 COVARIANCES = ("bayesian", "frequentist", "jackknife", "neighbourhood")
 

@@ -4,9 +4,9 @@ from gamncv.criteria.methods import Method
 from gamncv.fitting.control import Control
 from gamncv.fitting.model import Model
 from gamncv.fitting.search import optimize
-from gamncv.fitting.threads import share_cores
 from gamncv.inference.doubts import doubts
 from gamncv.inference.estimate import Estimate
+from gamncv.threads import share_cores
 
 
 def fit_model(model: Model, method: Method, control: Control) -> Estimate:

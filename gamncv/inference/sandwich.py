@@ -15,8 +15,8 @@ from gamncv.fitting.linalg import positive_root, symmetric
 from gamncv.fitting.newton import Fit
 from gamncv.fitting.problem import Problem, WeightedLoss
 from gamncv.fitting.rows import Chunk, add_up
-from gamncv.fitting.threads import parallel_map
 from gamncv.inference.posterior import Covariance, Posterior
+from gamncv.threads import parallel_map
 
 
 def jackknife(problem: Problem, fit: Fit, posterior: Posterior) -> Covariance:

@@ -14,11 +14,11 @@ from gamncv.errors import FormulaError, GamError
 from gamncv.families.derivatives import Derivatives
 from gamncv.fitting.linalg import triangular_factor
 from gamncv.fitting.matrix import ModelMatrix
-from gamncv.fitting.threads import share_cores
 from gamncv.formula import OFFSET, Term, as_frame
 from gamncv.formula.wording import suggestion
 from gamncv.inference.estimate import Estimate
 from gamncv.table import Block, Table
+from gamncv.threads import share_cores
 
 TYPES = ("response", "link", "terms", "lpmatrix")
 
