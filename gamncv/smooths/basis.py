@@ -21,6 +21,11 @@ class Penalty:
     rank: int
     """Known from theory: a threshold on the eigenvalues would be unreliable for large k."""
 
+    def reparameterized(self, M: Array) -> "Penalty":
+        """The penalty on gamma, where beta = M gamma."""
+        S = M.T @ self.S @ M
+        return replace(self, S=(S + S.T) / 2, rank=min(self.rank, len(S)))
+
 
 class Functions(Protocol):
     """Some functions of the variables, which can be evaluated on any rows."""
@@ -49,10 +54,7 @@ class Expansion:
         for as long as there are any, as they are under a centring constraint.
         """
         size = M.shape[1]
-        penalties = tuple(
-            replace(penalty, S=_symmetric(M.T @ penalty.S @ M), rank=min(penalty.rank, size))
-            for penalty in self.penalties
-        )
+        penalties = tuple(penalty.reparameterized(M) for penalty in self.penalties)
         null_dim = max(self.null_dim - (self.size - size), 0)
         return Expansion(self.functions @ M, penalties, size, null_dim)
 
@@ -75,7 +77,3 @@ class NamedBasis(Basis, Protocol):
 
     @property
     def variables(self) -> tuple[str, ...]: ...
-
-
-def _symmetric(S: Array) -> Array:
-    return (S + S.T) / 2

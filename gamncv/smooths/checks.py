@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from gamncv.arrays import Array
+from gamncv.arrays import Array, Index
 from gamncv.errors import DataError, FormulaError, warn
 from gamncv.smooths.basis import Knots
 from gamncv.table import Distinct, Table
@@ -34,13 +34,26 @@ def distinct_rows(term: str, variables: Sequence[str], table: Table) -> Distinct
                 f"{term} needs '{name}' to vary, but it is constant at {low:g}. "
                 "Remove it from the formula."
             )
-    distinct = table.distinct(variables)
+    distinct = _Counted(table.distinct(variables))
     if len(distinct) == 2:
         raise DataError(
             f"{term} has only 2 distinct values of {quoted(variables)}, which cannot show a "
             f"curve. Use a linear term instead: {' + '.join(variables)}."
         )
     return distinct
+
+
+class _Counted:
+    """Distinct rows that are counted only once: on a cluster, each count is a pass."""
+
+    def __init__(self, rows: Distinct) -> None:
+        self.rows, self.count = rows, len(rows)
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, ranks: Index, /) -> Array:
+        return self.rows[ranks]
 
 
 def require_distinct(term: str, variables: Sequence[str], count: int, k: int, least: int) -> None:

@@ -5,7 +5,6 @@ satisfy B delta = D beta, which says that its slope is continuous. Then the inte
 is delta' B delta = beta' D' B^-1 D beta.
 """
 
-from bisect import bisect_left
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,6 +13,9 @@ from gamncv.arrays import Array, Index
 from gamncv.errors import FormulaError
 from gamncv.smooths.piecewise import Piecewise
 from gamncv.table import Distinct
+
+PROBES = 1024
+"""Distinct values fetched at once in a search. On a cluster, each fetch is a pass."""
 
 
 def check_settings(term: str, bs: str, variables: Sequence[str], m: int | None) -> None:
@@ -76,12 +78,8 @@ class WithValue:
     """The distinct values of one variable and one value more, without fetching them all."""
 
     def __init__(self, values: Distinct, extra: float) -> None:
-        def at(rank: int) -> float:
-            return values[np.array([rank])][0, 0]
-
         self.values, self.extra = values, extra
-        self.rank = bisect_left(range(len(values)), extra, key=at)
-        self.is_new = bool(self.rank == len(values) or at(self.rank) != extra)
+        self.rank, self.is_new = _locate(values, extra)
 
     def __len__(self) -> int:
         return len(self.values) + self.is_new
@@ -89,3 +87,16 @@ class WithValue:
     def __getitem__(self, ranks: Index, /) -> Array:
         old_ranks = np.maximum(ranks - self.is_new * (ranks >= self.rank), 0)
         return np.where((ranks == self.rank)[:, None], self.extra, self.values[old_ranks])
+
+
+def _locate(values: Distinct, x: float) -> tuple[int, bool]:
+    """How many values lie below x, and whether x is new. One fetch, unless x is inside them."""
+    low, high = 0, len(values)
+    while low < high:
+        ranks = np.unique(np.linspace(low, high - 1, PROBES).astype(int))
+        probes = values[ranks][:, 0]
+        i = np.searchsorted(probes, x)
+        if i < len(ranks) and probes[i] == x:
+            return int(ranks[i]), False
+        low, high = int(np.r_[low, ranks + 1][i]), int(np.r_[ranks, high][i])
+    return low, True

@@ -5,13 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from gamncv.arrays import Array
+from gamncv.smooths.products import times
 
 # Lanczos finds as many copies of a repeated eigenvalue as its block has columns. A grid's
 # symmetries give two or three; the rest of the width is for the speed of matrix products.
 BLOCK = 8
 SPARE = 3
 """Eigenvectors found beyond the k wanted, to see whether the cut falls inside a tie."""
-TOLERANCE = 1e-8
+TOLERANCE = 1e-7
 """Of each residual, relative to its own eigenvalue."""
 ROUNDING = 1e-14
 """No residual can be relied on to fall below this fraction of the largest eigenvalue."""
@@ -30,14 +31,13 @@ def dominant_eigenvectors(
     wanted = min(k + SPARE, n)
     probes = np.random.default_rng(0).standard_normal((BLOCK, n)).T
     if n <= 2 * _likely_dimension(wanted):
-        E = multiply(np.eye(n))
-        values, U = _dominant_pairs(E, wanted)
-        EU = E @ U
+        Q, EQ = np.eye(n), multiply(np.eye(n))
+        values, V = _dominant_pairs(EQ, wanted)
     else:
-        values, U, EU = _block_lanczos(multiply, probes, wanted)
+        values, V, Q, EQ = _block_lanczos(multiply, probes, wanted)
     order = np.argsort(-values[:k], kind="stable")
-    rotation = _settle_ties(values, U.T @ probes)[:, order]
-    return U @ rotation, EU @ rotation
+    V = V @ _settle_ties(values, V.T @ (Q.T @ probes))[:, order]
+    return times(Q, V), times(EQ, V)
 
 
 def _dominant_pairs(E: Array, k: int) -> tuple[Array, Array]:
@@ -48,13 +48,16 @@ def _dominant_pairs(E: Array, k: int) -> tuple[Array, Array]:
 
 def _likely_dimension(k: int) -> int:
     """The size of Krylov space at which a thin plate matrix has usually converged."""
-    return 2 * k + 5 * BLOCK
+    return int(1.9 * k) + 7 * BLOCK
 
 
 def _block_lanczos(
     multiply: Callable[[Array], Array], start: Array, k: int
-) -> tuple[Array, Array, Array]:
-    """Eigenvalues, U and E U, by Rayleigh-Ritz on the span Q of start, E start, E^2 start ..."""
+) -> tuple[Array, Array, Array, Array]:
+    """Eigenvalues, V, Q and E Q, where Q V holds the eigenvectors.
+
+    They come from Rayleigh-Ritz on the span Q of start, E start, E^2 start ...
+    """
     n = len(start)
     Q = EQ = np.empty((n, 0), order="F")
     block, filled, dimension = start, 0, _likely_dimension(k)
@@ -66,13 +69,22 @@ def _block_lanczos(
             Q[:, new] = _orthonormal(block[:, : dimension - first], Q[:, :first])
             EQ[:, new] = block = multiply(Q[:, new])
 
-        values, V = _dominant_pairs(Q.T @ EQ, k)
-        U, EU = Q @ V, EQ @ V
-        residuals = np.linalg.norm(EU - U * values, axis=0)
+        values, V = _dominant_pairs(_projection(Q, EQ), k)
+        # E takes each block but the last into the span, so only the last leaves a residual.
+        residuals = np.linalg.norm((block - Q @ (Q.T @ block)) @ V[new], axis=0)
         allowed = TOLERANCE * np.abs(values) + ROUNDING * abs(values[0])
         if dimension == n or (residuals <= allowed).all():
-            return values, U, EU
-        filled, dimension = dimension, dimension + dimension // 4
+            return values, V, Q, EQ
+        filled, dimension = dimension, dimension + dimension // 8
+
+
+def _projection(Q: Array, EQ: Array) -> Array:
+    """The lower triangle of Q' E Q, which is block tridiagonal."""
+    H = np.zeros((Q.shape[1], Q.shape[1]))
+    for first in range(0, len(H), BLOCK):
+        block, near = slice(first, first + BLOCK), slice(first, first + 2 * BLOCK)
+        H[near, block] = Q[:, near].T @ EQ[:, block]
+    return H
 
 
 def _widened(A: Array, width: int) -> Array:
@@ -83,10 +95,16 @@ def _widened(A: Array, width: int) -> Array:
 
 def _orthonormal(block: Array, Q: Array) -> Array:
     """An orthonormal basis for the part of a block that is orthogonal to Q."""
-    # The eigenvalues fall so fast that one projection cancels most digits; a second restores them.
-    for _ in range(2):
-        block = np.linalg.qr(block - Q @ (Q.T @ block)).Q
-    return block
+    # But for rounding, the block overlaps only the last two of Q. Removing those cancels most of
+    # its digits, and one projection on all of Q restores them, unless it too cancels some.
+    recent = Q[:, -2 * BLOCK :]
+    block = np.linalg.qr(block - recent @ (recent.T @ block)).Q
+    overlap = block.T @ Q
+    block -= (overlap @ Q.T).T
+    if np.sum(overlap**2) < 1e-16:  # what was removed is too small to alter lengths or angles
+        return block
+    block = np.linalg.qr(block).Q
+    return np.linalg.qr(block - Q @ (Q.T @ block)).Q
 
 
 def _settle_ties(values: Array, projections: Array) -> Array:
@@ -96,8 +114,9 @@ def _settle_ties(values: Array, projections: Array) -> Array:
     vectors themselves.
     """
     apart = np.abs(np.diff(values)) > TIE * np.abs(values[1:])
-    rotation = np.zeros((len(values), len(values)))
-    for tie in np.split(np.arange(len(values)), np.flatnonzero(apart) + 1):
+    rotation = np.diag(np.copysign(1, projections[:, 0]))
+    eigenspaces = np.split(np.arange(len(values)), np.flatnonzero(apart) + 1)
+    for tie in (space for space in eigenspaces if len(space) > 1):
         Q, R = np.linalg.qr(projections[tie], mode="complete")
         Q[:, :BLOCK] *= np.copysign(1, np.diag(R))
         rotation[np.ix_(tie, tie)] = Q

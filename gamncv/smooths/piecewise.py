@@ -3,10 +3,13 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, get_index_dtype
 
-from gamncv.arrays import Array
+from gamncv.arrays import Array, Index
 from gamncv.table import Block
+
+FEW_BREAKS = 128
+"""Below this it is quicker to compare a value with every break than to search among them."""
 
 
 @dataclass(frozen=True)
@@ -27,19 +30,34 @@ class Piecewise:
         x: Array = block[self.variable]
         if self.periodic:
             start, end = self.breaks[[0, -1]]
-            x = start + (x - start) % (end - start)
+            x = x - (end - start) * np.floor((x - start) / (end - start))  # faster than %
         pieces, order, size = self.coefficients.shape
-        piece = np.searchsorted(self.breaks, x, side="right")
-        t = x - self.origins[piece]
+        piece = _count_at_most(self.breaks, x)
+        t = x - self.origins.take(piece)
 
-        powers = np.ones((len(x), order))
+        powers = np.empty((len(x), order))
+        powers[:, 0] = 1
         for q in range(1, order):
-            powers[:, q] = powers[:, q - 1] * t
+            np.multiply(powers[:, q - 1], t, out=powers[:, q])
         # A sparse product picks each row's piece and sums its terms in one sweep of the output.
-        places = order * piece[:, None] + np.arange(order)
-        starts = order * np.arange(len(x) + 1)
+        index = get_index_dtype(maxval=powers.size)
+        places = np.arange(pieces * order, dtype=index).reshape(pieces, order).take(piece, axis=0)
+        starts = np.arange(0, powers.size + 1, order, dtype=index)
         picker = csr_array((powers.ravel(), places.ravel(), starts), (len(x), pieces * order))
         return picker @ self.coefficients.reshape(-1, size)
 
     def __matmul__(self, M: Array) -> "Piecewise":
         return replace(self, coefficients=np.tensordot(self.coefficients, M, axes=1))
+
+
+def _count_at_most(breaks: Array, x: Array) -> Index:
+    """`searchsorted(breaks, x, "right")` without its branches, which unsorted rows make slow."""
+    if len(breaks) < FEW_BREAKS:
+        return (breaks[:, None] <= x).view(np.uint8).sum(axis=0, dtype=np.uint8).astype(np.intp)
+    step = 1 << len(breaks).bit_length()
+    padded = np.full(step, np.nan)
+    padded[: len(breaks)] = breaks
+    count = np.zeros(len(x), dtype=np.intp)
+    while step := step // 2:
+        count += step * (padded[step - 1 :].take(count, mode="clip") <= x)
+    return count

@@ -4,18 +4,21 @@ For penalty order m in d dimensions, eta(r) is r^(2m - d), times log r if d is e
 sign that makes the penalty positive. Its constant factor cancels when penalties are scaled.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
 from math import comb
 
 import numpy as np
+import pandas as pd
 
-from gamncv.arrays import Array
+from gamncv.arrays import Array, Index
+from gamncv.smooths.products import for_panels, times
 from gamncv.table import Block, stack
 
 CACHE_ENTRIES = 32_768
 """Kernel values worked on at once: few enough to stay in the cache between steps."""
-PRODUCT_ROWS = 256
+PRODUCT_ROWS = 128
 """Rows of the kernel multiplied at once: enough for the product to run at full speed."""
 
 
@@ -30,29 +33,48 @@ class Radial:
     """Measured from the centre."""
     delta: Array
     alpha: Array
-    at_knots: Array
+    places: Array
+    """Distinct rows at which the functions are already known: the knots, or the data's."""
+    values: Array
     """The functions' values there."""
 
     def __call__(self, block: Block) -> Array:
-        # A row costs a kernel value for every knot, so work out none that is a knot or a repeat.
-        known = len(self.knots)
-        points = np.vstack([self.knots, stack(block, self.variables) - self.centre])
-        as_bytes = np.ascontiguousarray(points).view(f"V{points[0].nbytes}").ravel()
-        _, first, inverse = np.unique(as_bytes, return_index=True, return_inverse=True)
-        source = first[inverse[known:]]
-        new = np.sort(first[first >= known])
-        values = np.vstack([self.at_knots, self._evaluate(points[new])])
-        return values[np.where(source < known, source, known + np.searchsorted(new, source))]
+        # A row costs a kernel value for every knot, so work out none that is known or a repeat.
+        known, x = len(self.places), stack(block, self.variables)
+        source = _first_appearances(np.vstack([self.places, x]))[known:]
+        is_new = source >= known
+        if not is_new.any():
+            return self.values.take(source, axis=0)
+        new = np.empty((source.max() + 1 - known, x.shape[1]))
+        new[source[is_new] - known] = x[is_new]
+        return np.vstack([self.values, self._evaluate(new - self.centre)]).take(source, axis=0)
 
     def __matmul__(self, M: Array) -> "Radial":
-        return replace(self, delta=self.delta @ M, alpha=self.alpha @ M, at_knots=self.at_knots @ M)
+        delta, values = times(self.delta, M), times(self.values, M)
+        return replace(self, delta=delta, alpha=self.alpha @ M, values=values)
+
+    def remembering(self, places: Array) -> "Radial":
+        """The same functions, which need only look up their values at these distinct rows."""
+        values = self(dict(zip(self.variables, places.T, strict=True)))
+        return replace(self, places=places, values=values)
 
     def _evaluate(self, x: Array) -> Array:
         values = monomials(x, self.m) @ self.alpha
-        for start in range(0, len(x), PRODUCT_ROWS):
-            rows = slice(start, start + PRODUCT_ROWS)
+
+        def add_kernels(rows: slice) -> None:
             values[rows] += kernel(x[rows], self.knots, self.m) @ self.delta
+
+        for_panels(add_kernels, len(x), PRODUCT_ROWS)
         return values
+
+
+def _first_appearances(x: Array) -> Index:
+    """Each row's number, when the distinct rows are numbered in the order that they appear."""
+    numbers = pd.factorize(x[:, 0], use_na_sentinel=False)[0]
+    for column in x.T[1:]:
+        codes, levels = pd.factorize(column, use_na_sentinel=False)
+        numbers = pd.factorize(numbers * len(levels) + codes)[0]
+    return numbers
 
 
 def monomials(x: Array, m: int) -> Array:
@@ -81,18 +103,49 @@ def kernel(x: Array, knots: Array, m: int) -> Array:
     return E
 
 
+def kernel_matrix(knots: Array, m: int) -> Array:
+    """The kernel between every two knots, of which symmetry gives half."""
+    E = np.empty((len(knots), len(knots)))
+
+    def fill(rows: slice) -> None:
+        panel = kernel(knots[rows], knots[rows.start :], m)
+        E[rows.start :, rows], E[rows, rows.start :] = panel.T, panel
+
+    for_panels(fill, len(knots), PRODUCT_ROWS)
+    return E
+
+
 def line_pieces(knots: Array, delta: Array, m: int) -> Array:
     """In one dimension, the kernel sums as polynomials in x between the sorted, centred knots.
 
     Entry [i, q] is the coefficient of x^q where i knots lie to the left. There eta is
     +-(x - knot_j)^(2m - 1), so the binomial theorem leaves only running sums over the knots.
     """
-    degree = 2 * m - 1
-    binomial = [comb(degree, q) * (-knots) ** (degree - q) for q in range(degree + 1)]
-    terms = _sign(m, 1) * np.column_stack(binomial)[:, :, None] * delta[:, None, :]
+    terms = _binomial_terms(knots, m)[:, :, None] * delta[:, None, :]
     to_the_left = np.zeros((len(knots) + 1, *terms.shape[1:]))
     np.cumsum(terms, axis=0, out=to_the_left[1:])
     return 2 * to_the_left - to_the_left[-1]
+
+
+def line_product(knots: Array, m: int) -> Callable[[Array], Array]:
+    """The function V -> E V in one dimension, by the running sums of `line_pieces`."""
+    terms = _binomial_terms(knots, m).T.copy()
+    powers = np.vander(knots, 2 * m, increasing=True).T.copy()
+
+    def multiply(V: Array) -> Array:
+        product = np.zeros(V.T.shape)
+        for term, power in zip(terms, powers, strict=True):
+            to_the_left = np.cumsum(term * V.T, axis=1)
+            product += (2 * to_the_left - to_the_left[:, -1:]) * power
+        return product.T
+
+    return multiply
+
+
+def _binomial_terms(knots: Array, m: int) -> Array:
+    """Entry [j, q] is the coefficient of x^q in eta, to the right of knot j."""
+    binomial = [_sign(m, 1) * comb(2 * m - 1, q) for q in range(2 * m)]
+    return np.vander(-knots, 2 * m) * binomial
 
 
 def _sign(m: int, d: int) -> int:

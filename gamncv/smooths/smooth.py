@@ -1,6 +1,6 @@
 """A smooth term as learned from the data, ready to give its columns on any rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,3 +36,8 @@ class Smooth:
         X = np.zeros((len(rows), self.size))
         X[rows] = self.functions({name: block[name][rows] for name in self.variables})
         return X
+
+    def __matmul__(self, T: Array) -> "Smooth":
+        """The same smooth with columns X T, for invertible T, at no more cost for each row."""
+        penalties = tuple(penalty.reparameterized(T) for penalty in self.penalties)
+        return replace(self, functions=self.functions @ T, penalties=penalties)

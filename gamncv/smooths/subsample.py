@@ -4,6 +4,7 @@ Any even-handed sample would serve as well, but this one gives mgcv's basis and 
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from gamncv.arrays import Array, Index
 from gamncv.table import Distinct
 
 MAX_KNOTS = 2000
+MAX_SORTED = 100_000
+"""The most distinct rows that are fetched and sorted as text in order to follow mgcv."""
 
 
 def choose_knots(distinct: Distinct, centre: Array) -> Array:
@@ -18,7 +21,7 @@ def choose_knots(distinct: Distinct, centre: Array) -> Array:
     count = len(distinct)
     if count <= MAX_KNOTS:
         return distinct[np.arange(count)]
-    if len(centre) == 1:
+    if len(centre) == 1 or count > MAX_SORTED:
         return distinct[np.sort(r_sample(count, MAX_KNOTS))]
     # With several variables, R draws from the centred rows sorted as text.
     rows = distinct[np.arange(count)]
@@ -26,6 +29,7 @@ def choose_knots(distinct: Distinct, centre: Array) -> Array:
     return rows[np.sort(order[r_sample(count, MAX_KNOTS)])]
 
 
+@lru_cache(maxsize=8)  # the terms of a model tend to have equally many distinct rows
 def r_sample(n: int, size: int) -> Index:
     """R's `set.seed(1); sample(n, size) - 1`."""
     words = _random_words()
@@ -35,7 +39,9 @@ def r_sample(n: int, size: int) -> Index:
         place = _uniform_below(remaining, words)
         sample.append(moved.get(place, place))
         moved[place] = moved.get(remaining - 1, remaining - 1)
-    return np.array(sample)
+    ranks = np.array(sample)
+    ranks.flags.writeable = False
+    return ranks
 
 
 def r_text(value: float) -> str:

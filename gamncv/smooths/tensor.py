@@ -9,10 +9,13 @@ import numpy as np
 from gamncv.arrays import Array
 from gamncv.errors import warn
 from gamncv.smooths.basis import Expansion, Functions, Knots, NamedBasis, Penalty
+from gamncv.smooths.products import PANEL_ROWS, for_panels
 from gamncv.table import Block, Table
 
 MAX_CONDITION = np.finfo(float).eps ** -0.66
 """Inverting a matrix worse than this would leave under a third of the digits."""
+CACHE_ENTRIES = 131_072
+"""Products formed at once: few enough to stay in the cache until they are combined."""
 
 
 @dataclass(frozen=True)
@@ -23,8 +26,20 @@ class Products:
     combinations: Array | None = None
 
     def __call__(self, block: Block) -> Array:
-        X = reduce(_row_kronecker, (margin(block) for margin in self.margins))
-        return X if self.combinations is None else X @ self.combinations
+        # Transposed, so that NumPy's inner loops run over the many rows and not the few functions.
+        margins = [np.ascontiguousarray(margin(block).T) for margin in self.margins]
+        M = self.combinations
+        if M is None:
+            return reduce(_column_kronecker, margins).T
+        n = margins[0].shape[1]
+        X = np.empty((n, M.shape[1]))
+
+        def fill(rows: slice) -> None:
+            raw = reduce(_column_kronecker, (margin[:, rows] for margin in margins))
+            np.matmul(raw.T, M, out=X[rows])
+
+        for_panels(fill, n, max(CACHE_ENTRIES // len(M), PANEL_ROWS))
+        return X
 
     def __matmul__(self, M: Array) -> "Products":
         return replace(self, combinations=M if self.combinations is None else self.combinations @ M)
@@ -73,5 +88,5 @@ class Tensor:
         return margin.reparameterized(np.linalg.inv(B))
 
 
-def _row_kronecker(A: Array, B: Array) -> Array:
-    return np.einsum("ni,nj->nij", A, B).reshape(len(A), A.shape[1] * B.shape[1])
+def _column_kronecker(A: Array, B: Array) -> Array:
+    return (A[:, None] * B).reshape(len(A) * len(B), A.shape[1])

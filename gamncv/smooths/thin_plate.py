@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from math import comb
 from typing import ClassVar
 
@@ -13,11 +14,14 @@ from gamncv.smooths import checks, radial
 from gamncv.smooths.basis import Expansion, Functions, Knots, Penalty
 from gamncv.smooths.eigen import dominant_eigenvectors
 from gamncv.smooths.piecewise import Piecewise
-from gamncv.smooths.subsample import MAX_KNOTS, choose_knots
-from gamncv.table import Table, stack
+from gamncv.smooths.products import symmetric_times, times
+from gamncv.smooths.subsample import MAX_KNOTS, MAX_SORTED, choose_knots
+from gamncv.table import Distinct, Table, stack
 
 DEFAULT_RANKS = (8, 27, 100)
 """Penalized functions by default, for one, two, and three or more variables."""
+MAX_REMEMBERED = 2**20
+"""The most values, 8 MB of them, that a basis keeps to save working them out on every pass."""
 
 
 @dataclass(frozen=True)
@@ -41,25 +45,40 @@ class ThinPlate:
         M = comb(m + d - 1, d)
         default = M + DEFAULT_RANKS[min(d, 3) - 1]
         k = checks.basis_size(self.term, self.k, default=default, least=M + 1)
-        centre, x = self._knots(table, knots, k, least=M + 1)
+        distinct = checks.distinct_rows(self.term, self.variables, table)
+        count = len(distinct)
+        if d > 1 and count <= MAX_SORTED:
+            distinct = distinct[np.arange(count)]  # fetched once, to serve twice
+        # Extended precision, as in R: the last digits decide how `choose_knots` sorts the rows.
+        centre = table.mean(lambda block: stack(block, self.variables).astype(np.longdouble))
+        centre = centre.astype(float)
+        given = any(name in knots for name in self.variables)
+        x = self._given_knots(knots, k) if given else self._knots(distinct, centre, k, M + 1)
         T = self._monomials(x - centre, m)
 
-        multiply = self._kernel_product(centre, x, m)
+        multiply = _kernel_product(x - centre, m)
         if len(x) == k:
             U, EU = np.eye(k), multiply(np.eye(k))
         else:
             U, EU = dominant_eigenvectors(multiply, len(x), k)
         Z = np.pad(_null_space(T.T @ U), ((0, 0), (0, M)))
-        delta, E_delta, alpha = U @ Z, EU @ Z, np.eye(k)[-M:]
+        delta, E_delta, alpha = times(U, Z), times(EU, Z), np.eye(k)[-M:]
+        at_knots = E_delta + T @ alpha
 
         functions: Functions
         if d == 1:
             functions = self._on_line(centre, x, m, delta, alpha)
         else:
-            at_knots = E_delta + T @ alpha
-            functions = radial.Radial(self.variables, m, centre, x - centre, delta, alpha, at_knots)
+            spline = radial.Radial(self.variables, m, centre, x - centre, delta, alpha, x, at_knots)
+            few = len(x) < count <= min(MAX_REMEMBERED // k, MAX_SORTED)
+            functions = spline.remembering(distinct[np.arange(count)]) if few else spline
+
+        if d > 1 and count > MAX_SORTED and not given:
+            # These knots are not mgcv's, so neither is the scale of sp: their sample will do.
+            mean_square = np.mean(at_knots**2, axis=0)
+        else:
+            mean_square = table.mean(lambda block: functions(block) ** 2)
         raw = Expansion(functions, (Penalty("", delta.T @ E_delta, k - M),), size=k, null_dim=M)
-        mean_square = table.mean(lambda block: functions(block) ** 2)
         return raw.reparameterized(np.diag(mean_square**-0.5))
 
     def _order(self) -> int:
@@ -72,21 +91,15 @@ class ThinPlate:
             warn(f"m={self.m} is too small for {self.term}, so m={default} is used.")
         return default
 
-    def _knots(self, table: Table, knots: Knots, k: int, least: int) -> tuple[Array, Array]:
-        """The variables' means, and the knots in lexicographic order."""
-        distinct = checks.distinct_rows(self.term, self.variables, table)
-        # Extended precision, as in R: the last digits decide how `choose_knots` sorts the rows.
-        centre = table.mean(lambda block: stack(block, self.variables).astype(np.longdouble))
-        centre = centre.astype(float)
-        if any(name in knots for name in self.variables):
-            return centre, self._given_knots(knots, k)
+    def _knots(self, distinct: Distinct, centre: Array, k: int, least: int) -> Array:
+        """The knots, in lexicographic order."""
         checks.require_distinct(self.term, self.variables, len(distinct), k, least)
         if k > MAX_KNOTS:
             raise FormulaError(
                 f"{self.term} has k={k}, but a thin plate basis places at most {MAX_KNOTS} knots. "
                 f"Use k={MAX_KNOTS} or less, or give the knots."
             )
-        return centre, choose_knots(distinct, centre)
+        return choose_knots(distinct, centre)
 
     def _given_knots(self, knots: Knots, k: int) -> Array:
         given = [checks.given_knots(name, knots) for name in self.variables]
@@ -114,19 +127,18 @@ class ThinPlate:
             )
         return T
 
-    def _kernel_product(self, centre: Array, x: Array, m: int) -> Callable[[Array], Array]:
-        """The function V -> E V."""
-        if len(self.variables) == 1:
-            knots = {self.variables[0]: x[:, 0]}
-            return lambda V: self._on_line(centre, x, m, V, np.zeros((m, V.shape[1])))(knots)
-        E = radial.kernel(x - centre, x - centre, m)
-        return lambda V: (V.T @ E).T
-
     def _on_line(self, centre: Array, x: Array, m: int, delta: Array, alpha: Array) -> Piecewise:
         """A spline in one variable is piecewise polynomial: a row need not visit every knot."""
         coefficients = radial.line_pieces(x[:, 0] - centre, delta, m)
         coefficients[:, :m] += alpha
         return Piecewise(self.variables[0], x[:, 0], centre.repeat(len(x) + 1), coefficients)
+
+
+def _kernel_product(knots: Array, m: int) -> Callable[[Array], Array]:
+    """The function V -> E V, for centred knots."""
+    if knots.shape[1] == 1:
+        return radial.line_product(knots[:, 0], m)
+    return partial(symmetric_times, radial.kernel_matrix(knots, m))
 
 
 def _null_space(A: Array) -> Array:

@@ -90,6 +90,17 @@ def test_a_pickled_smooth_replays_any_rows(spec, rows):
     np.testing.assert_allclose(replayed, smooth.columns(DATA)[rows], atol=1e-12)
 
 
+@over({**SPECS, "te by": Spec("te", ("x", "z"), by="z"), "2d by": Spec("s", ("x", "z"), by="g")})
+def test_a_smooth_times_a_matrix_has_those_columns(spec):
+    smooth = build(spec)
+    T = np.random.default_rng(0).normal(size=(smooth.size, smooth.size))
+    rotated = smooth @ T
+    for block in DATA, {**DATA, "x": DATA["x"] + 0.1}:
+        np.testing.assert_allclose(rotated.columns(block), smooth.columns(block) @ T, atol=1e-9)
+    for new, old in zip(rotated.penalties, smooth.penalties, strict=True):
+        np.testing.assert_allclose(new.S, T.T @ old.S @ T, atol=1e-9)
+
+
 @pytest.mark.parametrize("bs", ["tp", "cr"])
 @pytest.mark.parametrize("side", [-1, 1])
 def test_extrapolation_is_linear(bs, side):

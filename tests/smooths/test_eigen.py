@@ -10,7 +10,8 @@ LINE = np.linspace(-1, 1, 400)[:, None] ** 3
 
 
 @pytest.mark.parametrize(
-    "x, m, k", [(GRID, 2, 30), (GRID, 2, 120), (GRID, 2, 399), (LINE, 2, 60), (LINE, 4, 100)]
+    "x, m, k",
+    [(GRID, 2, 30), (GRID, 3, 60), (GRID, 2, 120), (GRID, 2, 399), (LINE, 2, 60), (LINE, 4, 100)],
 )
 def test_finds_every_dominant_eigenvalue(x, m, k):
     """The grid's come in pairs; the line's fall to the level of rounding."""
