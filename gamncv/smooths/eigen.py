@@ -10,6 +10,8 @@ from gamncv.smooths.products import times
 # Lanczos finds as many copies of a repeated eigenvalue as its block has columns. A grid's
 # symmetries give two or three; the rest of the width is for the speed of matrix products.
 BLOCK = 8
+MANY = 100
+"""From this many eigenvectors, blocks twice as wide repay the larger space that they need."""
 SPARE = 3
 """Eigenvectors found beyond the k wanted, to see whether the cut falls inside a tie."""
 TOLERANCE = 1e-7
@@ -29,14 +31,15 @@ def dominant_eigenvectors(
     signed eigenvalues.
     """
     wanted = min(k + SPARE, n)
-    probes = np.random.default_rng(0).standard_normal((BLOCK, n)).T
-    if n <= 2 * _likely_dimension(wanted):
+    width = BLOCK if k < MANY else 2 * BLOCK
+    probes = np.random.default_rng(0).standard_normal((width, n)).T
+    if n <= 2 * _likely_dimension(wanted, width):
         Q, EQ = np.eye(n), multiply(np.eye(n))
         values, V = _dominant_pairs(EQ, wanted)
     else:
         values, V, Q, EQ = _block_lanczos(multiply, probes, wanted)
     order = np.argsort(-values[:k], kind="stable")
-    V = V @ _settle_ties(values, V.T @ (Q.T @ probes))[:, order]
+    V = V @ _settle_ties(values, V.T @ (Q.T @ probes[:, :BLOCK]))[:, order]
     return times(Q, V), times(EQ, V)
 
 
@@ -46,9 +49,9 @@ def _dominant_pairs(E: Array, k: int) -> tuple[Array, Array]:
     return values[order], vectors[:, order]
 
 
-def _likely_dimension(k: int) -> int:
+def _likely_dimension(k: int, width: int) -> int:
     """The size of Krylov space at which a thin plate matrix has usually converged."""
-    return int(1.9 * k) + 7 * BLOCK
+    return int(1.9 * k) + 7 * width
 
 
 def _block_lanczos(
@@ -58,18 +61,18 @@ def _block_lanczos(
 
     They come from Rayleigh-Ritz on the span Q of start, E start, E^2 start ...
     """
-    n = len(start)
+    n, width = start.shape
     Q = EQ = np.empty((n, 0), order="F")
-    block, filled, dimension = start, 0, _likely_dimension(k)
+    block, filled, dimension = start, 0, _likely_dimension(k, width)
     while True:
-        dimension = min(dimension + -dimension % BLOCK, n)
+        dimension = min(dimension + -dimension % width, n)
         Q, EQ = _widened(Q, dimension), _widened(EQ, dimension)
-        for first in range(filled, dimension, BLOCK):
-            new = slice(first, first + BLOCK)
-            Q[:, new] = _orthonormal(block[:, : dimension - first], Q[:, :first])
+        for first in range(filled, dimension, width):
+            new = slice(first, first + width)
+            Q[:, new] = _orthonormal(block[:, : dimension - first], Q[:, :first], width)
             EQ[:, new] = block = multiply(Q[:, new])
 
-        values, V = _dominant_pairs(_projection(Q, EQ), k)
+        values, V = _dominant_pairs(_projection(Q, EQ, width), k)
         # E takes each block but the last into the span, so only the last leaves a residual.
         residuals = np.linalg.norm((block - Q @ (Q.T @ block)) @ V[new], axis=0)
         allowed = TOLERANCE * np.abs(values) + ROUNDING * abs(values[0])
@@ -78,11 +81,11 @@ def _block_lanczos(
         filled, dimension = dimension, dimension + dimension // 8
 
 
-def _projection(Q: Array, EQ: Array) -> Array:
+def _projection(Q: Array, EQ: Array, width: int) -> Array:
     """The lower triangle of Q' E Q, which is block tridiagonal."""
     H = np.zeros((Q.shape[1], Q.shape[1]))
-    for first in range(0, len(H), BLOCK):
-        block, near = slice(first, first + BLOCK), slice(first, first + 2 * BLOCK)
+    for first in range(0, len(H), width):
+        block, near = slice(first, first + width), slice(first, first + 2 * width)
         H[near, block] = Q[:, near].T @ EQ[:, block]
     return H
 
@@ -93,11 +96,11 @@ def _widened(A: Array, width: int) -> Array:
     return wider
 
 
-def _orthonormal(block: Array, Q: Array) -> Array:
+def _orthonormal(block: Array, Q: Array, width: int) -> Array:
     """An orthonormal basis for the part of a block that is orthogonal to Q."""
     # But for rounding, the block overlaps only the last two of Q. Removing those cancels most of
     # its digits, and one projection on all of Q restores them, unless it too cancels some.
-    recent = Q[:, -2 * BLOCK :]
+    recent = Q[:, -2 * width :]
     block = np.linalg.qr(block - recent @ (recent.T @ block)).Q
     overlap = block.T @ Q
     block -= (overlap @ Q.T).T

@@ -7,11 +7,20 @@ from gamncv.smooths.radial import kernel
 SIDE = np.linspace(-1, 1, 20)
 GRID = np.column_stack([SIDE.repeat(20), np.tile(SIDE, 20)])
 LINE = np.linspace(-1, 1, 400)[:, None] ** 3
+SCATTER = np.random.default_rng(1).normal(size=(700, 2))
 
 
 @pytest.mark.parametrize(
     "x, m, k",
-    [(GRID, 2, 30), (GRID, 3, 60), (GRID, 2, 120), (GRID, 2, 399), (LINE, 2, 60), (LINE, 4, 100)],
+    [
+        (GRID, 2, 30),
+        (GRID, 3, 60),
+        (SCATTER, 2, 100),
+        (GRID, 2, 120),
+        (GRID, 2, 399),
+        (LINE, 2, 60),
+        (LINE, 4, 100),
+    ],
 )
 def test_finds_every_dominant_eigenvalue(x, m, k):
     """The grid's come in pairs; the line's fall to the level of rounding."""
