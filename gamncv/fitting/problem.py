@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -122,7 +122,7 @@ class Problem:
 
 def _expand(
     chunk: Chunk, loss: WeightedLoss, beta: Array, theta: Array, curved: bool = True
-) -> tuple[float, Array, Array | float, Array]:
+) -> tuple[float, Array, Any, Array]:
     L = chunk.observed.expand(loss, chunk.eta(beta), theta, order=2)
     with np.errstate(all="ignore"):
         dispersion = np.array([np.vdot(L.g, L.g), np.abs(L.W.trace()).sum()])

@@ -10,6 +10,7 @@ import pandas as pd
 
 from gamncv.arrays import Array
 from gamncv.errors import DataError, FormulaError
+from gamncv.memory import require_room
 from gamncv.smooths.basis import Expansion, Functions, Knots
 from gamncv.smooths.smooth import Smooth
 from gamncv.smooths.spec import Spec
@@ -35,8 +36,9 @@ def _build(spec: Spec, table: Table, knots: Knots) -> list[Smooth]:
     if _overlaps_intercept(spec, table):
         term = term.reparameterized(_orthogonal_complement(means))
 
-    smooths = []
-    for label, level in _labels_and_levels(spec, table):
+    smooths, parts = [], _labels_and_levels(spec, table)
+    require_room(f"{spec.label} by {spec.by}", len(parts) * term.size)
+    for label, level in parts:
         penalties = tuple(replace(p, label=label + p.label) for p in term.penalties)
         smooths.append(
             Smooth(

@@ -7,6 +7,7 @@ import pandas as pd
 
 from gamncv.arrays import Array, Index
 from gamncv.errors import DataError, FormulaError, warn
+from gamncv.memory import require_room
 from gamncv.smooths.basis import Knots
 from gamncv.table import Distinct, Table
 
@@ -15,6 +16,7 @@ def basis_size(term: str, k: int | None, *, default: int, least: int) -> int:
     """The k to use: the one asked for, raised if need be to the least that the basis allows."""
     if k is None:
         return default
+    require_room(term, k)
     if k < least:
         warn(f"k={k} is too small for the basis of {term}, so k={least} is used.")
     return max(k, least)

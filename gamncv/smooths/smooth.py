@@ -26,9 +26,6 @@ class Smooth:
     functions: Functions
     """The columns before `by` is applied."""
 
-    def __matmul__(self, T: Array) -> "Smooth":
-        return replace(self, functions=self.functions @ T)
-
     def columns(self, block: Block) -> Array:
         """This term's part of the model matrix, for fitting and prediction alike."""
         if self.by is None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gamncv.arrays import Array
 from gamncv.errors import warn
+from gamncv.memory import require_room
 from gamncv.smooths.basis import Expansion, Functions, Knots, NamedBasis, Penalty
 from gamncv.smooths.products import PANEL_ROWS, for_panels
 from gamncv.table import Block, Table
@@ -61,6 +62,7 @@ class Tensor:
     def learn(self, table: Table, knots: Knots) -> Expansion:
         margins = [self._learn_margin(margin, table, knots) for margin in self.margins]
         sizes = [margin.size for margin in margins]
+        require_room(self.term, prod(sizes))
         penalties = []
         for j, margin in enumerate(margins):
             (penalty,) = margin.penalties
