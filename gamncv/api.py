@@ -35,7 +35,10 @@ def gam(
     scale: float | None = None,
     control: Control | Mapping[str, Any] | None = None,
     functions: Mapping[str, Callable[..., Any]] | None = None,
+    objects: Mapping[str, Any] | None = None,
+    paraPen: Mapping[str, Any] | None = None,
     robust: str | None = None,
+    **unknown: Any,
 ) -> GAM:
     """Fit a generalized additive model, estimating its smoothness from the data.
 
@@ -44,7 +47,7 @@ def gam(
             family with several linear predictors, a list: ["y ~ s(x)", "~ s(z)"].
         data: A pandas, polars or Dask frame, or a dict of arrays. Incomplete rows are left out.
         family: An object from `gamncv.families`, or mgcv's spelling: "Gamma(link=log)".
-        method: "NCV", "QNCV", "REML" or "GCV", which is UBRE when the scale is known.
+        method: "NCV", "QNCV", "REML", "ML" or "GCV", which is UBRE when the scale is known.
         nei: What NCV leaves out to predict a row: a builder from `gamncv.nei`, mgcv's list as a
             dict, or a sparse adjacency matrix. By default, that row alone. Under other methods
             it only gives `ncv_score`.
@@ -57,6 +60,8 @@ def gam(
         scale: If positive, the known scale parameter. If negative, it is estimated.
         control: A `Control`, or a dict of its fields.
         functions: Your own functions that the formula may call, by name.
+        objects: Values that the terms' options may name, as in s(region, bs='mrf', xt=xt).
+        paraPen: Penalties on parametric terms: by label, a matrix or a list of them.
         robust: How `gamma` acts on NCV: it weights the change in "loss", or lengthens the "step".
 
     >>> from gamncv import datasets, gam, nei
@@ -75,7 +80,10 @@ def gam(
             select=select,
             knots=knots,
             scale=scale,
+            paraPen=paraPen,
             functions=functions,
+            objects=objects,
+            **unknown,
         )
         if isinstance(model.family, Elf):
             model = Pilot.of(model).model_for(model.family)

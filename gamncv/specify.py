@@ -3,14 +3,13 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from gamncv.arguments import as_scale, as_sp, check_predictors
+from gamncv.arguments import as_scale, as_sp, check_predictors, refuse_unknown
 from gamncv.criteria.methods import Method
-from gamncv.errors import GamError
 from gamncv.families import Family
 from gamncv.fitting.control import Control
 from gamncv.fitting.model import Data, Model
 from gamncv.fitting.shard import Shard
-from gamncv.formula import RESPONSE, Design, as_frame, is_dask, read
+from gamncv.formula import RESPONSE, Design, Request, as_frame, is_dask, read
 from gamncv.memory import require_room
 from gamncv.nei import Neighbourhood
 from gamncv.nei.convert import as_neighbourhood
@@ -31,32 +30,38 @@ def specify(
     select: bool = False,
     knots: Mapping[str, Sequence[Any]] | None = None,
     scale: float | None = None,
+    paraPen: Mapping[str, Any] | None = None,
     functions: Mapping[str, Callable[..., Any]] | None = None,
+    objects: Mapping[str, Any] | None = None,
+    **unknown: Any,
 ) -> Model:
+    refuse_unknown(unknown)
     method.require_suitable(family)
+    request = Request.of(
+        formula,
+        weights=weights,
+        offset=offset,
+        knots=knots,
+        select=select,
+        paraPen=paraPen,
+        functions=functions,
+        objects=objects,
+    )
+    check_predictors(request.predictors, family)
     neighbourhood, memory = as_neighbourhood(nei), control.memory
-    if select:
-        raise GamError("select=True is not available. Judge terms by summary()'s tests instead.")
     reader: Callable[..., tuple[Design, Family, Data]] = _read_in_memory
     if is_dask(data):
         from gamncv.cluster.reading import memory_allowed, read_spread
 
         reader, memory = read_spread, memory_allowed(memory)
     with share_cores(0):
-        design, family, rows = reader(
-            *(formula, data, family, neighbourhood),
-            weights=weights,
-            offset=offset,
-            knots=knots,
-            functions=functions,
-        )
+        design, family, rows = reader(request, data, family, neighbourhood)
     require_room("The model", len(design.names))
-    check_predictors(len(design.predictors), family)
     return Model(
         design=design,
         data=rows,
         family=family,
-        sp=as_sp(sp, design.sp_labels),
+        sp=as_sp(sp, design.sp_labels, design.sp_in_terms),
         scale=as_scale(scale, family, method),
         nei=neighbourhood,
         nei_given=nei is not None,
@@ -66,10 +71,10 @@ def specify(
 
 
 def _read_in_memory(
-    formula: str | Sequence[str], data: Any, family: Family, nei: Neighbourhood, **options: Any
+    request: Request, data: Any, family: Family, nei: Neighbourhood
 ) -> tuple[Design, Family, Data]:
     frame = as_frame(data)
-    design, sample = read(formula, frame, also=nei.columns, **options)
+    design, sample = read(request, frame, also=nei.columns)
     family = family.adapted(sample.table.columns[RESPONSE])
     shard = Shard.of(sample, family, nei.resolve(frame, sample.complete))
     return design, family, Data.in_memory(shard)

@@ -61,7 +61,7 @@ def complete_partitions(
     partitions: Spread[Partition] = Spread(futures, max(len(client.nthreads()), 1))
 
     sizes, gaps, complete, examples = zip(*partitions.each(_survey, variables), strict=True)
-    counts = sum(map(Counter, gaps), Counter())
+    counts: Counter[str] = sum(map(Counter, gaps), Counter())
     tally = Tally(sum(sizes), {name: counts[name] for name in names if counts[name]}, [*complete])
     require_complete(tally.rows, sum(complete), tally.missing)
     examples = [example for example in examples if len(example)]

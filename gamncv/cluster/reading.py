@@ -1,7 +1,6 @@
 """From formulas and a Dask frame to a design, and to shards on the workers."""
 
 import copy
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,13 +16,11 @@ from gamncv.errors import DataError, NeighbourhoodError
 from gamncv.families import Family
 from gamncv.fitting.model import Data
 from gamncv.fitting.shard import Shard
-from gamncv.formula import RESPONSE, WEIGHTS, Design, Sample, Variable
+from gamncv.formula import RESPONSE, WEIGHTS, Design, Request, Sample, Variable
 from gamncv.formula.columns import read_column, read_column_as
 from gamncv.formula.encoder import Encoder
-from gamncv.formula.expressions import Functions
-from gamncv.formula.reading import as_functions, learn_design
+from gamncv.formula.reading import learn_design
 from gamncv.formula.sample import column_names, expressions_of, read_sample
-from gamncv.formula.terms import read_formulas
 from gamncv.nei import Neighbourhood
 from gamncv.nei.partitions import LeaveOneOut
 from gamncv.table import Table
@@ -33,33 +30,25 @@ MEMORY_SHARE = 0.25
 
 
 def read_spread(
-    formula: str | Sequence[str],
-    data: Any,
-    family: Family,
-    nei: Neighbourhood,
-    *,
-    weights: Any,
-    offset: Any,
-    knots: Mapping[str, Any] | None,
-    functions: Functions | None,
+    request: Request, data: Any, family: Family, nei: Neighbourhood
 ) -> tuple[Design, Family, Data]:
     """As the whole data would give in memory. The family comes back adapted to the response."""
-    for role, value in ("weights", weights), ("offset", offset):
+    weights = request.weights
+    for role, value in ("weights", weights), ("offset", request.offset):
         if not isinstance(value, str | None):
             raise DataError(
                 f"With a Dask frame, {role}= must be a column's name. Add the column with "
                 "data.assign(), and name it."
             )
-    functions, arrange = as_functions(functions), arrangement(nei)
-    response, formulas = read_formulas(formula)
-    syllabus = Syllabus(expressions_of(response, formulas, offset), weights, functions)
+    arrange = arrangement(nei)
+    syllabus = Syllabus(expressions_of(request), weights, request.functions)
     names = column_names(syllabus.expressions, data.columns) + [weights] * (weights is not None)
 
     progress.stage("reading the partitions")
     partitions, tally = complete_partitions(data, names, nei.columns)
     n = sum(tally.complete)
     frame = syllabus.rows(partitions, n)
-    encoder, sample = read_sample(frame, response, formulas, weights, offset, (), functions)
+    encoder, sample = read_sample(request, frame)
     y = sample.table.columns[RESPONSE]
     family = family.adapted(y)
     try:
@@ -70,12 +59,12 @@ def read_spread(
         raise DataError(f"In a sample of the rows, with their extremes: {error}") from None
 
     progress.stage("finding the neighbours")
-    levels = Variable.learn(response, y, encoder.types)
+    levels = Variable.learn(request.response, y, encoder.types)
     replay = Replay(encoder, levels, weights, _unchecked(family), nei)
     partitions = arrange(partitions, frame)  # type: ignore[assignment]
     shards = partitions.derive(replay.shard)
     del partitions  # which frees the workers' copy of the frame
-    rows = Data(shards, glimpse, tally.rows - n, tally.missing)
+    rows = Data(shards, glimpse, tally.rows - n, tally.missing)  # type: ignore[arg-type]
     if max(rows.census.fold_sizes, default=0) == rows.census.n:
         raise NeighbourhoodError(
             f"{nei!r} drops all {rows.census.n} rows in one fold, which leaves nothing to fit. "
@@ -84,7 +73,7 @@ def read_spread(
 
     progress.stage("learning the bases")
     table = SpreadTable(shards, sample.table, n)
-    return learn_design(response, formulas, encoder, table, knots, offset), family, rows
+    return learn_design(request, encoder, table), family, rows
 
 
 def memory_allowed(wanted: float) -> float:

@@ -79,7 +79,8 @@ class Spread(Generic[T]):
         gets any becomes join(pieces), with the pieces in the order of their sources.
         """
         client, divided = self.client, self.derive(split, *args)
-        routes = [(j, to) for j, numbers in enumerate(divided.each(list)) for to in numbers]
+        destinations: list[list[int]] = divided.each(list)
+        routes = [(j, to) for j, numbers in enumerate(destinations) for to in numbers]
         sources = [divided.futures[j] for j, _ in routes]
         pieces = client.map(_piece, sources, [to for _, to in routes], key=_keys("piece", routes))
         arriving = defaultdict(list)

@@ -14,6 +14,7 @@ from gamncv.formula.design import Design, PlacedPenalty, Term
 from gamncv.formula.encoder import OFFSET, RESPONSE, WEIGHTS
 from gamncv.formula.frames import as_frame, is_dask
 from gamncv.formula.reading import read
+from gamncv.formula.request import Request
 from gamncv.formula.sample import Sample
 from gamncv.formula.variables import Variable
 
@@ -23,6 +24,7 @@ __all__ = [
     "WEIGHTS",
     "Design",
     "PlacedPenalty",
+    "Request",
     "Sample",
     "Term",
     "Variable",

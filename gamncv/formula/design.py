@@ -65,6 +65,8 @@ class Design:
     """The columns that each linear predictor uses."""
     penalties: tuple[PlacedPenalty, ...]
     sp_labels: tuple[str, ...]
+    sp_in_terms: tuple[float, ...]
+    """The smoothing parameters that terms fix for themselves, and -1 for the rest."""
     encoder: Encoder
     offset_is_array: bool
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from gamncv.arrays import Index
 from gamncv.errors import FormulaError
-from gamncv.formula.design import PlacedPenalty, Term
+from gamncv.formula.design import Term
 from gamncv.formula.parametric import Parametric, code_terms
 from gamncv.formula.terms import Formula
 from gamncv.formula.tree import label
 from gamncv.formula.variables import Variable
-from gamncv.smooths import Smooth, build_smooths
+from gamncv.smooths import Smooth, build_smooths, unnest
 from gamncv.table import Table
 
 
@@ -20,18 +20,23 @@ def lay_out(
     variables: Mapping[str, Variable],
     table: Table,
     knots: Mapping[str, Sequence[float]],
+    select: bool,
 ) -> tuple[tuple[Term, ...], tuple[str, ...]]:
     """The terms and their coefficients' names: formula by formula, parametric before smooth."""
+    parametric = [
+        code_terms([[*map(label, product)] for product in f.parametric], f.intercept, variables)
+        for f in formulas
+    ]
+    specs = [call.spec for formula in formulas for call in formula.smooths]
+    smooths = build_smooths(specs, table, knots, select)
+
     terms: list[Term] = []
     names: list[str] = []
     for position, formula in enumerate(formulas):
-        _check_single_columns(formula, variables)
         suffix = f".{position}" if position else ""
-        products = [[label(node) for node in product] for product in formula.parametric]
-        bases: list[Parametric | Smooth] = [
-            *code_terms(products, formula.intercept, variables),
-            *build_smooths([call.spec for call in formula.smooths], table, knots),
-        ]
+        own = [smooth for smooth in smooths if smooth.predictor == position]
+        constant = any(_spans_constant(term, variables) for term in parametric[position])
+        bases: list[Parametric | Smooth] = [*parametric[position], *unnest(own, table, constant)]
         for basis in bases:
             columns = slice(len(names), len(names) + basis.size)
             if isinstance(basis, Smooth):
@@ -54,20 +59,6 @@ def predictor_columns(terms: Sequence[Term], count: int) -> tuple[Index, ...]:
     return tuple(predictors)
 
 
-def place_penalties(terms: Sequence[Term]) -> tuple[PlacedPenalty, ...]:
-    """Each penalty has a smoothing parameter of its own, in the order of the terms."""
-    pairs = [(term, penalty) for term in terms if term.smooth for penalty in term.smooth.penalties]
-    return tuple(
-        PlacedPenalty(penalty.label, term.columns, penalty.S, penalty.rank, sp)
-        for sp, (term, penalty) in enumerate(pairs)
-    )
-
-
-def _check_single_columns(formula: Formula, variables: Mapping[str, Variable]) -> None:
-    for call in formula.smooths:
-        for node in call.variables:
-            if variables[label(node)].width is not None:
-                raise FormulaError(
-                    f"{call.spec.label} needs single columns, but {node} is a matrix. "
-                    "Use the variable itself."
-                )
+def _spans_constant(term: Parametric, variables: Mapping[str, Variable]) -> bool:
+    """The intercept does, and without one so does the first term that has only factors."""
+    return all(variables[key].levels for key in term.variables)

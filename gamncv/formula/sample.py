@@ -19,9 +19,9 @@ from gamncv.formula.encoder import (
     one_number_a_row,
     select,
 )
-from gamncv.formula.expressions import CONSTANTS, Evaluator, Functions, check_defined, names_in
+from gamncv.formula.expressions import CONSTANTS, Evaluator, check_defined, names_in
 from gamncv.formula.frames import as_series, find_column
-from gamncv.formula.terms import Formula
+from gamncv.formula.request import Request
 from gamncv.formula.tree import Name, Node, label
 from gamncv.formula.variables import Variable
 from gamncv.formula.wording import rows
@@ -41,17 +41,12 @@ class Sample:
 
 
 def read_sample(
-    frame: pd.DataFrame,
-    response: Node,
-    formulas: Sequence[Formula],
-    weights: Any,
-    offset: Any,
-    also: Sequence[str],
-    functions: Functions,
+    request: Request, frame: pd.DataFrame, also: Sequence[str] = ()
 ) -> tuple[Encoder, Sample]:
+    response, formulas = request.response, request.formulas
+    weights, offset = request.weights, request.offset
     covariates = _by_label([node for formula in formulas for node in formula.covariates])
-    offsets = _offsets(formulas, offset)
-    expressions = expressions_of(response, formulas, offset)
+    offsets, expressions = _offsets(request), expressions_of(request)
     columns = read_columns(frame, expressions)
     given = {"weights": weights, "offset": None if isinstance(offset, str) else offset}
     extras = {
@@ -67,7 +62,7 @@ def read_sample(
     data, n = select(columns, complete), int(complete.sum())
 
     types = {name: column.type for name, column in columns.items()}
-    evaluator = Evaluator.learn(expressions, columns, functions)
+    evaluator = Evaluator.learn(expressions, columns, request.functions)
     values = {key: evaluator.evaluate(node, data, n) for key, node in covariates.items()}
     variables = {key: Variable.learn(node, values[key], types) for key, node in covariates.items()}
     encoder = Encoder(types, evaluator, variables, offsets)
@@ -81,11 +76,11 @@ def read_sample(
     return encoder, Sample(Table(block, n), complete, frame.index.copy(deep=True), missing)
 
 
-def expressions_of(response: Node, formulas: Sequence[Formula], offset: Any) -> list[Node]:
+def expressions_of(request: Request) -> list[Node]:
     """The response, then the covariates, then the offsets."""
-    covariates = dict.fromkeys(node for formula in formulas for node in formula.covariates)
-    offsets = [node for nodes in _offsets(formulas, offset) for node in nodes]
-    return [response, *covariates, *offsets]
+    covariates = dict.fromkeys(node for formula in request.formulas for node in formula.covariates)
+    offsets = [node for nodes in _offsets(request) for node in nodes]
+    return [request.response, *covariates, *offsets]
 
 
 def column_names(expressions: Sequence[Node], available: Container[str]) -> list[str]:
@@ -102,15 +97,14 @@ def _by_label(nodes: Sequence[Node]) -> dict[str, Node]:
     return labelled
 
 
-def _offsets(formulas: Sequence[Formula], offset: Any) -> tuple[tuple[Node, ...], ...]:
+def _offsets(request: Request) -> tuple[tuple[Node, ...], ...]:
     """The offsets of each linear predictor. A column named by `offset=` goes to the first."""
-    count = 1 + max(k for formula in formulas for k in formula.predictors)
     offsets = [
-        [node for formula in formulas if k in formula.predictors for node in formula.offsets]
-        for k in range(count)
+        [node for f in request.formulas if k in f.predictors for node in f.offsets]
+        for k in range(request.predictors)
     ]
-    if isinstance(offset, str):
-        offsets[0].append(Name(offset))
+    if isinstance(request.offset, str):
+        offsets[0].append(Name(request.offset))
     return tuple(map(tuple, offsets))
 
 

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import count, repeat
 
 from gamncv.errors import FormulaError
 from gamncv.formula.interactions import Product, expand
-from gamncv.formula.options import literal
+from gamncv.formula.options import NO_OBJECTS, Objects, literal
 from gamncv.formula.parser import parse
 from gamncv.formula.tree import Call, Constant, Node, is_call, label
 from gamncv.smooths import Spec
@@ -37,8 +38,10 @@ class Formula:
         return [variable for product in products for variable in product]
 
 
-def read_formulas(formula: str | Sequence[str]) -> tuple[Node, list[Formula]]:
-    """The response, and the terms of each formula."""
+def read_formulas(
+    formula: str | Sequence[str], objects: Objects = NO_OBJECTS
+) -> tuple[Node, list[Formula]]:
+    """The response, and the terms of each formula. Options may name the `objects`."""
     texts = [formula] if isinstance(formula, str) else formula
     if not (isinstance(texts, Sequence) and texts and all(isinstance(t, str) for t in texts)):
         raise FormulaError(
@@ -49,29 +52,30 @@ def read_formulas(formula: str | Sequence[str]) -> tuple[Node, list[Formula]]:
     if lefts[0] is None:
         raise FormulaError(f"{texts[0]!r} has no response. Name one before '~', as in 'y ~ s(x)'.")
 
-    count = 1 + lefts.count(None)
-    own = iter(range(1, count))
+    K, own = 1 + lefts.count(None), count(1)
     predictors = [(0,)] + [
-        (next(own),) if left is None else _shared_predictors(left, count) for left in lefts[1:]
+        (next(own),) if left is None else _shared_predictors(left, K) for left in lefts[1:]
     ]
-    return lefts[0], list(map(_formula, texts, rights, range(len(texts)), predictors))
+    return lefts[0], list(map(_formula, texts, rights, count(), predictors, repeat(objects)))
 
 
-def _shared_predictors(left: Node, count: int) -> tuple[int, ...]:
+def _shared_predictors(left: Node, K: int) -> tuple[int, ...]:
     """The 1 + 2 of "1 + 2 ~ s(x) - 1", counted from zero."""
     numbers = set()
     for added, node in _summands(left):
-        if not (added and isinstance(node, Constant) and node.value in range(1, count + 1)):
+        if not (added and isinstance(node, Constant) and node.value in range(1, K + 1)):
             raise FormulaError(
                 f"Only the first formula has a response, but a later one starts with {left}. "
                 "Write '~ s(z)' for a further linear predictor, or '1 + 2 ~ s(z) - 1' for terms "
-                f"that predictors share, with numbers from 1 to {count}."
+                f"that predictors share, with numbers from 1 to {K}."
             )
         numbers.add(literal(node) - 1)
     return tuple(sorted(numbers))
 
 
-def _formula(text: str, right: Node, position: int, predictors: tuple[int, ...]) -> Formula:
+def _formula(
+    text: str, right: Node, position: int, predictors: tuple[int, ...], objects: Objects
+) -> Formula:
     intercept = True
     terms: dict[frozenset[Node], Product] = {}
     written: list[Node] = []
@@ -91,7 +95,7 @@ def _formula(text: str, right: Node, position: int, predictors: tuple[int, ...])
     for product in terms.values():
         match product:
             case (Call(function) as call,) if function in SMOOTHS:
-                smooths.append(_smooth(call, position))
+                smooths.append(_smooth(call, position, objects))
             case (Call("offset", (offset,), ()),):
                 offsets.append(offset)
             case _:
@@ -135,7 +139,7 @@ def _parametric(product: Product) -> Product:
     return product
 
 
-def _smooth(call: Call, position: int) -> SmoothCall:
+def _smooth(call: Call, position: int, objects: Objects) -> SmoothCall:
     if not call.arguments:
         raise FormulaError(f"{call} has no variable. Write {call.function}(x).")
     for argument in call.arguments:
@@ -151,7 +155,7 @@ def _smooth(call: Call, position: int) -> SmoothCall:
             raise FormulaError(f"In {call}, by must be a variable, written without quotes.")
         by = None
     try:
-        options = {key: literal(value) for key, value in keywords.items()}
+        options = {key: literal(value, objects) for key, value in keywords.items()}
     except FormulaError as error:
         raise FormulaError(f"{call}: {error}") from None
     keys = tuple(map(label, call.arguments))

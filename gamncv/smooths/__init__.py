@@ -5,7 +5,8 @@ Bases and the scale of their penalties follow mgcv, so that `sp` means the same 
 
 from gamncv.smooths.basis import Penalty
 from gamncv.smooths.build import build_smooths
+from gamncv.smooths.nesting import unnest
 from gamncv.smooths.smooth import Smooth
 from gamncv.smooths.spec import Spec
 
-__all__ = ["Penalty", "Smooth", "Spec", "build_smooths"]
+__all__ = ["Penalty", "Smooth", "Spec", "build_smooths", "unnest"]

@@ -1,10 +1,12 @@
 """What every basis is: a recipe that turns data into functions and penalties on them."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import ClassVar, Protocol, TypeAlias
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Protocol, TypeAlias
 
 from gamncv.arrays import Array
+from gamncv.errors import FormulaError
 from gamncv.table import Block, Table
 
 Knots: TypeAlias = Mapping[str, Sequence[float]]
@@ -46,6 +48,10 @@ class Expansion:
     size: int
     null_dim: int
     """The dimension of the space that no penalty touches."""
+    centred: bool = True
+    """Whether the term is made to sum to zero over the data, so as not to repeat the intercept."""
+    constraint: Array | None = None
+    """Z of a constraint beta = Z gamma of the basis's own, applied once penalties are scaled."""
 
     def reparameterized(self, M: Array) -> "Expansion":
         """The expansion in gamma, where beta = M gamma.
@@ -56,24 +62,49 @@ class Expansion:
         size = M.shape[1]
         penalties = tuple(penalty.reparameterized(M) for penalty in self.penalties)
         null_dim = max(self.null_dim - (self.size - size), 0)
-        return Expansion(self.functions @ M, penalties, size, null_dim)
+        functions = self.functions @ M
+        return replace(self, functions=functions, penalties=penalties, size=size, null_dim=null_dim)
 
 
-class Basis(Protocol):
+class Recipe(Protocol):
     """The settings of a term, checked but not yet applied to data."""
 
     def learn(self, table: Table, knots: Knots) -> Expansion:
         """The raw functions and penalties, before any scaling, constraint or `by`."""
 
 
-class NamedBasis(Basis, Protocol):
-    """A basis that `bs=` can ask for, alone in `s()` or as a margin of `te()`."""
+@dataclass(frozen=True)
+class Basis(ABC):
+    """A recipe that `bs=` can ask for, alone in `s()` or as a margin of a tensor product.
 
-    cardinal: ClassVar[bool]
-    """Whether the coefficients are the function's values at the knots."""
+    In `__post_init__`, a basis raises a FormulaError if the settings do not suit it.
+    """
 
-    def __init__(self, term: str, variables: tuple[str, ...], k: int | None, m: int | None):
-        """Raise a FormulaError, naming `term`, if the settings do not suit the basis."""
+    term: str
+    """The term's label, for messages."""
+    variables: tuple[str, ...]
+    k: int | None = None
+    m: tuple[float | None, ...] = ()
+    """As it was written: empty by default, and with None for NA."""
+    xt: Mapping[str, Any] = field(default_factory=dict)
+    linked: bool = False
+    """Whether the term has an `id`."""
+
+    extras: ClassVar[tuple[str, ...]] = ()
+    """The keys that `xt` may have."""
+    cardinal: ClassVar[bool] = False
+    """Whether the coefficients are already the function's values, at knots or at levels."""
+
+    @abstractmethod
+    def learn(self, table: Table, knots: Knots) -> Expansion:
+        """The raw functions and penalties, before any scaling, constraint or `by`."""
 
     @property
-    def variables(self) -> tuple[str, ...]: ...
+    def order(self) -> int | None:
+        """`m` for a basis that takes one whole number. As in mgcv, 0 asks for the default."""
+        m, *others = self.m or (None,)
+        if others:
+            raise FormulaError(f"In {self.term}, m must be a single value, not {self.m!r}.")
+        if m is not None and not (m >= 0 and float(m).is_integer()):
+            raise FormulaError(f"In {self.term}, m must be a positive whole number, not {m!r}.")
+        return int(m) if m else None

@@ -1,25 +1,40 @@
 """From specs and data to smooths: learn the basis, scale its penalties, constrain, apply `by`."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gamncv.arrays import Array
-from gamncv.errors import DataError, FormulaError
+from gamncv.errors import DataError, FormulaError, warn
 from gamncv.memory import require_room
-from gamncv.smooths.basis import Expansion, Functions, Knots
+from gamncv.smooths.basis import Expansion, Knots, Penalty
+from gamncv.smooths.constraints import standardized
 from gamncv.smooths.smooth import Smooth
 from gamncv.smooths.spec import Spec
-from gamncv.table import Block, Table
+from gamncv.smooths.spectrum import null_space
+from gamncv.smooths.views import Renamed, covariates
+from gamncv.table import Table
 
 
-def build_smooths(specs: Sequence[Spec], table: Table, knots: Knots) -> list[Smooth]:
-    """The smooths of one linear predictor, in the order of its terms and then of `by` levels."""
-    smooths = [smooth for spec in specs for smooth in _build(spec, table, knots)]
+def build_smooths(
+    specs: Sequence[Spec], table: Table, knots: Knots, select: bool = False
+) -> list[Smooth]:
+    """In the order of the terms and then of `by` levels. `select` penalizes null spaces too."""
+    smooths, raw = list[Smooth](), dict[Any, tuple[Expansion, Table]]()
+    for spec in specs:
+        _check_shapes(spec, table)
+    for j, spec in enumerate(specs):
+        # Terms with one id have the first's basis, learned from the covariates of them all.
+        linked = [spec] if spec.id is None else [other for other in specs if other.id == spec.id]
+        if (key := spec.id or j) not in raw:
+            _check_linked(linked)
+            rows = covariates(table, [other.variables for other in linked])
+            raw[key] = spec.basis().learn(rows, knots), rows
+        term = _finished(spec, linked[0], *raw[key], _overlaps_intercept(spec, table))
+        smooths += _by_level(spec, linked[0], term, table, select)
     for label, count in Counter(smooth.label for smooth in smooths).items():
         if count > 1:
             raise FormulaError(
@@ -29,64 +44,100 @@ def build_smooths(specs: Sequence[Spec], table: Table, knots: Knots) -> list[Smo
     return smooths
 
 
-def _build(spec: Spec, table: Table, knots: Knots) -> list[Smooth]:
-    term = spec.basis().learn(table, knots)
-    means, norm = _survey(term.functions, table)
-    term = _scale_penalties(term, norm)
-    if _overlaps_intercept(spec, table):
-        term = term.reparameterized(_orthogonal_complement(means))
+def _finished(spec: Spec, first: Spec, term: Expansion, rows: Table, centre: bool) -> Expansion:
+    point = spec.point and dict(zip(first.variables, spec.point.values(), strict=True))
+    if point and not term.centred and first.kind != "ti":
+        raise FormulaError(f"{spec.label} has no centring for pc to replace. Remove pc.")
+    term = standardized(term, rows, centre, point)
+    if spec.variables != first.variables:
+        names = dict(zip(first.variables, spec.variables, strict=True))
+        term = replace(term, functions=Renamed(term.functions, names))
+    return replace(term, penalties=(), null_dim=term.size) if first.fixed else term
 
-    smooths, parts = [], _labels_and_levels(spec, table)
+
+def _by_level(
+    spec: Spec, first: Spec, term: Expansion, table: Table, select: bool
+) -> Iterator[Smooth]:
+    parts, penalties, null_dim = _labels_and_levels(spec, table), term.penalties, term.null_dim
     require_room(f"{spec.label} by {spec.by}", len(parts) * term.size)
-    for label, level in parts:
-        penalties = tuple(replace(p, label=label + p.label) for p in term.penalties)
-        smooths.append(
-            Smooth(
-                label=label,
-                variables=spec.variables,
-                by=spec.by,
-                level=level,
-                size=term.size,
-                penalties=penalties,
-                null_dim=term.null_dim,
-                functions=term.functions,
-            )
+    if select and penalties and null_dim:
+        N = null_space(penalties, term.size, null_dim)
+        penalties, null_dim = (*penalties, Penalty("", N @ N.T, null_dim)), 0
+    if len(first.sp) not in (0, len(term.penalties), len(penalties)):
+        raise FormulaError(
+            f"{first.label} has {len(penalties)} smoothing parameters, but its sp gives "
+            f"{len(first.sp)}. Give one for each, with -1 for any that is to be estimated."
         )
-    return smooths
+    suffixes = [p.label or str(j + 1) * (len(penalties) > 1) for j, p in enumerate(penalties)]
+    for label, level in parts:
+        yield Smooth(
+            label=label,
+            variables=spec.variables,
+            by=spec.by,
+            level=level,
+            size=term.size,
+            penalties=tuple(
+                replace(p, label=label + end) for p, end in zip(penalties, suffixes, strict=True)
+            ),
+            null_dim=null_dim,
+            functions=term.functions,
+            basis=first.basis(),
+            predictor=spec.predictor,
+            id=spec.id,
+            sp=first.sp + (-1.0,) * (len(penalties) - len(first.sp)),
+        )
 
 
-def _survey(functions: Functions, table: Table) -> tuple[Array, float]:
-    """The means of the columns X and its largest absolute row sum, from one pass."""
+def _check_linked(specs: Sequence[Spec]) -> None:
+    """Later terms may repeat the first's settings or leave them out, but not contradict them."""
+    first = specs[0]
+    for spec in specs[1:]:
+        differing = [
+            name
+            for name, value in spec.options.items()
+            if name not in ("id", "pc") and not _same(value, first.options.get(name))
+        ]
+        if (spec.kind, len(spec.variables)) != (first.kind, len(first.variables)):
+            raise FormulaError(
+                f"{first.label} and {spec.label} have one id, but are of different kinds. "
+                "Give them different ids."
+            )
+        if differing:
+            warn(
+                f"{spec.label} has the id of {first.label}, so it takes that term's "
+                f"{', '.join(differing)} in place of its own."
+            )
 
-    def summarize(block: Block) -> tuple[Array, float]:
-        X = functions(block)
-        # Products with ones are several times faster than NumPy's sums over a tall array.
-        sums = np.ones(len(X)) @ X
-        return sums, (np.abs(X, out=X) @ np.ones(X.shape[1])).max()
 
-    sums, norms = zip(*table.map(summarize), strict=True)
-    return np.sum(sums, axis=0) / table.n, max(norms)
+def _same(a: Any, b: Any) -> bool:
+    return repr(a) == repr(b)  # options may hold arrays, which == compares entry by entry
 
 
-def _scale_penalties(term: Expansion, norm: float) -> Expansion:
-    """Make each |S|_1 equal |X|_inf^2, which frees `sp` from the units of the variables."""
-    penalties = (replace(p, S=p.S * (norm**2 / np.linalg.norm(p.S, 1))) for p in term.penalties)
-    return replace(term, penalties=tuple(penalties))
+def _check_shapes(spec: Spec, table: Table) -> None:
+    head = table.head()
+    shapes = {head[name].shape for name in spec.variables}
+    if spec.by is not None and head[spec.by].ndim == 2:
+        shapes.add(head[spec.by].shape)
+    if len(shapes) > 1:
+        raise FormulaError(
+            f"{spec.label} sums over the columns of matrices, so all its variables must be "
+            "matrices with equally many columns. Repeat a single column to match the others."
+        )
 
 
 def _overlaps_intercept(spec: Spec, table: Table) -> bool:
-    """Whether the term needs centring. A numeric `by` that varies makes its constant a slope."""
-    if spec.by is None or isinstance(table.head()[spec.by], pd.Categorical):
+    """Whether the term needs centring. A numeric `by` whose row sums vary makes its constant a
+    slope."""
+    by = spec.by
+    if by is None or isinstance(table.head()[by], pd.Categorical):
         return True
-    low, high = table.range(spec.by)
-    return low == high
 
+    def ends(values: Any) -> tuple[float, float]:
+        sums = values.reshape(len(values), -1).sum(axis=1)
+        return sums.min(), sums.max()
 
-def _orthogonal_complement(c: Array) -> Array:
-    """Orthonormal Z with c' Z = 0: the reflection of c onto the first axis, less that column."""
-    u = c.copy()
-    u[0] += np.linalg.norm(c) if c[0] >= 0 else -np.linalg.norm(c)
-    return (np.eye(len(c)) - np.outer(u, 2 * u / (u @ u)))[:, 1:]
+    sums = np.array(table.map(lambda block: ends(block[by])))
+    return bool(np.ptp(sums) <= 1000 * np.finfo(float).eps * np.abs(sums).max())
 
 
 def _labels_and_levels(spec: Spec, table: Table) -> list[tuple[str, Any]]:

@@ -1,33 +1,27 @@
 """bs="cr": the cubic regression spline."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
 from gamncv.smooths import checks, cubic
-from gamncv.smooths.basis import Expansion, Knots, Penalty
+from gamncv.smooths.basis import Basis, Expansion, Knots, Penalty
 from gamncv.table import Table
 
 DEFAULT_K, LEAST_K = 10, 3
 
 
 @dataclass(frozen=True)
-class CubicRegression:
+class CubicRegression(Basis):
     """A natural cubic spline, given by its values at k knots and linear beyond them.
 
     The penalty is the integral of f''^2, which leaves straight lines alone.
     """
 
-    term: str
-    variables: tuple[str, ...]
-    k: int | None
-    m: int | None
-
-    cardinal: ClassVar[bool] = True
+    cardinal = True
 
     def __post_init__(self) -> None:
-        cubic.check_settings(self.term, "cr", self.variables, self.m)
+        cubic.check_settings(self.term, "cr", self.variables, self.order)
 
     def learn(self, table: Table, knots: Knots) -> Expansion:
         (name,) = self.variables

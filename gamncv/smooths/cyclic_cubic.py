@@ -1,21 +1,20 @@
 """bs="cc": the cyclic cubic regression spline."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
 from gamncv.arrays import Array
 from gamncv.errors import FormulaError, warn
 from gamncv.smooths import checks, cubic
-from gamncv.smooths.basis import Expansion, Knots, Penalty
+from gamncv.smooths.basis import Basis, Expansion, Knots, Penalty
 from gamncv.table import Table
 
 DEFAULT_K, LEAST_K = 10, 4
 
 
 @dataclass(frozen=True)
-class CyclicCubic:
+class CyclicCubic(Basis):
     """A periodic cubic spline on k knots, of which the last is the first again.
 
     The coefficients are its values at the first k - 1 knots, and the penalty is the integral of
@@ -23,15 +22,10 @@ class CyclicCubic:
     least and greatest values in the data are joined: for hours 0 to 23, give [0, 24].
     """
 
-    term: str
-    variables: tuple[str, ...]
-    k: int | None
-    m: int | None
-
-    cardinal: ClassVar[bool] = True
+    cardinal = True
 
     def __post_init__(self) -> None:
-        cubic.check_settings(self.term, "cc", self.variables, self.m)
+        cubic.check_settings(self.term, "cc", self.variables, self.order)
 
     def learn(self, table: Table, knots: Knots) -> Expansion:
         k = checks.basis_size(self.term, self.k, default=DEFAULT_K, least=LEAST_K)

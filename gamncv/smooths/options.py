@@ -1,21 +1,15 @@
 """Reading the keyword arguments of a smooth. None is ever ignored."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from numbers import Real
 from typing import Any
 
-from gamncv.errors import FormulaError
+import numpy as np
 
-NEAREST = {
-    "fx": "an sp of 0 for this term, in gam(sp=...)",
-    "sp": "gam(sp=...), where a negative entry is estimated",
-    "id": "equal fixed values in gam(sp=...); without id, each smooth has its own sp",
-    "pc": "the default constraint, under which the smooth sums to zero over the data",
-    "xt": "gam(knots=...), which places the knots",
-}
-"""What to use in place of each of mgcv's other arguments."""
+from gamncv.errors import FormulaError
 
 
 @dataclass(frozen=True)
@@ -26,22 +20,15 @@ class Options:
     values: Mapping[str, Any]
 
     def allow(self, names: Sequence[str]) -> None:
-        """Refuse any other keyword, unless it only spells out mgcv's default."""
-        for name, value in self.values.items():
-            if name in names or (name in NEAREST and _is_off(name, value)):
-                continue
-            if name in NEAREST:
+        """Refuse any other keyword."""
+        for name in self.values:
+            if name not in names:
+                known = [*names, "by"]
+                close = get_close_matches(name.lower(), known, 1)
+                guess = "".join(f" Did you mean '{n}'?" for n in close)
                 raise FormulaError(
-                    f"In {self.term}, mgcv's argument '{name}' is not available in gamncv. "
-                    f"The nearest is {NEAREST[name]}."
+                    f"{self.term} has no argument '{name}'. It takes {', '.join(known)}.{guess}"
                 )
-            known = [*names, "by"]
-            guess = "".join(
-                f" Did you mean '{n}'?" for n in get_close_matches(name.lower(), known, 1)
-            )
-            raise FormulaError(
-                f"{self.term} has no argument '{name}'. It takes {', '.join(known)}.{guess}"
-            )
 
     def each(self, name: str, margins: int) -> tuple[Any, ...]:
         """One value for each margin; a single value serves for all."""
@@ -64,11 +51,43 @@ class Options:
             raise self.invalid(name, "a name in quotes")
         return values
 
-    def flag(self, name: str, *, default: bool) -> bool:
-        (value,) = self.each(name, 1)
-        if value is not None and not isinstance(value, bool):
+    def flags(self, name: str, margins: int, *, default: bool) -> list[bool]:
+        values = [default if value is None else value for value in self.each(name, margins)]
+        if not all(isinstance(value, Real) and value in (0, 1) for value in values):
             raise self.invalid(name, "TRUE or FALSE")
-        return default if value is None else value
+        return [bool(value) for value in values]
+
+    def numbers(self, name: str) -> tuple[Any, ...]:
+        """Any count of them, with None for NA. There are none by default."""
+        return self._numbers(name, self.values.get(name))
+
+    def numbers_for_each(self, name: str, margins: int) -> list[tuple[Any, ...]]:
+        """c(2, 1) gives each margin one number, and list(c(2, 1), 2) can give it several."""
+        return [self._numbers(name, value) for value in self.each(name, margins)]
+
+    def _numbers(self, name: str, value: Any) -> tuple[Any, ...]:
+        values = _as_tuple(value)
+        if not all(v is None or (isinstance(v, Real) and math.isfinite(v)) for v in values):
+            raise self.invalid(name, "one or more finite numbers")
+        return () if all(v is None for v in values) else values
+
+    def extras(self, accepted: Sequence[Sequence[str]]) -> list[dict[str, Any]]:
+        """Each margin's part of `xt`, given the keys that it accepts. Text stands for `bs`."""
+        given = [
+            {"bs": xt} if isinstance(xt, str) else {} if xt is None else xt
+            for xt in self.each("xt", len(accepted))
+        ]
+        if not all(isinstance(xt, Mapping) for xt in given):
+            raise self.invalid("xt", "a named list, such as list(bs='cr')")
+        parts = [
+            {key: value for key, value in xt.items() if key in keys}
+            for xt, keys in zip(given, accepted, strict=True)
+        ]
+        for key in {key for xt in given for key in xt}.difference(*parts):
+            known = ", ".join(dict.fromkeys(key for keys in accepted for key in keys))
+            remedy = f"This basis takes {known}." if known else "Remove it."
+            raise FormulaError(f"In {self.term}, xt's {key!r} is not available. {remedy}")
+        return parts
 
     def partition(self, name: str, total: int) -> list[int]:
         """Sizes of groups that add up to `total`; by default, all ones."""
@@ -86,11 +105,8 @@ class Options:
 
 
 def _as_tuple(value: Any) -> tuple[Any, ...]:
+    value = value.tolist() if isinstance(value, np.ndarray) else value
     return tuple(value) if isinstance(value, tuple | list) else (value,)
-
-
-def _is_off(name: str, value: Any) -> bool:
-    return all(v is None or (name == "fx" and v is False) for v in _as_tuple(value))
 
 
 def _equals(value: Any, number: int) -> bool:

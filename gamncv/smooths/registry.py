@@ -1,12 +1,12 @@
 """The bases, by their `bs` names."""
 
 from gamncv.errors import FormulaError
-from gamncv.smooths.basis import NamedBasis
+from gamncv.smooths.basis import Basis
 from gamncv.smooths.cubic_regression import CubicRegression
 from gamncv.smooths.cyclic_cubic import CyclicCubic
 from gamncv.smooths.thin_plate import ThinPlate
 
-BASES: dict[str, type[NamedBasis]] = {"tp": ThinPlate, "cr": CubicRegression, "cc": CyclicCubic}
+BASES: dict[str, type[Basis]] = {"tp": ThinPlate, "cr": CubicRegression, "cc": CyclicCubic}
 
 NEAREST = {
     **dict.fromkeys(["ts", "ds", "gp", "sos", "so", "sf", "sw"], "bs='tp'"),
@@ -19,7 +19,7 @@ NEAREST = {
 """What to use in place of each of mgcv's other bases."""
 
 
-def find_basis(term: str, bs: str) -> type[NamedBasis]:
+def find_basis(term: str, bs: str) -> type[Basis]:
     if bs in BASES:
         return BASES[bs]
     if bs in NEAREST:

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gamncv.arrays import Array
-from gamncv.smooths.basis import Functions, Penalty
+from gamncv.arrays import Array, Index
+from gamncv.smooths.basis import Functions, Penalty, Recipe
+from gamncv.smooths.spectrum import null_space
 from gamncv.table import Block
 
 
@@ -25,9 +26,27 @@ class Smooth:
     """The dimension that is left unpenalized, after the constraint."""
     functions: Functions
     """The columns before `by` is applied."""
+    basis: Recipe
+    predictor: int
+    """The formula that the term was written in."""
+    id: str | None
+    sp: tuple[float, ...]
+    """For each penalty, the value that the term fixes, or -1."""
 
     def columns(self, block: Block) -> Array:
         """This term's part of the model matrix, for fitting and prediction alike."""
+        if block[self.variables[0]].ndim == 1:
+            return self._columns(block)
+        # The variables are matrices, and the term is the sum of the smooth over their columns.
+        names = self.variables if self.by is None else (*self.variables, self.by)
+        total = np.zeros((len(block[names[0]]), self.size))
+        for j in range(block[names[0]].shape[1]):
+            total += self._columns(
+                {n: block[n][:, j] if block[n].ndim == 2 else block[n] for n in names}
+            )
+        return total
+
+    def _columns(self, block: Block) -> Array:
         if self.by is None:
             return self.functions(block)
         if self.level is None:
@@ -37,7 +56,15 @@ class Smooth:
         X[rows] = self.functions({name: block[name][rows] for name in self.variables})
         return X
 
+    def null_space(self) -> Array:
+        return null_space(self.penalties, self.size, self.null_dim)
+
     def __matmul__(self, T: Array) -> "Smooth":
         """The same smooth with columns X T, for invertible T, at no more cost for each row."""
         penalties = tuple(penalty.reparameterized(T) for penalty in self.penalties)
         return replace(self, functions=self.functions @ T, penalties=penalties)
+
+    def restricted(self, kept: Index) -> "Smooth":
+        """Without the other columns, each of which takes an unpenalized function with it."""
+        null_dim = self.null_dim - (self.size - len(kept))
+        return replace(self @ np.eye(self.size)[:, kept], size=len(kept), null_dim=null_dim)

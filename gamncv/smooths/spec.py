@@ -6,10 +6,13 @@ from itertools import islice
 from typing import Any
 
 from gamncv.errors import FormulaError
-from gamncv.smooths.basis import Basis
+from gamncv.smooths.basis import Basis, Recipe
 from gamncv.smooths.options import Options
 from gamncv.smooths.registry import find_basis
+from gamncv.smooths.separated import Separated
 from gamncv.smooths.tensor import Tensor
+
+COMMON = ["k", "bs", "m", "xt", "fx", "sp", "id", "pc"]
 
 
 @dataclass(frozen=True)
@@ -26,16 +29,11 @@ class Spec:
     """Which linear predictor the term belongs to."""
 
     def __post_init__(self) -> None:
-        if self.kind not in CONSTRUCTORS:
-            raise FormulaError(
-                f"{self.kind}() is not available in gamncv, which has s() and te(). The nearest to "
-                f"{self.label} is te({', '.join(self.variables)}), which includes the main effects."
-            )
         if not self.variables:
             raise FormulaError(f"{self.label} needs a variable, as in {self.kind}(x).")
         if len(set(self.variables)) < len(self.variables):
             raise FormulaError(f"{self.label} repeats a variable. Name each one once.")
-        self.basis()
+        _ = self.basis(), self.fixed, self.sp, self.id, self.point
 
     @property
     def label(self) -> str:
@@ -43,35 +41,89 @@ class Spec:
         suffix = f".{self.predictor}" if self.predictor else ""
         return f"{self.kind}{suffix}({','.join(self.variables)})"
 
-    def basis(self) -> Basis:
-        return CONSTRUCTORS[self.kind](self.variables, Options(self.label, self.options))
+    def basis(self) -> Recipe:
+        return CONSTRUCTORS[self.kind](self, self._options)
+
+    @property
+    def _options(self) -> Options:
+        return Options(self.label, self.options)
+
+    @property
+    def fixed(self) -> bool:
+        """Whether `fx` removes every penalty. A tensor product sees to its own margins."""
+        return self.kind in ("s", "t2") and self._options.flags("fx", 1, default=False)[0]
+
+    @property
+    def sp(self) -> tuple[float, ...]:
+        """Negative where it is to be estimated."""
+        return tuple(-1.0 if sp is None else float(sp) for sp in self._options.numbers("sp"))
+
+    @property
+    def id(self) -> str | None:
+        (value,) = self._options.each("id", 1)
+        if not isinstance(value, str | int | float | None):
+            raise self._options.invalid("id", "a number, or a name in quotes")
+        return None if value is None else str(value)
+
+    @property
+    def point(self) -> dict[str, float] | None:
+        """Where `pc` makes the term zero."""
+        given = self.options.get("pc")
+        if isinstance(given, Mapping) and set(given) == set(self.variables):
+            given = [given[name] for name in self.variables]
+        values = Options(self.label, {"pc": given}).numbers("pc")
+        if values and (len(values) != len(self.variables) or None in values):
+            raise self._options.invalid("pc", "a point, with one number for each variable")
+        return dict(zip(self.variables, map(float, values), strict=True)) if values else None
 
 
-def _s(variables: tuple[str, ...], options: Options) -> Basis:
-    options.allow(["k", "bs", "m"])
+def _s(spec: Spec, options: Options) -> Recipe:
+    options.allow(COMMON)
     (bs,) = options.strings("bs", 1)
-    # The basis first: if we lack it, that matters more than the form that its m takes.
-    basis = find_basis(options.term, "tp" if bs is None else bs)
-    (k,) = options.integers("k", 1, unset=-1)
-    (m,) = options.integers("m", 1, unset=0)
-    return basis(options.term, variables, k, m)
+    basis = find_basis(spec.label, "tp" if bs is None else bs)
+    (k,), (xt,) = options.integers("k", 1, unset=-1), options.extras([basis.extras])
+    return basis(spec.label, spec.variables, k, options.numbers("m"), xt, spec.id is not None)
 
 
-def _te(variables: tuple[str, ...], options: Options) -> Basis:
-    options.allow(["k", "bs", "m", "d", "np"])
-    d = options.partition("d", len(variables))
+def _te(spec: Spec, options: Options) -> Recipe:
+    options.allow([*COMMON, "d", "np"] + ["mc"] * (spec.kind == "ti"))
+    margins = _margins(spec, options)
+    centred = options.flags("mc", len(margins), default=True)
+    return Tensor(
+        term=spec.label,
+        margins=margins,
+        by_values=options.flags("np", 1, default=True)[0],
+        fixed=tuple(options.flags("fx", len(margins), default=False)),
+        centred=tuple(centred) if spec.kind == "ti" else None,
+        point=spec.point,
+    )
+
+
+def _t2(spec: Spec, options: Options) -> Recipe:
+    options.allow([*COMMON, "d", "full", "ord"])
+    margins, orders = _margins(spec, options), options.numbers("ord")
+    if not set(orders) <= set(range(len(margins) + 1)):
+        raise options.invalid("ord", f"whole numbers from 0 to {len(margins)}")
+    return Separated(spec.label, margins, options.flags("full", 1, default=False)[0], orders)
+
+
+def _margins(spec: Spec, options: Options) -> tuple[Basis, ...]:
+    d = options.partition("d", len(spec.variables))
     bases = [
-        find_basis(options.term, ("cr" if d_j == 1 else "tp") if bs is None else bs)
+        find_basis(spec.label, ("cr" if d_j == 1 else "tp") if bs is None else bs)
         for d_j, bs in zip(d, options.strings("bs", len(d)), strict=True)
     ]
-    k = options.integers("k", len(d), unset=-1)
-    m = options.integers("m", len(d), unset=0)
-    names = iter(variables)
-    margins = tuple(
-        basis(options.term, tuple(islice(names, d_j)), 5**d_j if k_j is None else k_j, m_j)
-        for basis, d_j, k_j, m_j in zip(bases, d, k, m, strict=True)
+    k, m = options.integers("k", len(d), unset=-1), options.numbers_for_each("m", len(d))
+    xt, names = options.extras([basis.extras for basis in bases]), iter(spec.variables)
+    return tuple(
+        basis(spec.label, tuple(islice(names, d_j)), 5**d_j if k_j is None else k_j, m_j, xt_j)
+        for basis, d_j, k_j, m_j, xt_j in zip(bases, d, k, m, xt, strict=True)
     )
-    return Tensor(options.term, margins, by_values=options.flag("np", default=True))
 
 
-CONSTRUCTORS: dict[str, Callable[[tuple[str, ...], Options], Basis]] = {"s": _s, "te": _te}
+CONSTRUCTORS: dict[str, Callable[[Spec, Options], Recipe]] = {
+    "s": _s,
+    "te": _te,
+    "ti": _te,
+    "t2": _t2,
+}

@@ -1,5 +1,6 @@
-"""te(): tensor products of marginal bases (Wood 2006, Biometrics 62, 1025-1036)."""
+"""te() and ti(): tensor products of marginal bases (Wood 2006, Biometrics 62, 1025-1036)."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
 from math import prod
@@ -7,9 +8,10 @@ from math import prod
 import numpy as np
 
 from gamncv.arrays import Array
-from gamncv.errors import warn
+from gamncv.errors import FormulaError, warn
 from gamncv.memory import require_room
-from gamncv.smooths.basis import Expansion, Functions, Knots, NamedBasis, Penalty
+from gamncv.smooths.basis import Basis, Expansion, Functions, Knots, Penalty
+from gamncv.smooths.constraints import standardized
 from gamncv.smooths.products import PANEL_ROWS, for_panels
 from gamncv.table import Block, Table
 
@@ -56,27 +58,37 @@ class Tensor:
     """
 
     term: str
-    margins: tuple[NamedBasis, ...]
+    margins: tuple[Basis, ...]
     by_values: bool
+    fixed: tuple[bool, ...]
+    """Which margins go unpenalized."""
+    centred: tuple[bool, ...] | None
+    """For ti(), which margins lose their constant, and with it the others' main effect."""
+    point: Mapping[str, float] | None
+    """Where those margins are zero, if not on average."""
 
     def learn(self, table: Table, knots: Knots) -> Expansion:
-        margins = [self._learn_margin(margin, table, knots) for margin in self.margins]
+        margins = [self._margin(j, table, knots) for j in range(len(self.margins))]
         sizes = [margin.size for margin in margins]
         require_room(self.term, prod(sizes))
-        penalties = []
+        penalties, null_dims = [], sizes.copy()
         for j, margin in enumerate(margins):
-            (penalty,) = margin.penalties
-            S = penalty.S / np.linalg.eigvalsh(penalty.S)[-1]
-            before, after = prod(sizes[:j]), prod(sizes[j + 1 :])
-            S = np.kron(np.eye(before), np.kron(S, np.eye(after)))
-            suffix = str(j + 1) if len(margins) > 1 else ""
-            penalties.append(Penalty(suffix, S, before * penalty.rank * after))
+            if not self.fixed[j]:
+                (penalty,), null_dims[j] = margin.penalties, margin.null_dim
+                S = penalty.S / np.linalg.eigvalsh(penalty.S)[-1]
+                before, after = prod(sizes[:j]), prod(sizes[j + 1 :])
+                S = np.kron(np.eye(before), np.kron(S, np.eye(after)))
+                penalties.append(Penalty("", S, before * penalty.rank * after))
         functions = Products(tuple(margin.functions for margin in margins))
-        null_dim = prod(margin.null_dim for margin in margins)
-        return Expansion(functions, tuple(penalties), prod(sizes), null_dim)
+        centred = self.centred is None and all(margin.centred for margin in margins)
+        return Expansion(functions, tuple(penalties), prod(sizes), prod(null_dims), centred)
 
-    def _learn_margin(self, basis: NamedBasis, table: Table, knots: Knots) -> Expansion:
-        margin = basis.learn(table, knots)
+    def _margin(self, j: int, table: Table, knots: Knots) -> Expansion:
+        basis = self.margins[j]
+        margin = learn_margin(basis, table, knots)
+        if self.centred and self.centred[j]:
+            point = self.point and {name: self.point[name] for name in basis.variables}
+            margin = standardized(margin, table, point=point)
         if not self.by_values or basis.cardinal or len(basis.variables) > 1:
             return margin
         (name,) = basis.variables
@@ -88,6 +100,16 @@ class Tensor:
             )
             return margin
         return margin.reparameterized(np.linalg.inv(B))
+
+
+def learn_margin(basis: Basis, table: Table, knots: Knots) -> Expansion:
+    margin = basis.learn(table, knots)
+    if len(margin.penalties) != 1 or margin.constraint is not None:
+        raise FormulaError(
+            f"In {basis.term}, the margin of {', '.join(basis.variables)} has several penalties "
+            "or a constraint of its own, so it cannot enter a product. Use bs='cr' or 'tp' for it."
+        )
+    return margin
 
 
 def _column_kronecker(A: Array, B: Array) -> Array:

@@ -4,14 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from math import comb
-from typing import ClassVar
 
 import numpy as np
 
 from gamncv.arrays import Array
 from gamncv.errors import DataError, FormulaError, warn
 from gamncv.smooths import checks, radial
-from gamncv.smooths.basis import Expansion, Functions, Knots, Penalty
+from gamncv.smooths.basis import Basis, Expansion, Functions, Knots, Penalty
 from gamncv.smooths.eigen import dominant_eigenvectors
 from gamncv.smooths.piecewise import Piecewise
 from gamncv.smooths.products import symmetric_times, times
@@ -25,7 +24,7 @@ MAX_REMEMBERED = 2**20
 
 
 @dataclass(frozen=True)
-class ThinPlate:
+class ThinPlate(Basis):
     """The best rank k approximation to a thin plate spline with a knot at every distinct row.
 
     The full spline is E delta + T alpha at the knots, subject to T' delta = 0, with penalty
@@ -33,12 +32,8 @@ class ThinPlate:
     confined to the k dominant eigenvectors U of E, as delta = U Z beta with T' U Z = 0.
     """
 
-    term: str
-    variables: tuple[str, ...]
-    k: int | None
-    m: int | None
-
-    cardinal: ClassVar[bool] = False
+    def __post_init__(self) -> None:
+        _ = self.order
 
     def learn(self, table: Table, knots: Knots) -> Expansion:
         d, m = len(self.variables), self._order()
@@ -84,11 +79,11 @@ class ThinPlate:
     def _order(self) -> int:
         """The order m of the penalized derivatives. The spline exists only if 2m > d."""
         d = len(self.variables)
-        if self.m is not None and 2 * self.m > d:
-            return self.m
+        if self.order is not None and 2 * self.order > d:
+            return self.order
         default = (d + 1) // 2 + 1
-        if self.m is not None:
-            warn(f"m={self.m} is too small for {self.term}, so m={default} is used.")
+        if self.order is not None:
+            warn(f"m={self.order} is too small for {self.term}, so m={default} is used.")
         return default
 
     def _knots(self, distinct: Distinct, centre: Array, k: int, least: int) -> Array:

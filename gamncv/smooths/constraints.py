@@ -1,0 +1,60 @@
+"""Scale a raw basis's penalties, and keep it from repeating the intercept."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from gamncv.arrays import Array
+from gamncv.errors import FormulaError
+from gamncv.smooths.basis import Expansion, Functions
+from gamncv.table import Block, Table
+
+
+def standardized(
+    term: Expansion, table: Table, centre: bool = True, point: Mapping[str, float] | None = None
+) -> Expansion:
+    """The term is made zero at `point` if there is one, or else on average if it is to `centre`."""
+    means, norm = survey(term.functions, table)
+    term = _scale_penalties(term, norm)
+    if term.constraint is not None:
+        return replace(term.reparameterized(term.constraint), constraint=None)
+    if point is not None and term.centred:
+        return term.reparameterized(orthogonal_complement(_at(point, term.functions, table)))
+    if centre and term.centred:
+        return term.reparameterized(orthogonal_complement(means))
+    return term
+
+
+def survey(functions: Functions, table: Table) -> tuple[Array, float]:
+    """The means of the columns X and its largest absolute row sum, from one pass."""
+
+    def summarize(block: Block) -> tuple[Array, float]:
+        X = functions(block)
+        # Products with ones are several times faster than NumPy's sums over a tall array.
+        sums = np.ones(len(X)) @ X
+        return sums, (np.abs(X, out=X) @ np.ones(X.shape[1])).max()
+
+    sums, norms = zip(*table.map(summarize), strict=True)
+    return np.sum(sums, axis=0) / table.n, max(norms)
+
+
+def orthogonal_complement(c: Array) -> Array:
+    """Orthonormal Z with c' Z = 0: the reflection of c onto the first axis, less that column."""
+    u = c.copy()
+    u[0] += np.linalg.norm(c) if c[0] >= 0 else -np.linalg.norm(c)
+    return (np.eye(len(c)) - np.outer(u, 2 * u / (u @ u)))[:, 1:]
+
+
+def _scale_penalties(term: Expansion, norm: float) -> Expansion:
+    """Make each |S|_1 equal |X|_inf^2, which frees `sp` from the units of the variables."""
+    penalties = (replace(p, S=p.S * (norm**2 / np.linalg.norm(p.S, 1))) for p in term.penalties)
+    return replace(term, penalties=tuple(penalties))
+
+
+def _at(point: Mapping[str, float], functions: Functions, table: Table) -> Array:
+    for name in point:
+        if isinstance(table.head()[name], pd.Categorical):
+            raise FormulaError(f"pc gives a number for '{name}', which is a factor. Remove pc.")
+    return functions({name: np.array([value]) for name, value in point.items()})[0]
