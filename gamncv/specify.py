@@ -47,7 +47,6 @@ def specify(
         functions=functions,
         objects=objects,
     )
-    check_predictors(request.predictors, family)
     neighbourhood, memory = as_neighbourhood(nei), control.memory
     reader: Callable[..., tuple[Design, Family, Data]] = _read_in_memory
     if is_dask(data):
@@ -76,5 +75,6 @@ def _read_in_memory(
     frame = as_frame(data)
     design, sample = read(request, frame, also=nei.columns)
     family = family.adapted(sample.table.columns[RESPONSE])
+    check_predictors(request.predictors, family)
     shard = Shard.of(sample, family, nei.resolve(frame, sample.complete))
     return design, family, Data.in_memory(shard)

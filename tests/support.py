@@ -12,6 +12,7 @@ from gamncv import Control, families, gam
 from gamncv.families.base import Family
 from gamncv.families.derivatives import Derivatives
 from gamncv.fitting.search import Score
+from gamncv.formula import Request, reading
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,11 @@ def _simulated():
 
 def simulated():
     return _simulated().copy()
+
+
+def read(formula, frame, also=(), **options):
+    """The design and the sample, as `gam()` reads them."""
+    return reading.read(Request.of(formula, **options), frame, also)
 
 
 @contextmanager

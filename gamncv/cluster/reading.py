@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gamncv import progress
+from gamncv.arguments import check_predictors
 from gamncv.cluster.arrange import Stretch, arrangement
 from gamncv.cluster.partitions import complete_partitions, current_client
 from gamncv.cluster.table import SpreadTable
@@ -51,6 +52,7 @@ def read_spread(
     encoder, sample = read_sample(request, frame)
     y = sample.table.columns[RESPONSE]
     family = family.adapted(y)
+    check_predictors(request.predictors, family)
     try:
         glimpse = Shard.of(sample, family, LeaveOneOut().resolve(frame))
     except DataError as error:

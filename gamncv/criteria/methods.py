@@ -11,7 +11,7 @@ from gamncv.criteria.gcv import GCV, UBRE
 from gamncv.criteria.held_out import HeldOut, Quadratic, Stabilized
 from gamncv.criteria.likelihood import NegativeLogLikelihood
 from gamncv.criteria.ncv import NCV
-from gamncv.criteria.reml import REML
+from gamncv.criteria.reml import ML, REML
 from gamncv.downdate.plan import Plan
 from gamncv.errors import GamError
 from gamncv.families import Family
@@ -20,7 +20,9 @@ from gamncv.fitting.criterion import Criterion
 from gamncv.fitting.model import Model
 from gamncv.fitting.problem import Problem, WeightedLoss
 
-METHODS = {"NCV": "NCV", "QNCV": "QNCV", "GCV": "GCV", "GCV.CP": "GCV", "REML": "REML"}
+METHODS = {"NCV": "NCV", "QNCV": "QNCV", "GCV": "GCV", "GCV.CP": "GCV", "REML": "REML", "ML": "ML"}
+NEAREST = {"GACV.CP": "GCV", "P-REML": "REML", "P-ML": "ML", "FREML": "REML"}
+"""What to use in place of mgcv's other methods."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,11 @@ class Method:
     """How gamma acts on NCV (Wood 2025, section 4): on the "loss", on the "step", or as in mgcv."""
 
     def __post_init__(self) -> None:
+        if nearest := NEAREST.get(str(self.name).upper()):
+            raise GamError(
+                f"mgcv's method {self.name!r} is not available in gamncv. The nearest is "
+                f"method={nearest!r}."
+            )
         if not isinstance(self.name, str) or self.name.upper() not in METHODS:
             known = ", ".join(dict.fromkeys(METHODS.values()))
             raise GamError(f"There is no method {self.name!r}. Use one of: {known}.")
@@ -62,13 +69,18 @@ class Method:
     def cross_validates(self) -> bool:
         return self.name in ("NCV", "QNCV")
 
+    @property
+    def marginal(self) -> bool:
+        """Whether the score is a negative log marginal likelihood."""
+        return self.name in ("REML", "ML")
+
     def criterion(self, model: Model, problem: Problem, coordinates: Coordinates) -> Criterion:
         if self.cross_validates:
             return self.ncv(model, problem, coordinates)
         if self.name == "GCV":
             return (GCV if model.scale is None else UBRE)(self.gamma)
         likelihood = NegativeLogLikelihood(model.family, model.scale)
-        return REML(likelihood, self.gamma, coordinates.log_det)
+        return (ML if self.name == "ML" else REML)(likelihood, self.gamma, coordinates.log_det)
 
     def ncv(self, model: Model, problem: Problem, coordinates: Coordinates) -> NCV:
         """As in mgcv, ordinary families score the deviance, and the others the likelihood."""

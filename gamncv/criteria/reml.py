@@ -1,4 +1,4 @@
-"""The Laplace approximation to the restricted marginal likelihood."""
+"""The Laplace approximation to the marginal likelihood, restricted or not."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,6 +10,7 @@ from gamncv.criteria.likelihood import NegativeLogLikelihood
 from gamncv.families import Family
 from gamncv.families.jet import Value
 from gamncv.fitting.criterion import Criterion, Partials
+from gamncv.fitting.linalg import Cholesky
 from gamncv.fitting.line import Stops
 from gamncv.fitting.newton import Fit
 from gamncv.fitting.problem import Problem
@@ -35,20 +36,21 @@ class REML(Criterion):
         self.estimates_scale = self.loss.scale is None and not self.loss.family.quadratic
 
     def partials(self, problem: Problem, fit: Fit, theta: Array) -> Partials | None:
-        gamma, penalty, M = self.gamma, problem.penalty, problem.penalty.null_dim
+        gamma, penalty, M = self.gamma, problem.penalty, self._integrated(problem)
         roughness = fit.sp * (penalty.times(fit.beta) @ fit.beta) / 2
         phi = self._phi(problem, fit, theta, fit.at.value + roughness.sum())
         misfit, d_theta = self._misfit(problem, fit, theta, phi)
         log_S, d_log_S = penalty.log_det(fit.sp)
+        log_H, d_log_H = self._log_det(problem, fit)
 
-        value = (misfit + roughness.sum() / phi) / gamma - self.log_jacobian
-        value += (fit.H.log_det - log_S - M * np.log(2 * np.pi * phi)) / 2
-        value += (M if problem.family.K == 1 else 1) * np.log(gamma) / 2  # mgcv's constant
+        value = (misfit + roughness.sum() / phi) / gamma
+        value += (log_H - log_S - M * np.log(2 * np.pi * phi)) / 2
+        value += (M if problem.family.K == 1 else min(M, 1)) * np.log(gamma) / 2  # mgcv's constant
         d_theta = d_theta / gamma
         if self.estimates_scale:
             d_theta[-1] -= roughness.sum() / (phi * gamma) + M / 2
         d_rho = roughness / (phi * gamma) - d_log_S / 2
-        return Partials(value, unit=1.0, rho=d_rho, theta=d_theta, H=fit.H.inverse / 2)
+        return Partials(value, unit=1.0, rho=d_rho, theta=d_theta, H=d_log_H / 2)
 
     def sketch(
         self, problem: Problem, fit: Fit, theta: Array, V: Partials
@@ -60,8 +62,16 @@ class REML(Criterion):
 
         return score
 
+    def _integrated(self, problem: Problem) -> int:
+        """How many unpenalized coefficients are integrated out."""
+        return problem.penalty.null_dim
+
+    def _log_det(self, problem: Problem, fit: Fit) -> tuple[float, Array]:
+        """log|H| and its derivative in H."""
+        return fit.H.log_det - 2 * self.log_jacobian, fit.H.inverse
+
     def _df(self, problem: Problem) -> float:
-        return problem.rows.n / self.gamma - problem.penalty.null_dim
+        return problem.rows.n / self.gamma - self._integrated(problem)
 
     def _phi(self, problem: Problem, fit: Fit, theta: Array, penalized_loss: Value) -> Value:
         """For least squares, the phi that minimizes the score is known, and need not be sought."""
@@ -78,6 +88,31 @@ class REML(Criterion):
         if self._constant is None:
             self._constant = -problem.rows.total(_constant, problem.family)
         return fit.at.value / phi + problem.rows.n / 2 * np.log(phi) + self._constant, np.zeros(0)
+
+
+class ML(REML):
+    """REML with M = 0 and H's penalized block in place of H: the rest are not integrated out.
+
+    By Schur's complement, that block's determinant is |H| times that of H^-1's other block.
+    """
+
+    name = "ML"
+
+    def sketch(
+        self, problem: Problem, fit: Fit, theta: Array, V: Partials
+    ) -> Callable[[Stops], Array]:
+        restricted, free = super().sketch(problem, fit, theta, V), ~problem.penalty.penalized
+        return lambda stops: restricted(stops) + np.linalg.slogdet(stops.inverse(free))[1] / 2
+
+    def _integrated(self, problem: Problem) -> int:
+        return 0
+
+    def _log_det(self, problem: Problem, fit: Fit) -> tuple[float, Array]:
+        P, free = fit.H.inverse, ~problem.penalty.penalized
+        if not free.any():
+            return fit.H.log_det, P
+        other = Cholesky.of_nearest(P[np.ix_(free, free)])
+        return fit.H.log_det + other.log_det, P - P[:, free] @ other.solve(P[free])
 
 
 def _constant(chunk: Chunk, family: Family) -> float:

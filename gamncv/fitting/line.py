@@ -14,7 +14,7 @@ from typing import Self
 
 import numpy as np
 
-from gamncv.arrays import Array
+from gamncv.arrays import Array, Mask
 from gamncv.fitting.linalg import Cholesky
 from gamncv.fitting.penalty import Penalty
 from gamncv.fitting.problem import Expansion
@@ -71,6 +71,11 @@ class Stops:
         """tr(M H^-1)."""
         U = self.line.U
         return np.vdot(M, self.line.H.inverse) - self.f @ (U * (M @ U)).sum(axis=0)
+
+    def inverse(self, among: Mask) -> Array:
+        """A diagonal block of each H^-1."""
+        U = self.line.U[among]
+        return self.line.H.inverse[np.ix_(among, among)] - (U * self.f[:, None]) @ U.T
 
     @property
     def loss(self) -> Array:

@@ -167,7 +167,7 @@ class Estimate:
         fitness = aic_log_likelihood(model, self.beta, self.theta, phi)
 
         df = float(self.posterior.edf.sum())
-        if self.method.name == "REML":
+        if self.method.marginal:
             with self.reopened() as problem:
                 criterion = self.method.criterion(model, problem, self.coordinates)
                 control = replace(self.control, max_newton=Control().max_newton)

@@ -68,7 +68,7 @@ def _by_level(
             f"{first.label} has {len(penalties)} smoothing parameters, but its sp gives "
             f"{len(first.sp)}. Give one for each, with -1 for any that is to be estimated."
         )
-    suffixes = [p.label or str(j + 1) * (len(penalties) > 1) for j, p in enumerate(penalties)]
+    suffixes = [(p.label or str(j + 1)) * (len(penalties) > 1) for j, p in enumerate(penalties)]
     for label, level in parts:
         yield Smooth(
             label=label,

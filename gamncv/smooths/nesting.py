@@ -40,18 +40,24 @@ def _beside(earlier: list[Smooth], smooth: Smooth, table: Table, constant: bool)
     def survey(block: Block) -> tuple[Array, Array, Array]:
         X = np.hstack([term.columns(block) for term in terms])
         X = np.column_stack([np.ones(len(X)), X]) if constant else X
-        return np.linalg.qr(X @ N, mode="r"), X.T @ X, np.abs(X).sum(axis=0)
+        return _triangle(X @ N), X.T @ X, np.abs(X).sum(axis=0)
 
-    factors, grams, sizes = zip(*table.map(survey), strict=True)
-    R = np.linalg.qr(np.vstack(factors), mode="r")
+    factors, grams, sums = zip(*table.map(survey), strict=True)
+    R = _triangle(np.vstack(factors))
     if not (repeated := _rank(R[:, : -smooth.null_dim]) + smooth.null_dim - _rank(R)):
         return smooth
     if repeated == smooth.size:
         raise FormulaError(f"{smooth.label} adds nothing to {earlier[0].label}. Remove it.")
-    sizes = np.split(sum(sizes)[int(constant) :] / table.n, np.cumsum([t.size for t in earlier]))
+    sizes = np.split(
+        np.sum(sums, axis=0)[int(constant) :] / table.n, np.cumsum([t.size for t in earlier])
+    )
     S = block_diag(np.zeros((int(constant),) * 2), *map(_balanced_penalty, terms, sizes))
     kept = _pivots(sum(grams) + S, smooth.size)[:-repeated]
     return smooth.restricted(np.sort(kept))
+
+
+def _triangle(M: Array) -> Array:
+    return np.asarray(np.linalg.qr(M, mode="r"))
 
 
 def _rank(R: Array) -> int:

@@ -63,16 +63,18 @@ class Separated:
 
         sums = sum(table.map(moments)) / table.n
         squares, means = sums[:-1], sums[-1]  # type: ignore[index]
+
+        def scaled(M: Array) -> Array:
+            return M / np.sqrt(np.trace(M.T @ squares @ M) / M.shape[1])
+
         values, vectors, N = spectrum(margin.penalties[0])
-        parts = {"r": vectors / np.sqrt(values)}
+        parts = {"r": scaled(vectors / np.sqrt(values))}
         if N.size:
             N = N / np.sqrt(np.diag(N.T @ squares @ N))
-            N = N @ np.linalg.eigh(N.T @ (squares - np.outer(means, means)) @ N)[1][:, ::-1]
+            N = scaled(N @ np.linalg.eigh(N.T @ (squares - np.outer(means, means)) @ N)[1])
             alone = {str(j + 1): N[:, [j]] for j in range(N.shape[1])}
             parts |= alone if self.full else {"n": N}
-        return {
-            name: M / np.sqrt(np.trace(M.T @ squares @ M) / M.shape[1]) for name, M in parts.items()
-        }
+        return parts
 
 
 def _centring(means: Array, null_dim: int) -> Array:

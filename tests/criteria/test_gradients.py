@@ -24,6 +24,7 @@ CRITERIA = {
     "GCV": {"method": "GCV", "scale": -1},
     "UBRE": {"method": "GCV", "scale": 0.8},
     "REML": {"method": "REML"},
+    "ML": {"method": "ML"},
 }
 ORDINARY_ONLY = {"GCV", "UBRE"}
 PAIRS = [

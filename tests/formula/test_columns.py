@@ -8,7 +8,8 @@ import pyarrow as pa
 import pytest
 
 from gamncv.errors import DataError
-from gamncv.formula import as_frame, read
+from gamncv.formula import as_frame
+from tests.support import read
 
 NUMBERS = [1, 2, None, 4]
 WORDS = ["b", "a", None, "b"]

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from gamncv.errors import DataError, FormulaError
-from gamncv.formula import OFFSET, read
+from gamncv.formula import OFFSET
+from tests.support import read
 
 RICH = "y ~ g * scale(z) + poly(w, 2) + factor(i) + s(day, k=5) + s(x, by=l, k=4) + offset(log(w))"
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from gamncv.errors import DataError, FormulaError
-from gamncv.formula import read
+from tests.support import read
 
 
 def columns(right, frame, **options):
@@ -101,7 +101,7 @@ def test_dates_in_expressions_are_days(frame):
         ("scale(0 * x)", FormulaError, "do not vary"),
         ("relevel(g, ref='A')", FormulaError, "Did you mean 'a'"),
         ("I(poly(x, 1) * z)", FormulaError, "matrix"),
-        ("s(poly(x, 2))", FormulaError, "matrix"),
+        ("s(poly(x, 2), z)", FormulaError, "matrices"),
     ],
 )
 def test_faults_are_explained(frame, right, error, message):

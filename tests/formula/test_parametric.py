@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from gamncv.errors import DataError, FormulaError
-from gamncv.formula import read
+from tests.support import read
 
 MGCV = json.loads(Path(__file__).with_name("model_matrices.json").read_text())
 

@@ -3,10 +3,10 @@ import random
 import pytest
 
 from gamncv.errors import FormulaError, GamError
-from gamncv.formula import read
 from gamncv.formula.options import literal
 from gamncv.formula.parser import MAX_LENGTH, parse
 from gamncv.formula.terms import read_formulas
+from tests.support import read
 
 
 def tree(text):
@@ -96,7 +96,7 @@ def test_a_syntax_error_points_at_its_place():
         ("y ~ s()", "no variable"),
         ("y ~ s(x, 20)", "k=20"),
         ("y ~ s(x, by='g')", "without quotes"),
-        ("y ~ s(x, k=n)", "f-string"),
+        ("y ~ s(x, k=n)", "objects="),
         ("y ~ s(x, k=1:1e9)", "values"),
         (["y ~ x", "z ~ x"], "Only the first"),
         (["y ~ x", "~ x", "1 + 3 ~ z"], "from 1 to 2"),

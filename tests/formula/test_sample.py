@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 
 from gamncv.errors import DataError, FormulaError
-from gamncv.formula import OFFSET, RESPONSE, WEIGHTS, read
+from gamncv.formula import OFFSET, RESPONSE, WEIGHTS
+from tests.support import read
 
 
 def test_one_mask_keeps_everything_aligned(frame):

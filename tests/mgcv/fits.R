@@ -13,6 +13,7 @@ fit_case <- function(case) {
     if (length(formula) == 1) formula[[1]] else formula,
     family = eval(parse(text = or(case$family, "gaussian"))), data = data, weights = .weights,
     method = case$method, gamma = or(case$gamma, 1), scale = or(case$scale, 0),
+    select = or(case$select, FALSE),
     # Tight, so that differences are not mgcv's stopping rule.
     control = gam.control(epsilon = 1e-12, mgcv.tol = 1e-12, newton = list(conv.tol = 1e-10))
   )

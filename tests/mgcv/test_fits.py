@@ -45,9 +45,14 @@ def stored(name, number):
     return value if isinstance(value, int | float) else np.nan
 
 
+def estimated_sp(fit):
+    """mgcv's `sp` leaves out any that a term fixes."""
+    return fit.sp[np.array(fit._estimate.model.design.sp_in_terms) < 0]
+
+
 def test_labels(name):
     assert list(fitted(name).coef.index) == MGCV[name]["labels"]
-    assert list(fitted(name).sp.index) == MGCV[name]["sp_labels"]
+    assert list(estimated_sp(fitted(name)).index) == MGCV[name]["sp_labels"]
 
 
 @pytest.mark.parametrize("number", ["score", "edf", "scale"])
@@ -124,7 +129,7 @@ def test_optimum(name):
     assert fit.edf == pytest.approx(expected["edf"], abs=0.01)
     theirs = np.array(expected["sp"])
     if len(theirs):
-        assert np.isclose(fit.sp, theirs, rtol=0.01)[theirs < 100].all()
+        assert np.isclose(estimated_sp(fit), theirs, rtol=0.01)[theirs < 100].all()
 
 
 def test_aic(name):
