@@ -23,7 +23,7 @@ MILLION = 1_000_000
 
 def rows() -> Iterator[Row]:
     small, _ = _in_new_process(MILLION // 10, Control().memory)
-    for name, memory in {"": Control().memory, ", keeping X (`memory=1e9`)": 1e9}.items():
+    for name, memory in {"": Control().memory, ", streaming (`memory=2.5e8`)": 2.5e8}.items():
         seconds, peak = _in_new_process(MILLION, memory)
         note = f"peak memory {peak / 1e9:.2f} GB"
         yield Row(f"A million rows, `window(4)`{name}", "100,000 rows", seconds, small, note)

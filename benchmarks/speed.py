@@ -1,12 +1,13 @@
 """Print the table of docs/performance.md. It needs R with mgcv, and gamrs from PyPI.
 
-python benchmarks/speed.py [--swer swer.csv] [ncv] [reml] [scaling] [startup]
+python benchmarks/speed.py [--swer swer.csv] [ncv] [reml] [scaling] [startup] [random]
 """
 
 import argparse
 from functools import partial
 
 import peers
+import random_effects
 import scaling
 import startup
 from threadpoolctl import threadpool_limits
@@ -23,6 +24,7 @@ def main() -> None:
         "reml": peers.reml,
         "scaling": scaling.rows,
         "startup": startup.rows,
+        "random": random_effects.rows,
     }
     print("| Case | Against | gamncv | Other | Ratio | Note |\n" + "|---" * 6 + "|")
     for name in arguments.parts or parts:

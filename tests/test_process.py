@@ -87,5 +87,6 @@ def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
     package = shutil.copytree(Path(gamncv.__file__).parent, tmp_path / "gamncv", ignore=ignored)
     blocked = package / "downdate" / "__pycache__"
     blocked.touch()
+    (package / "fitting" / "__pycache__").touch()
     source, *loaded = run(2000, tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked))
     assert Path(source).parent == package and "numba" in loaded

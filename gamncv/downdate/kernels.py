@@ -6,25 +6,10 @@ each scalar step of Gaussian elimination becomes one vector instruction across f
 slots and its m x m blocks begin.
 """
 
-from collections.abc import Callable
-from typing import Any
-
-import numba
 import numpy as np
 
 from gamncv.arrays import Array, Index
-
-
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    options: dict[str, Any] = {
-        "nogil": True,
-        "error_model": "numpy",
-        "fastmath": {"reassoc", "contract"},  # vectorize sums, but let NaN stay NaN
-    }
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder can be written to, so compile in every process
-        return numba.njit(**options)(function)
+from gamncv.compiled import compiled
 
 
 @compiled
@@ -50,31 +35,6 @@ def list_pairs(
                 count += 1
             slot[batches[b, 3] + (s * (s + 1) // 2 + t) * F + f] = place[j]
         ptr[i + 1] = count
-
-
-@compiled
-def pair_products(Y: Array, X: Array, ptr: Index, partner: Index, out: Array) -> None:
-    """The entries of Y X' at the pairs."""
-    for i in range(len(Y)):
-        y = Y[i]
-        for pair in range(ptr[i], ptr[i + 1]):
-            x, total = X[partner[pair]], 0.0
-            for c in range(len(y)):
-                total += y[c] * x[c]
-            out[pair] = total
-
-
-@compiled
-def pair_combinations(G: Array, X: Array, ptr: Index, partner: Index, out: Array) -> None:
-    """G X, for a sparse G that is given at the pairs."""
-    for i in range(len(out)):
-        y = out[i]
-        for c in range(len(y)):
-            y[c] = 0.0
-        for pair in range(ptr[i], ptr[i + 1]):
-            x, weight = X[partner[pair]], G[pair]
-            for c in range(len(y)):
-                y[c] += weight * x[c]
 
 
 @compiled

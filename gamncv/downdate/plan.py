@@ -14,7 +14,7 @@ from gamncv.downdate.plain import PlainFolds
 from gamncv.downdate.run import DROPPED, PREDICTED, Run
 from gamncv.downdate.single import SingleRows
 from gamncv.fitting.matrix import as_slice
-from gamncv.fitting.rows import CHUNK_ROWS, Chunk, Piece
+from gamncv.fitting.rows import Chunk, Piece
 from gamncv.nei import Folds
 from gamncv.nei.rowsets import RowSets
 from gamncv.parts import add_up
@@ -36,13 +36,13 @@ class Runs:
     Runs that differ only by a shift of their rows, as along a window, share one layout.
     """
 
-    def __init__(self, folds: Folds, which: Mask, K: int, p: int, memory: float) -> None:
+    def __init__(self, folds: Folds, which: Mask, K: int, p: int, memory: float, rows: int) -> None:
         self.folds, self.K, self.room = folds, K, memory
         sizes = np.maximum(folds.drop.sizes, folds.predict.sizes) * K
         is_large = sizes > max(p, ALWAYS_SMALL)
         small, large = np.flatnonzero(which & ~is_large), np.flatnonzero(which & is_large)
         large = large[np.argsort(sizes[large], kind="stable")]  # so that little is padding
-        costs = np.maximum(sizes[small] ** 2, RUN_ENTRIES // CHUNK_ROWS)
+        costs = np.maximum(sizes[small] ** 2, RUN_ENTRIES // rows)
         self.tasks = [(as_slice(members), False) for members in _cut(small, costs)]
         self.tasks += [(members, True) for members in _cut(large, sizes[large] * p)]
         self.plain = len(small) * float(sizes[small].max(initial=0)) ** 2 <= PLAIN_ENTRIES
@@ -103,7 +103,8 @@ class Plan:
     @classmethod
     def of(cls, piece: Piece, K: int, p: int, memory: float) -> Self:
         folds, own = piece.shard.folds, piece.shard.own_folds()
-        return cls(piece, Runs(folds, own, K, p, memory), Runs(folds, ~own, K, p, 0))
+        rows = piece.chunk_rows
+        return cls(piece, Runs(folds, own, K, p, memory, rows), Runs(folds, ~own, K, p, 0, rows))
 
     def visit(self, runs: Runs, function: Callable[..., T], *args: Any) -> Iterator[T]:
         """function(run, chunk, *args) for each run, where the chunk holds the run's rows."""

@@ -19,7 +19,7 @@ from gamncv.arrays import Array, Index, Mask
 from gamncv.downdate import kernels
 from gamncv.downdate.run import DROPPED, PREDICTED, Run, Steps
 from gamncv.fitting.linalg import Cholesky
-from gamncv.fitting.matrix import ModelMatrix
+from gamncv.fitting.matrix import ModelMatrix, Pairs
 
 LANES = 64
 """Folds in a batch: enough to fill the vector units, few enough to stay in cache."""
@@ -67,10 +67,9 @@ class SmallFolds(Run):
     def solve(self, X: ModelMatrix, H: Cholesky, g: Array, W: Array) -> Steps:
         K, (m, F) = X.K, self.batches[:, :2].T
         predictors = list(itertools.product(range(K), repeat=2))
-        A = np.empty((K, K, len(self.partner)))
+        A, pairs = np.empty((K, K, len(self.partner))), Pairs(self.ptr, self.partner)
         for k, j in predictors:
-            Y = X.parts[k] @ H.inverse[X.block(k, j)]
-            kernels.pair_products(Y, X.parts[j], self.ptr, self.partner, A[k, j])
+            A[k, j] = X.at_pairs(H.inverse, k, j, pairs)
         blocks, pivots = np.empty((2, (m * m) @ F * K * K)), np.ones((2, len(self.folds)))
         kernels.factorize(self.batches, self.slot, A, W, blocks, pivots)
         u, delta = g.copy(), np.zeros_like(g)
@@ -82,9 +81,7 @@ class SmallFolds(Run):
             kernels.scatter(self.batches, self.slot, q, u, G)
             XGX = np.zeros((X.p, X.p))
             for k, j in predictors:
-                GX = np.empty_like(X.parts[j])
-                kernels.pair_combinations(G[k, j], X.parts[j], self.ptr, self.partner, GX)
-                XGX[X.block(k, j)] += X.parts[k].T @ GX
+                XGX[X.block(k, j)] += X.gram_at_pairs(G[k, j], k, j, pairs)
             return v, XGX
 
         return Steps(

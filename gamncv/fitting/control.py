@@ -26,7 +26,7 @@ class Control:
     tolerance: float = 1e-4
     """On the score's gradient in log sp, in units of log likelihood."""
 
-    memory: float = 2.5e8
+    memory: float = 1e9
     """Bytes that a process may spend on keeping the model matrix. A larger one is built again,
     a chunk of rows at a time, in every pass: that is slower, and gives the same fit."""
 

@@ -1,13 +1,21 @@
 """The model matrix of K linear predictors, and the products that fitting needs of it."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from gamncv.arrays import Array, Index
+from gamncv.arrays import Array, Index, Mask
+from gamncv.threads import parallel_map
+
+
+class Pairs(NamedTuple):
+    """Row i is paired with partner[ptr[i]:ptr[i + 1]]."""
+
+    ptr: Index
+    partner: Index
 
 
 @dataclass(frozen=True)
@@ -32,15 +40,25 @@ class ModelMatrix:
 
     @property
     def n(self) -> int:
-        return len(self.parts[0])
+        return self.parts[0].shape[0]
 
     def take(self, rows: slice | Index) -> Self:
         return type(self)(tuple(part[rows] for part in self.parts), self.columns, self.p)
 
-    def blank(self, n: int) -> Self:
-        """Room for n rows."""
-        parts = tuple(np.empty((n, part.shape[1])) for part in self.parts)
+    def joined(self, blocks: Sequence[slice], build: Callable[[slice], "ModelMatrix"]) -> Self:
+        """A matrix of this width from consecutive blocks of rows, never held twice over."""
+        parts = tuple(np.empty((blocks[-1].stop, part.shape[1])) for part in self.parts)
+
+        def fill(rows: slice) -> None:
+            for whole, part in zip(parts, build(rows).parts, strict=True):
+                whole[rows] = part
+
+        list(parallel_map(fill, blocks))
         return type(self)(parts, self.columns, self.p)
+
+    def dense(self, k: int, chosen: Mask) -> Array:
+        """Some of predictor k's columns."""
+        return self.parts[k][:, chosen]
 
     def times(self, beta: Array) -> Array:
         """X_i beta, (K, n)."""
@@ -86,6 +104,22 @@ class ModelMatrix:
         for k, j in itertools.combinations_with_replacement(range(self.K), 2):
             A[k, j] = A[j, k] = np.vecdot(self.parts[k] @ M[self.block(k, j)], self.parts[j])
         return A
+
+    def at_pairs(self, M: Array, k: int, j: int, pairs: Pairs) -> Array:
+        """X M X' at the pairs, between predictor k of a row and predictor j of its partner."""
+        from gamncv.fitting.pairs import pair_products
+
+        out = np.empty(len(pairs.partner))
+        pair_products(self.parts[k] @ M[self.block(k, j)], self.parts[j], *pairs, out)
+        return out
+
+    def gram_at_pairs(self, G: Array, k: int, j: int, pairs: Pairs) -> Array:
+        """That block of X'G X, for a G that is zero except at the pairs."""
+        from gamncv.fitting.pairs import pair_combinations
+
+        GX = np.empty_like(self.parts[j])
+        pair_combinations(G, self.parts[j], *pairs, GX)
+        return self.parts[k].T @ GX
 
     def block(self, k: int, j: int) -> Any:
         """Selects, from a p x p matrix, predictor k's rows and predictor j's columns."""

@@ -14,7 +14,7 @@ from gamncv.fitting.coordinates import Coordinates, diagonalize
 from gamncv.fitting.problem import Problem
 from gamncv.fitting.rows import Rows
 from gamncv.fitting.shard import Census, Shard
-from gamncv.fitting.working import Builder, open_piece, unpenalized_factor
+from gamncv.fitting.working import Builder, open_piece, storage, unpenalized_factor
 from gamncv.formula import Design
 from gamncv.nei import Neighbourhood
 from gamncv.parts import Parts, Whole, add_up
@@ -83,16 +83,16 @@ class Model:
 
     def problem(self) -> tuple[Problem, Coordinates]:
         design, data = self.design, self.data
-        size = 8 * data.census.n * sum(map(len, design.predictors))
-        store = size <= self.memory * data.shards.hosts
+        kind, row_bytes = storage(design, data.glimpse.sample.table)
+        store = row_bytes * data.census.n <= self.memory * data.shards.hosts
 
         rotation, penalty = diagonalize(design, active=self.sp != 0)
-        rows = data.rows(Builder.of(design, rotation), store)
+        rows = data.rows(Builder.of(design, rotation, kind), store)
         factor = rows.total(unpenalized_factor, ~penalty.penalized)
         coordinates, penalty = rotation.identified(design, penalty, factor.R)
         if len(coordinates.blocks) > len(rotation.blocks) or not coordinates.kept.all():
             del rows
-            rows = data.rows(Builder.of(design, coordinates), store)
+            rows = data.rows(Builder.of(design, coordinates, kind), store)
         return Problem(rows, self.family, penalty, self.scale), coordinates
 
     def names_along(self, direction: Array, coordinates: Coordinates) -> str:

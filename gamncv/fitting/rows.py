@@ -12,6 +12,7 @@ from gamncv.arrays import Array, Index
 from gamncv.fitting.matrix import ModelMatrix
 from gamncv.fitting.observed import Observed
 from gamncv.fitting.shard import Shard
+from gamncv.fitting.sparse import SparseModelMatrix
 from gamncv.parts import Parts, add_up
 from gamncv.table import Table
 from gamncv.threads import parallel_map
@@ -54,8 +55,13 @@ class Piece:
     def matrix(self, rows: slice | Index) -> ModelMatrix:
         return self.build(self.table.rows(rows)) if self.stored is None else self.stored.take(rows)
 
+    @property
+    def chunk_rows(self) -> int:
+        """Sparse rows are small, and each chunk pays for a p x p sum."""
+        return CHUNK_ROWS * (20 if isinstance(self.stored, SparseModelMatrix) else 1)
+
     def total(self, function: Callable[..., T], *args: Any) -> T:
-        chunks = cut(self.shard.counted)
+        chunks = cut(self.shard.counted, self.chunk_rows)
         return add_up(parallel_map(lambda rows: function(Chunk(self, rows), *args), chunks))
 
 
@@ -73,8 +79,8 @@ class Rows:
         return add_up(self.pieces.each(Piece.total, function, *args))
 
 
-def cut(rows: slice) -> list[slice]:
+def cut(rows: slice, most: int) -> list[slice]:
     """Into chunks of equal size."""
-    count = -(-(rows.stop - rows.start) // CHUNK_ROWS)
+    count = -(-(rows.stop - rows.start) // most)
     edges = np.linspace(rows.start, rows.stop, count + 1).astype(int).tolist()
     return [slice(a, b) for a, b in itertools.pairwise(edges)]

@@ -19,6 +19,8 @@ REACH = 25.0
 FLAT = 1e-4
 """A rho is flat once a unit of it moves beta by a squared standard error of less than this."""
 SCOUTING_ROUNDS = 6
+SCOUT_WIDTH = 800
+"""Beyond so many coefficients, the scout's eigendecompositions cost more than they save."""
 WORTH_SCOUTING = 0.05
 """Once the scout expects to gain less log likelihood than this, BFGS does better."""
 SLACK = 1.0
@@ -112,9 +114,13 @@ class Search:
     def n_rho(self) -> int:
         return int((self.score.sp < 0).sum())
 
+    @property
+    def scouting(self) -> bool:
+        return self.score.problem.penalty.p <= SCOUT_WIDTH
+
     def run(self, point: Point) -> Minimum:
         found = self.descend(point)
-        for _ in range(self.n_rho):
+        for _ in range(self.n_rho * self.scouting):
             if found.failure is not None or (better := self.better_valley(found.point)) is None:
                 break
             found = self.descend(better)
@@ -123,7 +129,9 @@ class Search:
     def descend(self, point: Point) -> Minimum:
         """Follow the scout for as long as that pays, and then leave the rest to BFGS."""
         control, curvature = self.score.control, np.zeros(self.n_rho)
-        for _ in range(min(SCOUTING_ROUNDS, control.max_iterations - self.iterations)):
+        for _ in range(
+            min(SCOUTING_ROUNDS * self.scouting, control.max_iterations - self.iterations)
+        ):
             proposal = self.scout(point).descend(point.x[: self.n_rho], sweeps=4)
             curvature = proposal.curvature
             if not proposal.gain > 0 or (reached := self.visit(proposal, point)) is None:

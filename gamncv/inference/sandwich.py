@@ -6,6 +6,8 @@ neighbours, with each g_i taken at the row's cross-validated predictor: the fit 
 part of the noise that a neighbourhood shares, but the fit without that neighbourhood has not.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -47,17 +49,21 @@ def _products(
     run: Run, chunk: Chunk, loss: WeightedLoss, fit: Fit, held_out_eta: Array, quadratic: bool
 ) -> Array:
     scores = _scores(chunk, loss, fit, held_out_eta[:, run.rows], quadratic)
-    fold, shape = run.seat_folds(), (len(run.folds), len(scores))
+    fold, shape = run.seat_folds(), (len(run.folds), chunk.X.n)
     predicted, dropped = (
         sparse.coo_array((np.ones(len(fold[seats])), (fold[seats], run.row[seats])), shape)
         for seats in (run.predicted, run.dropped)
     )
-    return (predicted.tocsr() @ scores).T @ (dropped.tocsr() @ scores)
+    return _cross(predicted.tocsr() @ scores, dropped.tocsr() @ scores)
 
 
 def _squares(chunk: Chunk, loss: WeightedLoss, fit: Fit) -> Array:
     scores = _scores(chunk, loss, fit)
-    return scores.T @ scores
+    return _cross(scores, scores)
+
+
+def _cross(A: Any, B: Any) -> Array:
+    return (A.T @ B).toarray() if sparse.issparse(A) else A.T @ B
 
 
 def _scores(

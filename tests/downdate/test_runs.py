@@ -5,11 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from gamncv.downdate import kernels
 from gamncv.downdate.large import LargeFolds
 from gamncv.downdate.plain import PlainFolds
 from gamncv.downdate.run import DROPPED, PREDICTED
 from gamncv.downdate.small import SmallFolds
+from gamncv.fitting import pairs
 from gamncv.fitting.linalg import Cholesky, symmetric
 from gamncv.fitting.matrix import ModelMatrix
 
@@ -86,7 +86,7 @@ def test_kernels_on_pairs():
     assert sorted(zip(i, j, strict=True)) == list(zip(*np.nonzero(together), strict=True))
 
     (X, Y), products, combined = rng.normal(size=(2, N, P)), np.empty(len(j)), np.empty((N, P))
-    kernels.pair_products(Y, X, run.ptr, run.partner, products)
+    pairs.pair_products(Y, X, run.ptr, run.partner, products)
     assert_allclose(products, (Y @ X.T)[i, j], atol=1e-13)
-    kernels.pair_combinations(products, X, run.ptr, run.partner, combined)
+    pairs.pair_combinations(products, X, run.ptr, run.partner, combined)
     assert_allclose(combined, (Y @ X.T * together) @ X, atol=1e-12)
