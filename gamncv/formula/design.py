@@ -1,18 +1,19 @@
 """The layout of a model: which columns each term has, and where its penalties lie."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from gamncv.arrays import Array, Index, Mask
-from gamncv.errors import DataError, FormulaError
+from gamncv.errors import DataError, FormulaError, warn
 from gamncv.formula.encoder import Encoder
 from gamncv.formula.parametric import Parametric
 from gamncv.formula.variables import Variable
-from gamncv.formula.wording import suggestion
+from gamncv.formula.wording import some, suggestion
 from gamncv.smooths import Smooth
+from gamncv.smooths.grouped import NewLevels, new_levels
 from gamncv.table import Block, Table
 
 
@@ -39,6 +40,10 @@ class Term:
         """Every key that the term reads."""
         by = self.smooth.by if self.smooth else None
         return self.variables if by is None else (*self.variables, by)
+
+    def new_levels(self, key: str) -> NewLevels:
+        """What the term makes of an unseen level of one of its inputs."""
+        return new_levels(self.smooth, key) if self.smooth else "refused"
 
 
 @dataclass(frozen=True)
@@ -74,12 +79,12 @@ class Design:
     def variables(self) -> Mapping[str, Variable]:
         return self.encoder.variables
 
-    def matrix(self, block: Block) -> Array:
-        """The n x p model matrix of a block."""
+    def matrix(self, block: Block, exclude: Collection[str] = ()) -> Array:
+        """The n x p model matrix of a block, with zeros for the terms with the excluded labels."""
         n = _length(block)
         X = np.empty((n, len(self.names)))
         for term in self.terms if n else ():
-            X[:, term.columns] = self.term_matrix(term, block)
+            X[:, term.columns] = 0 if term.label in exclude else self.term_matrix(term, block)
         return X
 
     def term_matrix(self, term: Term, block: Block) -> Array:
@@ -91,8 +96,8 @@ class Design:
     def encode(self, frame: pd.DataFrame, exclude: Sequence[str] = ()) -> tuple[Table, Mask]:
         """The complete rows of new data, and which rows those are.
 
-        Columns that only the excluded terms use are not read, so those terms' part of the model
-        matrix is finite but means nothing.
+        Columns that only the excluded terms use are not read, so `matrix` must exclude them too.
+        A factor may have new levels if every other term that reads it can take them.
         """
         if self.offset_is_array:
             raise DataError(
@@ -107,7 +112,22 @@ class Design:
                     f"There is no term {label!r} to exclude. {suggestion(str(label), labels)}"
                 )
         kept = [term for term in self.terms if term.label not in excluded]
-        return self.encoder.encode(frame, dict.fromkeys(k for term in kept for k in term.inputs))
+        uses = [(key, term.new_levels(key)) for term in kept for key in term.inputs]
+        wanted = dict.fromkeys(key for key, _ in uses)
+        extended = [key for key in wanted if (key, "refused") not in uses]
+        table, complete = self.encoder.encode(frame, wanted, extended)
+        for key in extended:
+            if (key, "zero") in uses and (known := len(self.variables[key].levels)):
+                _warn_of(key, table.columns[key].categories[known:].tolist())
+        return table, complete
+
+
+def _warn_of(key: str, unseen: list[str]) -> None:
+    if unseen:
+        warn(
+            f"{key!r} has levels that the fit never saw: {some(unseen)}. Their random effects are "
+            "taken as zero, so those rows are predicted at the population level."
+        )
 
 
 def _length(block: Block) -> int:

@@ -33,8 +33,13 @@ class Encoder:
     variables: dict[str, Variable]
     offsets: tuple[tuple[Node, ...], ...]
 
-    def encode(self, frame: pd.DataFrame, wanted: Collection[str]) -> tuple[Table, Mask]:
-        """The rows that have all the wanted variables and the offsets, and which rows they are."""
+    def encode(
+        self, frame: pd.DataFrame, wanted: Collection[str], extended: Collection[str] = ()
+    ) -> tuple[Table, Mask]:
+        """The rows that have all the wanted variables and the offsets, and which rows they are.
+
+        The `extended` factors may have new levels, which are put after the known ones.
+        """
         names = [name for key in wanted for name in self.variables[key].columns]
         names += [name for nodes in self.offsets for node in nodes for name in names_in(node)]
         columns = {
@@ -46,7 +51,9 @@ class Encoder:
         data, n = select(columns, complete), int(complete.sum())
 
         block = {
-            key: variable.encode(self.evaluator.evaluate(variable.expression, data, n))
+            key: variable.encode(
+                self.evaluator.evaluate(variable.expression, data, n), key in extended
+            )
             if key in wanted and n
             else variable.placeholder(n)
             for key, variable in self.variables.items()

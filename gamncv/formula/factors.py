@@ -9,19 +9,11 @@ import pandas as pd
 
 from gamncv.errors import DataError
 from gamncv.formula.wording import some
+from gamncv.levels import level_label
 
 PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 WRITTEN_NUMBER = re.compile(r"[-+−<>$€£\s]*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[%€\s]*")
 WRITTEN_DATE = re.compile(r"\s*(\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d{4})([T\s].*)?")
-
-
-def level_label(value: object) -> str:
-    """As R prints it, which makes 2, 2.0 and "2" one level."""
-    if isinstance(value, bool | np.bool_):
-        return "TRUE" if value else "FALSE"
-    if isinstance(value, float | np.floating):
-        return str(int(value)) if value.is_integer() else f"{value:.15g}"
-    return str(value)
 
 
 def as_factor(values: Any) -> pd.Categorical:

@@ -53,13 +53,16 @@ class Variable:
     def label(self) -> str:
         return label(self.expression)
 
-    def encode(self, values: Any) -> Any:
-        """The expression's values as a block holds them."""
+    def encode(self, values: Any, extend: bool = False) -> Any:
+        """The expression's values as a block holds them. To `extend` is to let in new levels."""
         if not self.levels:
             return np.asarray(values, dtype=float)
         factor = as_factor(values)
         encoded = with_levels(factor, self.levels, self.kind == "ordered")
         if (unseen := encoded.codes < 0).any():
+            if extend:
+                levels = self.levels + used_levels(factor[unseen])
+                return with_levels(factor, levels, self.kind == "ordered")
             raise DataError(
                 f"{self.label!r} has levels that the fit never saw: "
                 f"{some(used_levels(factor[unseen]))}. It knows {some(self.levels)}. "

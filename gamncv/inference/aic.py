@@ -11,6 +11,8 @@ from gamncv.fitting.search import Optimum, Score
 from gamncv.inference.posterior import Posterior
 
 STEP = 1e-3
+FLAT = 1e-7
+"""A curvature of the score that cannot be told from zero."""
 
 
 def corrected_df(
@@ -24,10 +26,10 @@ def corrected_df(
     free, fisher, tau = np.flatnonzero(score.sp < 0), posterior.information, posterior.edf.sum()
     if not len(free):
         return float(tau)
-    Omega, J = _curvature(score, optimum)
+    Omega, J = curvature(score, optimum)
     curvatures, axes = np.linalg.eigh(Omega)
     curvatures = np.maximum(curvatures, 0)
-    spread = (J @ axes)[:, curvatures > 1e-7] / np.sqrt(curvatures[curvatures > 1e-7])
+    spread = (J @ axes)[:, curvatures > FLAT] / np.sqrt(curvatures[curvatures > FLAT])
     of_estimate = np.vdot(spread, fisher @ spread) / posterior.scale
 
     prior = 0.1 if score.problem.family.K == 1 else 0.02
@@ -37,7 +39,7 @@ def corrected_df(
     return float(min(tau + of_estimate + of_factor, posterior.reference_df.sum()))
 
 
-def _curvature(score: Score, optimum: Optimum) -> tuple[Array, Array]:
+def curvature(score: Score, optimum: Optimum) -> tuple[Array, Array]:
     """The score's Hessian and d beta / dx, by central differences of exact gradients and fits."""
     x = np.concatenate([np.log(optimum.fit.sp[score.sp < 0]), optimum.theta])
     Omega, J = np.zeros((len(x), len(x))), np.zeros((len(optimum.fit.beta), len(x)))

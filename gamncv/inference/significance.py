@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from gamncv.arrays import Index
+from gamncv.arrays import Array, Index
 from gamncv.fitting.linalg import Cholesky, positive_root
 from gamncv.inference.chisq import tail_probability
 from gamncv.inference.posterior import Covariance, Posterior
@@ -49,9 +49,19 @@ def wald_test(posterior: Posterior, covariance: Covariance, j: Index) -> Test:
     return Test(r, T, float(np.mean(tails)))
 
 
-def variance_test(posterior: Posterior, covariance: Covariance, j: Index) -> Test:
-    """For a fully penalized smooth, which is zero only on the boundary of its variance."""
+def variance_test(posterior: Posterior, covariance: Covariance, j: Index, q: Index) -> Test:
+    """For a fully penalized smooth, which is zero only on the boundary of its variance.
+
+    The coefficients q, of the other random effects, are taken as drawn afresh with each sample
+    (Wood 2013, Biometrika 100, 1005-1010), which adds their variance to that of the noise.
+    """
     Q, rest = posterior.information + posterior.S, np.setdiff1d(np.arange(len(posterior.beta)), j)
+    sampling_root = covariance.sampling_root[j]
+    if len(q):
+        drawn = _times_inverse_root(posterior.information[:, q], posterior.S[np.ix_(q, q)])
+        Q, rest = Q + drawn @ drawn.T, np.setdiff1d(rest, q)
+        moved = np.sqrt(posterior.scale) * posterior.precision.inverse[j] @ drawn
+        sampling_root = np.hstack([sampling_root, moved])
     A = Q[np.ix_(j, j)]
     if len(rest):
         A = A - Q[np.ix_(j, rest)] @ Cholesky.of_nearest(Q[np.ix_(rest, rest)]).solve(
@@ -59,10 +69,17 @@ def variance_test(posterior: Posterior, covariance: Covariance, j: Index) -> Tes
         )
     R = Cholesky.of_nearest(A / posterior.scale).R
     T = float(np.sum((R @ posterior.beta[j]) ** 2))
-    noise = R @ covariance.sampling_root[j]
+    noise = R @ sampling_root
     weights = np.linalg.eigvalsh(noise @ noise.T)
     rank = int((weights > weights.max() * EPS**0.8).sum())
     return Test(rank, T, tail_probability(weights, T, _df(posterior)))
+
+
+def _times_inverse_root(M: Array, S: Array) -> Array:
+    """L such that L L' = M S^-1 M'. The S of a random effect is large, but usually diagonal."""
+    if np.count_nonzero(S) == len(S):
+        return M / np.sqrt(S.diagonal())
+    return M @ Cholesky.of_nearest(S).inverse_root
 
 
 def _df(posterior: Posterior) -> int | None:

@@ -8,7 +8,18 @@ from gamncv.nei.base import Neighbourhood
 from gamncv.nei.folds import Folds
 from gamncv.nei.forecasts import forecast
 from gamncv.nei.partitions import groups, kfold
+from gamncv.nei.regions import adjacent
 from gamncv.nei.spatial import nearest, radius
 from gamncv.nei.windows import window
 
-__all__ = ["Folds", "Neighbourhood", "forecast", "groups", "kfold", "nearest", "radius", "window"]
+__all__ = [
+    "Folds",
+    "Neighbourhood",
+    "adjacent",
+    "forecast",
+    "groups",
+    "kfold",
+    "nearest",
+    "radius",
+    "window",
+]

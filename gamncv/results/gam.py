@@ -17,6 +17,7 @@ from gamncv.results.predict import aligned, predict
 from gamncv.results.predictive import Predictive
 from gamncv.results.residuals import residuals
 from gamncv.results.summary import Summary, summarize
+from gamncv.results.tables import variance_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -157,7 +158,8 @@ class GAM:
         `type` is "response", "link", "terms" (without the intercept and the offset) or
         "lpmatrix". With `interval="confidence"` the result is a frame of `fit`, `lower` and
         `upper`. With `se_fit` it is a pair: that result, and the standard errors. Terms whose
-        labels are in `exclude` count as zero, and need no data.
+        labels are in `exclude` count as zero, and need no data. So does a random effect at a level
+        that the fit never saw, with a warning.
 
         `interval="prediction"` is for a new response, around its mean. It allows for the error
         in the linear predictors, and takes the new rows' prior `weights` as `simulate` does.
@@ -205,6 +207,21 @@ class GAM:
     def summary(self) -> Summary:
         """Tests of the terms, and how the fit was reached. It prints like mgcv's."""
         return summarize(self._estimate)
+
+    def variance_components(self, level: float = 0.95) -> pd.DataFrame:
+        """Each smoothing parameter as a standard deviation: `std_dev`, `lower` and `upper`.
+
+        As in mgcv's `gam.vcomp`, that of a random effect is the spread of its coefficients, and
+        an estimated scale has the last row. Intervals need REML or ML and an `sp` that was
+        estimated, and are NaN otherwise.
+
+        >>> from gamncv import datasets, gam
+        >>> ozone = datasets.load("ozone").assign(week=lambda d: d.doy // 7)
+        >>> fit = gam("O3 ~ temp + s(factor(week), bs='re')", ozone, method="REML")
+        >>> list(fit.variance_components().index)
+        ['s(factor(week))', 'scale']
+        """
+        return variance_table(self._estimate, level)
 
     def smooth_estimates(
         self,

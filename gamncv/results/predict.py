@@ -90,12 +90,7 @@ class Predictor:
         return [term.label for term in self.shown] if type == "terms" else list(model.design.names)
 
     def lpmatrix(self, block: Block) -> dict[str, Array]:
-        design = self.estimate.model.design
-        X = design.matrix(block)
-        for term in design.terms:
-            if term.label in self.excluded:
-                X[:, term.columns] = 0
-        return {"fit": X}
+        return {"fit": self.estimate.model.design.matrix(block, self.excluded)}
 
     def terms(self, block: Block) -> dict[str, Array]:
         design, shown = self.estimate.model.design, self.shown

@@ -22,6 +22,8 @@ class Penalty:
     S: Array
     rank: int
     """Known from theory: a threshold on the eigenvalues would be unreliable for large k."""
+    scaling: float = 1.0
+    """The factor by which S exceeds the basis's own, which variance components undo."""
 
     def reparameterized(self, M: Array) -> "Penalty":
         """The penalty on gamma, where beta = M gamma."""

@@ -49,7 +49,8 @@ def orthogonal_complement(c: Array) -> Array:
 
 def _scale_penalties(term: Expansion, norm: float) -> Expansion:
     """Make each |S|_1 equal |X|_inf^2, which frees `sp` from the units of the variables."""
-    penalties = (replace(p, S=p.S * (norm**2 / np.linalg.norm(p.S, 1))) for p in term.penalties)
+    factors = ((p, float(norm**2 / np.linalg.norm(p.S, 1))) for p in term.penalties)
+    penalties = (replace(p, S=p.S * factor, scaling=factor) for p, factor in factors)
     return replace(term, penalties=tuple(penalties))
 
 

@@ -11,18 +11,22 @@ from scipy.linalg import block_diag, lapack, pinvh
 
 from gamncv.arrays import Array, Index
 from gamncv.errors import FormulaError
+from gamncv.smooths.factor_smooths import Curves
+from gamncv.smooths.random_effect import RandomEffect
 from gamncv.smooths.smooth import Smooth
 from gamncv.table import Block, Table
 
 REPEATED = 1e-7
 """The sine of the angle within which a function is taken to repeat others."""
+APART = Curves, RandomEffect
+"""Bases that take no part, as in mgcv: they are meant to go beside the terms that they repeat."""
 
 
 def unnest(smooths: Sequence[Smooth], table: Table, constant: bool) -> list[Smooth]:
     """The smooths of one formula. `constant` says whether its parametric part spans a constant."""
     found, seen = list(smooths), list[Smooth]()
     for j in sorted(range(len(found)), key=lambda j: len(found[j].variables)):
-        if (smooth := found[j]).null_dim:
+        if (smooth := found[j]).null_dim and not isinstance(smooth.basis, APART):
             earlier = [other for other in seen if _related(smooth, other)]
             found[j] = _beside(earlier, smooth, table, constant) if earlier else smooth
             seen += [found[j]] * (found[j].null_dim > 0)

@@ -4,17 +4,25 @@ from gamncv.errors import FormulaError
 from gamncv.smooths.basis import Basis
 from gamncv.smooths.cubic_regression import CubicRegression
 from gamncv.smooths.cyclic_cubic import CyclicCubic
+from gamncv.smooths.factor_smooths import Deviations, RandomCurves
+from gamncv.smooths.markov_field import MarkovField
+from gamncv.smooths.random_effect import RandomEffect
 from gamncv.smooths.thin_plate import ThinPlate
 
-BASES: dict[str, type[Basis]] = {"tp": ThinPlate, "cr": CubicRegression, "cc": CyclicCubic}
+BASES: dict[str, type[Basis]] = {
+    "tp": ThinPlate,
+    "cr": CubicRegression,
+    "cc": CyclicCubic,
+    "re": RandomEffect,
+    "fs": RandomCurves,
+    "sz": Deviations,
+    "mrf": MarkovField,
+}
 
 NEAREST = {
     **dict.fromkeys(["ts", "ds", "gp", "sos", "so", "sf", "sw"], "bs='tp'"),
     **dict.fromkeys(["cs", "ps", "bs", "ad"], "bs='cr'"),
-    **dict.fromkeys(["fs", "sz"], "a smooth for each level, as in g + s(x, by=g)"),
     "cp": "bs='cc'",
-    "re": "a parametric factor, as in factor(g)",
-    "mrf": "a smooth of the regions' coordinates, as in s(x, y)",
 }
 """What to use in place of each of mgcv's other bases."""
 
