@@ -42,7 +42,12 @@ class Cholesky:
 
     @cached_property
     def inverse(self) -> Array:
-        return self.inverse_root @ self.inverse_root.T
+        if len(self.R) < 300:
+            return self.inverse_root @ self.inverse_root.T
+        upper = lapack.dlauum(self.inverse_root)[0]  # a third of the work, for some copying
+        inverse = upper + upper.T
+        np.fill_diagonal(inverse, upper.diagonal())
+        return inverse
 
     @property
     def log_det(self) -> float:
@@ -56,6 +61,15 @@ def triangular_factor(M: Array) -> Array:
 
 def symmetric(M: Array) -> Array:
     return (M + M.T) / 2
+
+
+def semidefinite_root(M: Array) -> Array:
+    """L such that L L' = M, by pivoted Cholesky, which is far quicker than eigenvectors."""
+    size = np.sqrt(np.abs(M.diagonal()))
+    size[size == 0] = 1
+    L, pivots, rank, _ = lapack.dpstrf(M / np.outer(size, size), lower=True)
+    L[:, rank:] = 0
+    return size[:, None] * np.tril(L)[np.argsort(pivots)]
 
 
 def positive_root(M: Array) -> Array:

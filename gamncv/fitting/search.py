@@ -129,9 +129,8 @@ class Search:
     def descend(self, point: Point) -> Minimum:
         """Follow the scout for as long as that pays, and then leave the rest to BFGS."""
         control, curvature = self.score.control, np.zeros(self.n_rho)
-        for _ in range(
-            min(SCOUTING_ROUNDS * self.scouting, control.max_iterations - self.iterations)
-        ):
+        rounds = min(SCOUTING_ROUNDS, control.max_iterations - self.iterations)
+        for _ in range(rounds * self.scouting):
             proposal = self.scout(point).descend(point.x[: self.n_rho], sweeps=4)
             curvature = proposal.curvature
             if not proposal.gain > 0 or (reached := self.visit(proposal, point)) is None:

@@ -10,7 +10,7 @@ from gamncv.arrays import Array
 from gamncv.families.derivatives import Derivatives
 from gamncv.families.exponential import Exponential
 from gamncv.fitting.information import information
-from gamncv.fitting.linalg import Cholesky, positive_root
+from gamncv.fitting.linalg import Cholesky, positive_root, semidefinite_root
 from gamncv.fitting.problem import Problem
 from gamncv.fitting.rows import Chunk
 from gamncv.fitting.search import Optimum
@@ -86,7 +86,8 @@ class Posterior:
 
     def bayesian(self) -> Covariance:
         root = np.sqrt(self.scale) * self.precision.inverse_root
-        return Covariance("bayesian", root, root @ positive_root(self.whiten(self.information)))
+        noise = np.sqrt(self.scale) * self.precision.solve(semidefinite_root(self.information))
+        return Covariance("bayesian", root, noise)
 
     def frequentist(self) -> Covariance:
         root = self.bayesian().sampling_root
