@@ -63,12 +63,15 @@ class RandomCurves(Curves):
                 f"{self.term} has {len(factors)} factors, and bs='fs' takes one. Combine them "
                 "into one column, or use bs='sz'."
             )
+        natural, wiggliness = _natural(curve, table)
         # Penalty 0 has the wiggly columns, and each of the rest has a penalty to itself.
         owner = np.r_[np.zeros(curve.size - curve.null_dim), 1 : curve.null_dim + 1]
         owner = np.tile(owner, cells(factors))
-        owned = [1.0 * (owner == j) for j in range(curve.null_dim + 1)]
-        penalties = tuple(Penalty("", np.diag(on), int(on.sum())) for on in owned)
-        functions = ByLevel(factors, curve.functions @ _natural(curve, table))
+        penalties = tuple(
+            Penalty("", np.diag(weight * (owner == j)), int((owner == j).sum()))
+            for j, weight in enumerate([wiggliness] + [1.0] * curve.null_dim)
+        )
+        functions = ByLevel(factors, curve.functions @ natural)
         return Expansion(functions, penalties, len(owner), null_dim=0, centred=False)
 
 
@@ -108,9 +111,10 @@ class Deviations(Curves):
         return np.vstack([np.eye(free), -np.ones(free)])
 
 
-def _natural(curve: Expansion, table: Table) -> Array:
-    """The coefficients of functions that are orthogonal over the data: first the penalized ones,
-    whose penalty is a multiple of the identity, and then the rest. Each part has mean square one.
+def _natural(curve: Expansion, table: Table) -> tuple[Array, float]:
+    """The coefficients of functions that are orthogonal over the data, and a number c.
+
+    First come the penalized ones, whose penalty is c I. They have mean square one, as do the rest.
     """
 
     def squares(block: Block) -> Array:
@@ -125,4 +129,4 @@ def _natural(curve: Expansion, table: Table) -> Array:
     W = vectors / np.sqrt(values)
     W -= N @ (N.T @ G @ W)
     sizes, rotation = np.linalg.eigh(W.T @ G @ W)
-    return np.hstack([W @ rotation / np.sqrt(sizes.mean()), N])
+    return np.hstack([W @ rotation / np.sqrt(sizes.mean()), N]), 1 / sizes.mean()

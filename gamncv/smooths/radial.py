@@ -1,13 +1,13 @@
 """Evaluating thin plate splines: f(x) = sum_j delta_j eta(|x - knot_j|) + a polynomial.
 
 For penalty order m in d dimensions, eta(r) is r^(2m - d), times log r if d is even, with the
-sign that makes the penalty positive. Its constant factor cancels when penalties are scaled.
+sign that makes the penalty positive. Its `constant` factor is left to the penalty.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
-from math import comb
+from math import comb, factorial, gamma, pi
 
 import numpy as np
 import pandas as pd
@@ -150,3 +150,12 @@ def _binomial_terms(knots: Array, m: int) -> Array:
 
 def _sign(m: int, d: int) -> int:
     return (-1) ** (m + d // 2 + (d + 1) % 2)
+
+
+def constant(m: int, d: int) -> float:
+    """The factor in eta that makes delta' E delta the integral of squared derivatives (Wood 2003).
+
+    It cancels when penalties are scaled, and so matters only to variance components.
+    """
+    rest = abs(gamma(d / 2 - m)) if d % 2 else 2 / factorial(m - d // 2)
+    return float(rest / (4**m * pi ** (d / 2) * factorial(m - 1)))

@@ -73,7 +73,8 @@ class ThinPlate(Basis):
             mean_square = np.mean(at_knots**2, axis=0)
         else:
             mean_square = table.mean(lambda block: functions(block) ** 2)
-        raw = Expansion(functions, (Penalty("", delta.T @ E_delta, k - M),), size=k, null_dim=M)
+        S = delta.T @ E_delta / radial.constant(m, d)
+        raw = Expansion(functions, (Penalty("", S, k - M),), size=k, null_dim=M)
         return raw.reparameterized(np.diag(mean_square**-0.5))
 
     def _order(self) -> int:

@@ -115,6 +115,18 @@ def test_families_and_methods_agree(client, data, formula, family, method, sp):
     assert_same(*fits, 1e-5)
 
 
+def test_grouped_terms_learn_from_all_rows(client, data):
+    nb = {site: [other for other in (site - 1, site + 1) if 0 <= other < 26] for site in range(26)}
+    formula = (
+        "y ~ s(z, g, bs='re') + s(x, g, bs='fs', k=4, m=1) + s(t, g, bs='sz', k=4, id=1)"
+        " + s(factor(site), bs='mrf', k=5, xt=list(nb=nb))"
+    )
+    options = {"nei": nei.adjacent("site", nb, by="g"), "objects": {"nb": nb}, "sp": [1] * 5}
+    found, expected = (gam(formula, rows, **options) for rows in (spread(data), data))
+    # Eigenvectors' signs are arbitrary, so the coefficients need not agree.
+    assert_allclose(found.predict(data, se_fit=True), expected.predict(data, se_fit=True), 1e-6)
+
+
 def test_levels_and_knots_come_from_all_rows(client, data, monkeypatch):
     monkeypatch.setattr(teaching, "SAMPLE_ROWS", 20)
     monkeypatch.setattr(table, "FEW", 10)

@@ -4,16 +4,32 @@ suppressPackageStartupMessages(library(mgcv))
 
 or <- function(value, default) if (is.null(value)) default else value
 
+objects <- jsonlite::read_json("tests/mgcv/objects.json")
+maps <- c("lattice", "wider")
+objects[maps] <- lapply(objects[maps], lapply, unlist)
+objects$precision <- do.call(rbind, lapply(objects$precision, unlist))
+invisible(list2env(objects, globalenv()))
+
+# Standard deviations with their intervals, a row for each.
+components <- function(fit) {
+  if (!fit$method %in% c("REML", "ML") || !length(fit$sp)) return(list())
+  # It stops with an error where a term fixes its own sp.
+  capture.output(found <- tryCatch(gam.vcomp(fit), error = function(e) list(vc = list())))
+  unname(if (is.list(found)) found$vc else found)
+}
+
 fit_case <- function(case) {
   path <- if (is.null(case$data)) "data/sim.csv" else sprintf("gamncv/data/%s.csv", case$data)
   data <- read.csv(path, stringsAsFactors = TRUE)
   data$.weights <- if (is.null(case$weights)) 1 else data[[case$weights]]
+  if (is.null(case$data)) data$half <- factor(ifelse(data$z > 0.5, "high", "low"))
+  if ("wider" %in% case$objects) data$id <- factor(data$id, names(objects$wider))
   formula <- lapply(unlist(case$formula), as.formula)
   fit <- gam(
     if (length(formula) == 1) formula[[1]] else formula,
     family = eval(parse(text = or(case$family, "gaussian"))), data = data, weights = .weights,
     method = case$method, gamma = or(case$gamma, 1), scale = or(case$scale, 0),
-    select = or(case$select, FALSE),
+    select = or(case$select, FALSE), drop.unused.levels = FALSE,
     # Tight, so that differences are not mgcv's stopping rule.
     control = gam.control(epsilon = 1e-12, mgcv.tol = 1e-12, newton = list(conv.tol = 1e-10))
   )
@@ -34,7 +50,7 @@ fit_case <- function(case) {
     theta = I(as.numeric(theta)), response = c(response$fit),
     response_se = c(response$se.fit), parametric = unname(tables$p.table),
     smooth = or(unname(tables$s.table), list()), r_squared = tables$r.sq,
-    deviance_explained = tables$dev.expl,
+    deviance_explained = tables$dev.expl, components = components(fit),
     residuals = sapply(types, function(type) unname(residuals(fit, type)[rows]), simplify = FALSE)
   )
 }
