@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gamncv import progress
-from gamncv.arrays import Array
+from gamncv.arrays import Array, Mask
 from gamncv.errors import FitError
 from gamncv.fitting.bfgs import Minimum, Point, bfgs
 from gamncv.fitting.control import Control
@@ -120,6 +120,12 @@ class Search:
 
     def run(self, point: Point) -> Minimum:
         found = self.descend(point)
+        if self.scouting and _redundant(self.score.problem.penalty.diagonals > 0):
+            # Moving one rho at a time ends in corners that only a joint move can leave.
+            B, limits = self.first_hessian(point, np.zeros(self.n_rho)), self.score.control
+            plain = bfgs(self.score, point, B, self.bounds, limits.tolerance, limits.max_iterations)
+            if plain.failure is None and plain.point.value < found.point.value:
+                found = plain
         for _ in range(self.n_rho * self.scouting):
             if found.failure is not None or (better := self.better_valley(found.point)) is None:
                 break
@@ -200,6 +206,12 @@ def optimize(problem: Problem, criterion: Criterion, sp: Array, control: Control
         met_undefined=score.met_undefined,
         start_information=information,
     )
+
+
+def _redundant(touched: Mask) -> bool:
+    """Whether some penalty touches no coordinate that the others do not, as in bs="sz"."""
+    alone = touched & (touched.sum(axis=0) == 1)
+    return bool((touched.any(axis=1) & ~alone.any(axis=1)).any())
 
 
 def _first_point(score: Score, x: Array, at: Expansion) -> Point:
