@@ -3,9 +3,9 @@
 Text to terms: `parser` builds a `tree`, which `terms` sorts into parametric terms (multiplied out
 by `interactions`), smooths (with their `options`) and offsets.
 
-Data to checked variables: `frames` and `columns` reduce every dtype to a few kinds, `expressions`
-applies the permitted `functions` and `transforms`, and `sample` learns from the training rows the
-`variables` that the `encoder` replays on any others.
+Data to checked variables: `frames`, `columns` and `matrices` reduce every dtype to a few kinds,
+`expressions` applies the permitted `functions` and `transforms`, and `sample` learns from the
+training rows the `variables` that the `encoder` replays on any others.
 
 Terms and variables to a `design`: `layout` places the `parametric` terms and the smooths.
 """

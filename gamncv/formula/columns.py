@@ -9,9 +9,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from gamncv.arrays import Mask
+from gamncv.arrays import Array, Mask
 from gamncv.errors import DataError
 from gamncv.formula.factors import as_factor, how_to_convert
+from gamncv.formula.matrices import UnevenRows, as_matrix
 from gamncv.formula.times import to_days, zone_name
 
 NUMBER_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
@@ -22,8 +23,12 @@ DATE_OBJECTS = ("date", "datetime", "datetime64")
 class ColumnType:
     kind: Literal["number", "boolean", "text", "factor", "date", "duration"]
     timezone: str | None = None
+    width: int | None = None
+    """For a matrix, which has so many numbers in each cell."""
 
     def __str__(self) -> str:
+        if self.width:
+            return f"{self.width} numbers a row"
         if self.kind == "date":
             return f"dates {'with' if self.timezone else 'without'} a time zone"
         return {"text": "text", "factor": "categories"}.get(self.kind, f"{self.kind}s")
@@ -42,6 +47,10 @@ def read_column(series: pd.Series, name: str) -> Column:
     """The values may share memory with the series, so they are only to be read."""
     try:
         return _convert(series)
+    except UnevenRows as error:
+        raise DataError(
+            f"{name!r} is a matrix, but {error}. Give every row equally many numbers."
+        ) from None
     except (TypeError, ValueError, OverflowError, NotImplementedError) as error:
         raise DataError(
             f"Cannot use {name!r}, of type {series.dtype} ({error}). Convert it to numbers, "
@@ -56,6 +65,10 @@ def read_column_as(series: pd.Series, name: str, expected: ColumnType) -> Column
     if str(found) == str(expected) or not len(values):
         return column
     match expected.kind, found.kind:
+        case "number", _ if expected.width:
+            remedy = "Give it as many columns, or see smooth_estimates() for the function itself."
+        case _ if found.width:
+            remedy = "Give it one value for each row."
         case "text" | "factor", _:
             return Column(expected, as_factor(series.array), column.present)
         case "number", "boolean":
@@ -92,6 +105,8 @@ def _convert(series: pd.Series) -> Column:
         raise TypeError("its values are complex")
 
     objects = series.to_numpy(dtype=object, na_value=None)
+    if (matrix := as_matrix(objects)) is not None:
+        return _matrix(matrix)
     inferred = pd.api.types.infer_dtype(objects, skipna=True)
     if inferred in NUMBER_OBJECTS or (inferred.startswith("mixed") and _all_numbers(objects)):
         return _numbers(pd.Series(objects.astype(float)))
@@ -112,6 +127,14 @@ def _all_numbers(objects: Iterable[object]) -> bool:
 def _numbers(series: pd.Series) -> Column:
     values = series.to_numpy(dtype=float, na_value=np.nan)
     return Column(ColumnType("number"), values, ~np.isnan(values))
+
+
+def _matrix(values: Array) -> Column:
+    if values.shape[1] == 1:
+        return _numbers(pd.Series(values[:, 0]))
+    return Column(
+        ColumnType("number", width=values.shape[1]), values, np.isnan(values).sum(axis=1) == 0
+    )
 
 
 def _booleans(series: pd.Series) -> Column:

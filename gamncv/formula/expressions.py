@@ -11,7 +11,7 @@ import pandas as pd
 from gamncv.errors import DataError, FormulaError, GamError
 from gamncv.formula.columns import Column, read_column
 from gamncv.formula.frames import as_series
-from gamncv.formula.functions import FUNCTIONS
+from gamncv.formula.functions import FOR_MATRICES, FUNCTIONS
 from gamncv.formula.options import literal
 from gamncv.formula.transforms import TRANSFORMS, State
 from gamncv.formula.tree import Call, Constant, Name, Node, label, walk
@@ -22,6 +22,16 @@ CONSTANTS = {"pi": np.pi, "np.pi": np.pi}
 """A column of the same name comes first."""
 
 LISTS = ("c", "list", "rep", ":")
+
+NEAREST = {
+    "cut": "a column made by pd.cut()",
+    "lag": "a column made by .shift()",
+    "lo": "s()",
+    "Surv": "family='poisson' on follow-up split into intervals, with offset(log(length))",
+    "strata": "a factor, or by= in a smooth",
+    "matrix": "a column of the data that holds a 2-D array, or cbind(a, b, c)",
+}
+"""What to use in place of other functions that R's formulas often call."""
 
 Functions = Mapping[str, Callable[..., Any]]
 
@@ -88,10 +98,12 @@ class Evaluator:
     def _arguments(self, call: Call, block: Block) -> tuple[list[Any], dict[str, Any]]:
         arguments = [self._value(argument, block) for argument in call.arguments]
         keywords = {key: self._value(value, block) for key, value in call.keywords}
-        # NumPy would broadcast a matrix against a column, along the wrong axis.
         has_matrix = any(getattr(v, "ndim", 0) > 1 for v in (*arguments, *keywords.values()))
         if has_matrix and call.function not in self.functions:
-            raise TypeError("it takes single columns, and was given a matrix")
+            if builtin_name(call) not in FOR_MATRICES:
+                raise TypeError("it takes single columns, and was given a matrix")
+            arguments = list(map(_upright, arguments))
+            keywords = {key: _upright(value) for key, value in keywords.items()}
         return arguments, keywords
 
 
@@ -118,6 +130,13 @@ def check_defined(values: Any, name: str) -> None:
 
 def builtin_name(call: Call) -> str:
     return call.function.removeprefix("np.").removeprefix("numpy.")
+
+
+def _upright(value: Any) -> Any:
+    """Beside a matrix, NumPy would lay a column along the rows."""
+    if isinstance(value, pd.Categorical):
+        raise TypeError("it cannot combine a factor with a matrix")
+    return value[:, None] if getattr(value, "ndim", 0) == 1 else value
 
 
 def _call_own(
@@ -157,6 +176,8 @@ def _unknown_function(call: Call, functions: Functions) -> FormulaError:
         return FormulaError(f"{call} must be a term of its own, on the right of '~'.")
     if builtin_name(call) in ("bs", "ns", "cr", "cc"):
         return FormulaError(f"For the fixed spline {call}, write s(x, bs='cr', k=5, fx=TRUE).")
+    if nearest := NEAREST.get(call.function):
+        return FormulaError(f"A formula cannot call {call.function}(). The nearest is {nearest}.")
     known = [name for name in (*functions, *TRANSFORMS, *FUNCTIONS) if name[0].isalpha()]
     return FormulaError(
         f"A formula cannot call {call.function}(). {suggestion(call.function, known)} "

@@ -50,17 +50,30 @@ def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
 
 
 def as_series(values: Any, name: str) -> pd.Series:
-    """One column, from an array, a list or a Series of either library."""
+    """One column, from an array, a list, a Series or a frame. A matrix's cells are rows."""
     if isinstance(values, pd.Series):
         return values
     if _is_polars(values, "Series"):
         return _from_polars(values)
-    if isinstance(values, np.ndarray) and values.shape[1:] == (1,):
-        values = values[:, 0]
+    if isinstance(values, pd.DataFrame):
+        return as_series(values.to_numpy(na_value=np.nan), name).set_axis(values.index)
+    if _is_polars(values, "DataFrame"):
+        values = values.to_numpy()
+    if isinstance(values, np.ndarray) and values.ndim == 2:
+        return _from_matrix(values)
     try:
         return pd.Series(values)
     except (TypeError, ValueError) as error:
         raise DataError(f"{name!r} must hold one value for each row ({error}).") from None
+
+
+def _from_matrix(matrix: Any) -> pd.Series:
+    if np.ma.is_masked(matrix):
+        matrix = np.where(matrix.mask, None, matrix.data)
+    matrix = np.asarray(matrix)
+    if matrix.shape[1] == 1:
+        return pd.Series(matrix[:, 0])
+    return pd.Series(np.fromiter(matrix, object, len(matrix)))
 
 
 def _from_mapping(data: Mapping[str, Any]) -> pd.DataFrame:
@@ -78,7 +91,7 @@ def _from_mapping(data: Mapping[str, Any]) -> pd.DataFrame:
                 f"{first!r} has {n:,} values but {name!r} has {len(column):,}. "
                 "Give every column the same length."
             )
-    indexes = [values.index for values in data.values() if isinstance(values, pd.Series)]
+    indexes = [v.index for v in data.values() if isinstance(v, pd.Series | pd.DataFrame)]
     if not all(index.equals(indexes[0]) for index in indexes):
         raise DataError(
             "The Series in the data have different indexes. Match them by label with "
@@ -101,6 +114,8 @@ def _from_polars(column: Any) -> pd.Series:
     if dtype in (polars.Enum, polars.Categorical):
         levels = dtype.categories.to_list() if dtype == polars.Enum else None
         return pd.Series(pd.Categorical(column.to_list(), categories=levels))
+    if dtype == polars.Array and dtype.inner.is_numeric() and not column.has_nulls():
+        return as_series(column.to_numpy(), column.name)
     if dtype.is_nested() or dtype == polars.Object:
         return pd.Series(column.to_list(), dtype=object)
     series = pd.Series(column.to_numpy())

@@ -166,8 +166,10 @@ def _interaction(*variables: Any) -> pd.Categorical:
     return as_factor(pd.Categorical.from_codes(which.ravel(), categories=levels))
 
 
-def _cbind(first: Any, second: Any) -> Array:
-    return np.column_stack(np.broadcast_arrays(numbers(first), numbers(second)))
+def _cbind(*parts: Any) -> Array:
+    columns = [numbers(part) for part in parts]
+    n = max(len(np.atleast_1d(column)) for column in columns)
+    return np.column_stack([column if column.ndim else np.full(n, column) for column in columns])
 
 
 def _identity(x: Any) -> Any:
@@ -195,3 +197,10 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "interaction": _interaction,
     "cbind": _cbind,
 }
+FOR_MATRICES = {
+    *ARITHMETIC,
+    *LOGIC,
+    *" ".join(ELEMENTWISE).split(),
+    *["(", "I", "==", "!=", "log", "round", "clip", "ifelse", "where", "cbind"],
+}
+"""The functions that take matrices too."""

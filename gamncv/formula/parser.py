@@ -6,6 +6,7 @@ handed to Python to run.
 """
 
 import re
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -64,6 +65,21 @@ def parse(text: str) -> tuple[Node | None, Node]:
             "Use fewer terms or shorter names."
         )
     return Parser(text).formula()
+
+
+def split_list(text: str) -> list[str]:
+    """The formulas of R's "list(y ~ s(x), ~ s(z))", or else the one that the text is."""
+    listed = re.fullmatch(r"\s*list\s*\((.*)\)\s*", text, re.DOTALL)
+    if listed is None or len(text) > MAX_LENGTH:
+        return [text]
+    inside, depth, commas = listed[1], 0, [-1]
+    for token in TOKEN.finditer(inside):
+        depth += (token[0] in ("(", "[", "{")) - (token[0] in (")", "]", "}"))
+        if depth < 0:
+            return [text]
+        if depth == 0 and token[0] == ",":
+            commas.append(token.start())
+    return [inside[start + 1 : end].strip() for start, end in pairwise([*commas, len(inside)])]
 
 
 class Parser:
@@ -192,6 +208,8 @@ class Parser:
 
     def error(self, expected: str) -> FormulaError:
         kind, text, position = self.next
+        if text in ("$", "["):
+            expected += ". It has no subscripts, so make a column, or pass a value in objects="
         if kind == "end":
             found = "ends"
         elif kind == "stray" and text in "'\"`":

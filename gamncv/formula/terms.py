@@ -7,9 +7,10 @@ from itertools import count, repeat
 from gamncv.errors import FormulaError
 from gamncv.formula.interactions import Product, expand
 from gamncv.formula.options import NO_OBJECTS, Objects, literal
-from gamncv.formula.parser import parse
-from gamncv.formula.tree import Call, Constant, Node, is_call, label
+from gamncv.formula.parser import parse, split_list
+from gamncv.formula.tree import Call, Constant, Node, is_call, label, walk
 from gamncv.smooths import Spec
+from gamncv.smooths.registry import find_basis
 
 SMOOTHS = ("s", "te", "ti", "t2")
 
@@ -42,7 +43,7 @@ def read_formulas(
     formula: str | Sequence[str], objects: Objects = NO_OBJECTS
 ) -> tuple[Node, list[Formula]]:
     """The response, and the terms of each formula. Options may name the `objects`."""
-    texts = [formula] if isinstance(formula, str) else formula
+    texts = split_list(formula) if isinstance(formula, str) else formula
     if not (isinstance(texts, Sequence) and texts and all(isinstance(t, str) for t in texts)):
         raise FormulaError(
             "The formula must be a string such as 'y ~ s(x)', or a list of strings with one for "
@@ -67,7 +68,8 @@ def _shared_predictors(left: Node, K: int) -> tuple[int, ...]:
             raise FormulaError(
                 f"Only the first formula has a response, but a later one starts with {left}. "
                 "Write '~ s(z)' for a further linear predictor, or '1 + 2 ~ s(z) - 1' for terms "
-                f"that predictors share, with numbers from 1 to {K}."
+                f"that predictors share, with numbers from 1 to {K}. For several responses, as "
+                "in mgcv's mvn, fit a model to each."
             )
         numbers.add(literal(node) - 1)
     return tuple(sorted(numbers))
@@ -157,6 +159,10 @@ def _smooth(call: Call, position: int, objects: Objects) -> SmoothCall:
     try:
         options = {key: literal(value, objects) for key, value in keywords.items()}
     except FormulaError as error:
+        # There is no use in passing the objects of a basis that does not exist.
+        for bs in walk(keywords["bs"]) if "bs" in keywords else ():
+            if isinstance(bs, Constant) and isinstance(bs.value, str):
+                find_basis(str(call), bs.value)
         raise FormulaError(f"{call}: {error}") from None
     keys = tuple(map(label, call.arguments))
     spec = Spec(call.function, keys, None if by is None else label(by), options, position)

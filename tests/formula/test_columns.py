@@ -93,7 +93,7 @@ def test_a_single_value_in_a_dict_fills_its_column():
         (np.zeros((3, 2)), "not ndarray"),
         (pl.LazyFrame({"x": [1]}), "collect"),
         ({"x": [1, 2], "y": [1]}, "same length"),
-        ({"x": np.zeros((3, 2))}, "one value for each row"),
+        ({"x": np.zeros((3, 2, 2))}, "one value for each row"),
         ({"x": pd.Series([1, 2]), "y": pd.Series([1, 2], index=[1, 0])}, "different indexes"),
     ],
 )
@@ -122,7 +122,7 @@ def test_numbers_as_text_are_a_factor_only_on_request(values, shown):
     assert len(read("y ~ v", data.astype({"v": "category"}))[0].names) == len(set(values))
 
 
-@pytest.mark.parametrize("values", [[1j, 2j], [[1], [2]]])
+@pytest.mark.parametrize("values", [[1j, 2j], [[[1]], [[2]]]])
 def test_unusable_types_are_refused(values):
     with pytest.raises(DataError, match="Cannot use 'v'"):
         read("y ~ v", pd.DataFrame({"y": [1, 2], "v": values}))

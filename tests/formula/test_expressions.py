@@ -100,7 +100,7 @@ def test_dates_in_expressions_are_days(frame):
         ("poly(x, 1e9)", FormulaError, "degree"),
         ("scale(0 * x)", FormulaError, "do not vary"),
         ("relevel(g, ref='A')", FormulaError, "Did you mean 'a'"),
-        ("I(poly(x, 1) * z)", FormulaError, "matrix"),
+        ("scale(poly(x, 1))", FormulaError, "matrix"),
         ("s(poly(x, 2), z)", FormulaError, "matrices"),
     ],
 )

@@ -157,3 +157,21 @@ def test_any_text_gives_a_design_or_a_gam_error(frame, seed):
         assert (design.matrix(table.columns) == design.matrix(sample.table.columns)).all(), text
         designs += 1
     assert designs > 20
+
+
+def test_rs_list_of_formulas_is_read_from_one_string():
+    _, formulas = read_formulas("list(y ~ te(x, z, k=c(4, 5)) + I(g == 'a,)'),\n ~ s(z))")
+    assert [f.text for f in formulas] == ["y ~ te(x, z, k=c(4, 5)) + I(g == 'a,)')", "~ s(z)"]
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("y ~ s(d$x)", "no subscripts"),
+        ("y ~ X[, 1]", "no subscripts"),
+        ("y ~ s(x, z, bs='so', xt=list(bnd=boundary))", "nearest is"),
+    ],
+)
+def test_what_r_has_and_we_lack_is_explained(text, message):
+    with pytest.raises(FormulaError, match=message):
+        read_formulas(text)
