@@ -65,6 +65,17 @@ def test_the_quantile_curves_are_calibrated_and_in_order(run):
     assert re.search(r"^Crossings.*: 0\s", printed, flags=re.MULTILINE)
 
 
+def test_in_the_forest_ncv_is_nearer_the_truth_and_less_sure_of_noise(run):
+    _, printed = run("forest_health")
+    reml, ncv = re.findall(r"error (\S+), 95% bands cover (\S+)", printed)
+    assert float(ncv[0]) < float(reml[0])
+    assert float(reml[1]) < 0.8 < 0.9 < float(ncv[1])
+    tests = re.findall(r"^s\((\w+)\) +\S+ +(\S+) +\S+ +(\S+)", printed, flags=re.MULTILINE)
+    p = {name: (float(by_reml), float(by_ncv)) for name, by_reml, by_ncv in tests}
+    assert all(max(p[name]) < 0.001 for name in ("age", "drought", "wetness"))
+    assert all(p[name][0] < p[name][1] for name in ("slope", "nitrate", "diversity"))
+
+
 def test_outliers_move_least_squares_far_more_than_the_huber_loss(run):
     _, printed = run("own_loss")
     squares, huber = map(float, re.findall(r"(?:Least squares|Pseudo-Huber) +(\S+)", printed))
