@@ -99,7 +99,7 @@ def test_parametric_terms_appear_only_when_named():
     ("options", "message"),
     [
         ({"terms": "s(xx)"}, r"Did you mean 's\(x\)'"),
-        ({"terms": "poly(z, 2)"}, "predict"),
+        ({"terms": "(Intercept)"}, "coef"),
         ({"n": 1}, "2 or more"),
         ({"level": 95}, "between 0 and 1"),
         ({"too_far": -1}, "unit square"),

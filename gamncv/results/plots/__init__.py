@@ -1,10 +1,11 @@
 """Pictures of a fit's terms. Importing this package imports matplotlib.
 
-`figure` chooses the terms and lays out their `panels`, which draw the frames of
-`results.estimates` against the covariates' `scales`, with the `observations` beneath.
+`figure` chooses the terms and lays out their `panels`. Each `panel`, one of the `profiles` or
+`maps`, draws a frame of `results.estimates` against the covariates' `scales`,
+over the `observations`.
 """
 
 from gamncv.results.plots.figure import plot
-from gamncv.results.plots.panels import Style
+from gamncv.results.plots.panel import Style
 
 __all__ = ["Style", "plot"]

@@ -12,8 +12,9 @@ from matplotlib.figure import Figure
 from gamncv.errors import GamError
 from gamncv.formula import Design, Term
 from gamncv.inference.estimate import Estimate
-from gamncv.results.estimates import Effect, Grid, choose_terms, has_grid
-from gamncv.results.plots.panels import Style, panels_of
+from gamncv.results.estimates import Effect, Grid, choose_terms
+from gamncv.results.plots.panel import Style
+from gamncv.results.plots.panels import panels_of
 
 PANEL_SIZE = 0.6
 """Of one panel among several, relative to the user's figure.figsize."""
@@ -45,11 +46,10 @@ class TermFigure(Figure):
 def _terms(design: Design, labels: str | Sequence[str] | None) -> list[Term]:
     terms = choose_terms(design, labels)
     if labels is None and not terms:
-        terms = [term for term in design.terms if has_grid(design, term)]
+        terms = [term for term in design.terms if term.variables]
     if not terms:
         raise GamError(
-            f"There is nothing to draw for {'; '.join(design.formulas)}. A plot needs a smooth, "
-            "or a term in plain numbers or factors."
+            f"There is nothing to draw for {'; '.join(design.formulas)}. Add a covariate."
         )
     return terms
 

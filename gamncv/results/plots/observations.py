@@ -27,10 +27,11 @@ def rug_values(x: Array) -> Array:
 
 
 def has_partial_residuals(effect: Effect) -> bool:
-    """Whether the data scatter about one curve, as they do not if `by` scales it row by row."""
+    """Whether the data scatter about the curve: not if `by` scales it, or a row sums over it."""
     smooth = effect.term.smooth
     scaled = smooth is not None and smooth.by is not None and smooth.level is None
-    return 0 in effect.term.predictors and not scaled and not effect.held
+    summed = not all(covariate.one_a_row for covariate in effect.covariates)
+    return 0 in effect.term.predictors and not scaled and not summed
 
 
 def partial_residuals(effect: Effect, which: Index) -> Array:

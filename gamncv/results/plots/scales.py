@@ -59,7 +59,7 @@ class Scale:
             ticks = range(0, len(levels), 1 + (len(levels) - 1) // MOST_TICKS)
             names = [levels[j] for j in ticks]
             axis.set_ticks(ticks, [literal(name) for name in names])
-            if len(names) * max(map(len, names)) > LEVEL_CHARACTERS:
+            if len(names) * max(map(len, names)) >= LEVEL_CHARACTERS:
                 axis.set_tick_params(labelrotation=90)
 
 
