@@ -1,11 +1,11 @@
-"""Degrees of freedom for AIC that allow for the smoothing parameters having been estimated."""
+"""What the estimation of smoothing parameters adds to the covariance, and so to AIC."""
 
 import numpy as np
 from scipy.linalg import rq
 
 from gamncv.arrays import Array
 from gamncv.fitting.coordinates import Coordinates
-from gamncv.fitting.linalg import symmetric
+from gamncv.fitting.linalg import symmetric, triangular_factor
 from gamncv.fitting.newton import Fit
 from gamncv.fitting.search import Optimum, Score
 from gamncv.inference.posterior import Posterior
@@ -15,28 +15,31 @@ FLAT = 1e-7
 """A curvature of the score that cannot be told from zero."""
 
 
-def corrected_df(
+def correction(
     score: Score, optimum: Optimum, posterior: Posterior, coordinates: Coordinates
-) -> float:
-    """tr(V_c I) / phi, for the covariance V_c of Wood, Pya and Säfken (2016, section 4).
+) -> Array:
+    """A root of V_c - V_b, for the covariance V_c of Wood, Pya and Säfken (2016, section 4).
 
     V_c adds to V_b the effects of uncertainty in rho and theta on the estimate of beta, and on
-    the Cholesky factor of its covariance. The result is capped at tr(2F - F²).
+    the Cholesky factor of its covariance.
     """
-    free, fisher, tau = np.flatnonzero(score.sp < 0), posterior.information, posterior.edf.sum()
-    if not len(free):
-        return float(tau)
+    if not (free := int((score.sp < 0).sum())):
+        return np.zeros((len(posterior.beta), 0))
     Omega, J = curvature(score, optimum)
     curvatures, axes = np.linalg.eigh(Omega)
     curvatures = np.maximum(curvatures, 0)
-    spread = (J @ axes)[:, curvatures > FLAT] / np.sqrt(curvatures[curvatures > FLAT])
-    of_estimate = np.vdot(spread, fisher @ spread) / posterior.scale
+    of_estimate = (J @ axes)[:, curvatures > FLAT] / np.sqrt(curvatures[curvatures > FLAT])
 
     prior = 0.1 if score.problem.family.K == 1 else 0.02
-    variance = ((axes / (curvatures + prior)) @ axes.T)[: len(free), : len(free)]
+    spread = axes[:free] * np.sqrt(posterior.scale / (curvatures + prior))
     B = _factor_slopes(score, optimum.fit, posterior, coordinates)
-    of_factor = np.vdot(variance, np.einsum("jab,kab->jk", B, fisher @ B))
-    return float(min(tau + of_estimate + of_factor, posterior.reference_df.sum()))
+    return np.hstack([of_estimate, *np.tensordot(triangular_factor(spread.T), B, 1)])
+
+
+def corrected_df(posterior: Posterior, correction: Array) -> float:
+    """tr(V_c I) / phi, capped at tr(2F - F²)."""
+    added = np.vdot(correction, posterior.information @ correction) / posterior.scale
+    return float(min(posterior.edf.sum() + added, posterior.reference_df.sum()))
 
 
 def curvature(score: Score, optimum: Optimum) -> tuple[Array, Array]:

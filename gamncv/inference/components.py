@@ -1,15 +1,12 @@
 """Smoothing parameters read as variances: a penalty sp S is a prior of precision sp S / phi."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from gamncv.arrays import Array
-from gamncv.fitting.control import Control
 from gamncv.fitting.problem import Problem
-from gamncv.fitting.search import Score
 from gamncv.formula import Design
 from gamncv.inference.aic import FLAT, curvature
 from gamncv.inference.estimate import Estimate
@@ -39,13 +36,12 @@ def components(estimate: Estimate) -> Components:
 def _scale_and_root(estimate: Estimate, problem: Problem) -> tuple[float, Array]:
     """The score's own phi, and a root of the covariance of the free rho and then log phi."""
     model, method, optimum = estimate.model, estimate.method, estimate.optimum
-    criterion = method.criterion(model, problem, estimate.coordinates)
-    control = replace(estimate.control, max_newton=Control().max_newton)
-    hessian, _ = curvature(Score(problem, criterion, model.sp, control), optimum)
+    score = estimate.score_function(problem)
+    hessian, _ = curvature(score, optimum)
     curvatures, axes = np.linalg.eigh(hessian)
     root, free = axes / np.sqrt(np.maximum(np.abs(curvatures), FLAT)), model.sp < 0
     of_rho = root[: free.sum()]
-    if criterion.estimates_scale:
+    if score.criterion.estimates_scale:
         return float(np.exp(optimum.theta[-1])), np.vstack([of_rho, root[-1]])
     if model.scale is not None:
         return model.scale, np.vstack([of_rho, np.zeros(len(root))])

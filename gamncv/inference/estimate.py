@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -15,16 +16,17 @@ from gamncv.errors import GamError, GamWarning
 from gamncv.fitting.control import Control
 from gamncv.fitting.coordinates import Coordinates
 from gamncv.fitting.criterion import Criterion
+from gamncv.fitting.linalg import triangular_factor
 from gamncv.fitting.model import Model
 from gamncv.fitting.problem import Problem
 from gamncv.fitting.search import Optimum, Score
 from gamncv.inference import sandwich
-from gamncv.inference.aic import corrected_df
+from gamncv.inference.aic import corrected_df, correction
 from gamncv.inference.goodness import Goodness, aic_log_likelihood
 from gamncv.inference.posterior import Covariance, Posterior
 from gamncv.threads import share_cores
 
-COVARIANCES = ("bayesian", "frequentist", "jackknife", "neighbourhood")
+COVARIANCES = ("bayesian", "frequentist", "jackknife", "neighbourhood", "unconditional")
 
 
 class Validation(NamedTuple):
@@ -87,10 +89,26 @@ class Estimate:
                 f"The folds '{self.model.nei!r}' do not say which rows are correlated, so there "
                 "is no neighbourhood covariance. Fit with nei=window(...), radius(...) or the like."
             )
+        if kind == "unconditional" and not self.method.marginal:
+            raise GamError(
+                "The unconditional covariance takes the uncertainty of sp from the marginal "
+                f"likelihood, and this fit is by {self.criterion_name}. Fit with method='REML' or "
+                "'ML', or use the default covariance."
+            )
         if kind not in self.covariances:
             with self.reopened() as problem:
                 self._add_covariance(kind, problem, None)
         return self.covariances[kind]
+
+    def root(self, kind: str | None = None) -> Array:
+        """Of a covariance in mgcv's parameterization."""
+        return self.coordinates.restore(self.covariance(kind).root)
+
+    def unconditional(self) -> Self:
+        """The same estimate, with the unconditional covariance standing in for its default."""
+        wider, other = self.covariance("unconditional"), copy(self)
+        other.covariances = self.covariances | {self.default_covariance: wider}
+        return other
 
     def _add_covariance(self, kind: str, problem: Problem, ncv: NCV | None) -> None:
         fit, posterior = self.optimum.fit, self.posterior
@@ -98,6 +116,10 @@ class Estimate:
             plans = (ncv or self.plain_ncv(problem)).plans
             quadratic = self.method.name == "QNCV" and problem.family.has_likelihood
             found = sandwich.neighbourhood(problem, fit, posterior, plans, quadratic)
+        elif kind == "unconditional":
+            given = self.covariance()
+            root = triangular_factor(np.hstack([given.root, self._correction(problem)]).T).T
+            found = replace(given, kind=kind, root=root)
         elif kind == "jackknife":
             found = sandwich.jackknife(problem, fit, posterior)
         else:
@@ -108,6 +130,16 @@ class Estimate:
     def reopened(self) -> Iterator[Problem]:
         with share_cores(len(self.posterior.beta)):
             yield self.model.problem()[0]
+
+    def score_function(self, problem: Problem) -> Score:
+        """The criterion, with each fit run to convergence whatever limit the user set."""
+        criterion = self.method.criterion(self.model, problem, self.coordinates)
+        control = replace(self.control, max_newton=Control().max_newton)
+        return Score(problem, criterion, self.model.sp, control)
+
+    def _correction(self, problem: Problem) -> Array:
+        score = self.score_function(problem)
+        return correction(score, self.optimum, self.posterior, self.coordinates)
 
     def plain_ncv(self, problem: Problem) -> NCV:
         return Method("NCV").ncv(self.model, problem, self.coordinates)
@@ -169,8 +201,5 @@ class Estimate:
         df = float(self.posterior.edf.sum())
         if self.method.marginal:
             with self.reopened() as problem:
-                criterion = self.method.criterion(model, problem, self.coordinates)
-                control = replace(self.control, max_newton=Control().max_newton)
-                score = Score(problem, criterion, model.sp, control)
-                df = corrected_df(score, optimum, self.posterior, self.coordinates)
+                df = corrected_df(self.posterior, self._correction(problem))
         return float(2 * (df + (model.scale is None) + len(self.theta) - fitness))
