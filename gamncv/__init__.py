@@ -12,6 +12,7 @@ from gamncv.errors import (
     NeighbourhoodError,
 )
 from gamncv.fitting.control import Control
+from gamncv.results.draw import draw
 from gamncv.results.gam import GAM
 from gamncv.results.quantiles import Quantiles
 from gamncv.results.summary import Summary
@@ -31,6 +32,7 @@ __all__ = [
     "Quantiles",
     "Summary",
     "datasets",
+    "draw",
     "families",
     "gam",
     "nei",

@@ -1,7 +1,7 @@
 """The fitted model that `gam()` returns."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,18 +12,15 @@ from gamncv.families import Family
 from gamncv.formula import is_dask
 from gamncv.inference.estimate import Estimate
 from gamncv.nei import Neighbourhood
-from gamncv.results.estimates import Grid, smooth_estimates
+from gamncv.results.effects import Effects
 from gamncv.results.predict import aligned, predict
 from gamncv.results.predictive import Predictive
 from gamncv.results.residuals import residuals
 from gamncv.results.summary import Summary, summarize
 from gamncv.results.tables import variance_table
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-
-class GAM:
+class GAM(Effects):
     """A fitted generalized additive model, as returned by `gam()`.
 
     >>> from gamncv import datasets, gam
@@ -136,9 +133,10 @@ class GAM:
         """The covariance of `coef`: by default the one that bands and tests use.
 
         `kind` is "bayesian", "frequentist", "jackknife" or "neighbourhood". All but the
-        frequentist one include an allowance for smoothing bias.
+        frequentist one include an allowance for smoothing bias. Under REML and ML there is also
+        "unconditional", mgcv's Vc, which allows for the uncertainty of `sp`.
         """
-        root = self._estimate.coordinates.restore(self._estimate.covariance(kind).root)
+        root = self._estimate.root(kind)
         names = list(self._estimate.model.design.names)
         return pd.DataFrame(root @ root.T, names, names)
 
@@ -152,6 +150,7 @@ class GAM:
         exclude: str | Sequence[str] | None = None,
         *,
         weights: Any = None,
+        unconditional: bool = False,
     ) -> Any:
         """One row for each row of `newdata` (by default the fit's data), NaN where it has gaps.
 
@@ -164,8 +163,15 @@ class GAM:
         `interval="prediction"` is for a new response, around its mean. It allows for the error
         in the linear predictors, and takes the new rows' prior `weights` as `simulate` does.
 
+        Under REML and ML, `unconditional` errors and intervals allow for the uncertainty of `sp`.
+
         A Dask frame gives lazy Dask results, with the same partitions.
         """
+        if unconditional:
+            if not (se_fit or interval):
+                raise GamError("unconditional=True widens errors. Add se_fit=True or interval=.")
+            options = type, se_fit, interval, level, exclude
+            return GAM(self._given(unconditional)).predict(newdata, *options, weights=weights)
         if is_dask(newdata):
             from gamncv.cluster.lazy import by_partition
 
@@ -222,54 +228,6 @@ class GAM:
         ['s(factor(week))', 'scale']
         """
         return variance_table(self._estimate, level)
-
-    def smooth_estimates(
-        self,
-        terms: str | Sequence[str] | None = None,
-        *,
-        n: int | None = None,
-        level: float = 0.95,
-        too_far: float = 0.1,
-    ) -> pd.DataFrame:
-        """Each smooth on a grid, with its standard error and band, as one tidy frame.
-
-        The columns are `term`, `by_level`, `estimate`, `se`, `lower` and `upper`, and then one
-        for each covariate, with "_" appended if its name is among those. Estimates are on the
-        link scale, with a numeric `by` set to 1, and bands are pointwise.
-
-        `terms` takes labels as in the summary, parametric ones too; "s(x)" covers every level
-        of a factor `by`. `n` is the number of points along each axis. A surface is NaN where no
-        datum lies within `too_far` on the unit square, unless that is 0. Covariates beyond the
-        first two are held at a few of their quantiles.
-        """
-        return smooth_estimates(self._estimate, terms, Grid(n, level, too_far))
-
-    def plot(
-        self,
-        terms: str | Sequence[str] | None = None,
-        *,
-        residuals: bool = False,
-        rug: bool = True,
-        n: int | None = None,
-        level: float = 0.95,
-        too_far: float = 0.1,
-        ax: Any = None,
-        **line: Any,
-    ) -> "Figure":
-        """Draw `smooth_estimates()`: curves with bands, and surfaces as contours.
-
-        Parametric terms are drawn if `terms` names them, or if there are no smooths. `rug`
-        marks the data's positions. `residuals` adds partial residuals to the curves and factors
-        of the first linear predictor, except where `by` is numeric. Both are thinned if many.
-
-        `ax` is an Axes for each panel; without it a figure is made. Other keywords style the
-        lines of curves and factors, so that fits can be overlaid:
-        `other.plot("s(x)", ax=ax, color="C1", linestyle="--", label="REML")`.
-        """
-        from gamncv.results.plots import Style, plot
-
-        grid, style = Grid(n, level, too_far), Style(residuals, rug, line)
-        return plot(self._estimate, terms, grid, style, ax)
 
     def _at_hand(self) -> pd.Series:
         """Fitted values at the rows in this process: all of them, or a sample of a Dask frame."""

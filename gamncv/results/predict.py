@@ -36,7 +36,7 @@ def predict(
     design = estimate.model.design
     table, complete, index, excluded = encoded(estimate, newdata, exclude)
     uncertain = se_fit or interval is not None
-    root = estimate.coordinates.restore(estimate.covariance().root) if uncertain else None
+    root = estimate.root() if uncertain else None
     predictor = Predictor(estimate, excluded, root, critical_value(level))
     with share_cores(len(design.names)):
         blocks = table.map(getattr(predictor, type))
@@ -59,7 +59,7 @@ def encoded(
 ) -> tuple[Table, Mask, pd.Index, list[str]]:
     """The complete rows, which they are, the index of all rows, and the excluded terms' labels."""
     design = estimate.model.design
-    excluded = _excluded(design.terms, exclude)
+    excluded = excluded_labels(design.terms, exclude)
     if newdata is None:
         sample = estimate.model.data.whole.sample
         return sample.table, sample.complete, sample.index, excluded
@@ -132,6 +132,15 @@ class Predictor:
         return {"fit": fit, "se": se, "lower": fit - self.z * se, "upper": fit + self.z * se}
 
 
+def outputs(estimate: Estimate, type: str) -> list[str]:
+    """The names of what is predicted on either scale, as the `term` of a tidy frame."""
+    if type not in TYPES[:2]:
+        raise GamError(f"type must be 'response' or 'link', not {type!r}.")
+    labels = Predictor(estimate, [], None, 0.0).labels(type)
+    single = estimate.model.design.response if type == "response" else "eta"
+    return [single] if labels == ["fit"] else labels
+
+
 def transformed(f: Any, eta: Array, theta: Array, V: Array, z: float) -> tuple[Array, Array, Array]:
     """The standard error of f(eta) by the delta method, and an interval for it.
 
@@ -182,7 +191,7 @@ def _lengths(Z: Array) -> Array:
     return np.sqrt(np.vecdot(Z, Z))
 
 
-def _excluded(terms: Sequence[Term], exclude: str | Sequence[str] | None) -> list[str]:
+def excluded_labels(terms: Sequence[Term], exclude: str | Sequence[str] | None) -> list[str]:
     labels = [term.label for term in terms]
     known = {label.replace(" ", ""): label for label in labels}
     wanted = [] if exclude is None else [exclude] if isinstance(exclude, str) else list(exclude)

@@ -8,18 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamncv.arrays import Array, Index
+from gamncv.arrays import Array, Index, Mask
 from gamncv.formula import Design, Term, Variable
 from gamncv.inference.estimate import Estimate
+from gamncv.results.estimates.band import Band
 from gamncv.results.estimates.covariates import Covariate, covariates_of
 from gamncv.results.estimates.grid import Grid, crossed, far_from
 from gamncv.results.estimates.sums import without_cancelling
-from gamncv.results.predict import critical_value
+from gamncv.results.estimates.tidy import NUMBERS, free_name, tidy
 from gamncv.smooths.random_effect import RandomEffect
 from gamncv.smooths.registry import BASES
 from gamncv.table import Block, Table, stack
-
-COLUMNS = ["term", "by_level", "estimate", "se", "lower", "upper"]
 
 CURVE_POINTS = 200
 POINTS_A_COEFFICIENT = 5
@@ -36,14 +35,17 @@ class Effect:
     estimate: Estimate
     term: Term
     grid: Grid
+    band: Band
 
     @property
     def design(self) -> Design:
         return self.estimate.model.design
 
     @property
-    def by_level(self) -> Any:
-        return self.term.smooth.level if self.term.smooth else None
+    def labels(self) -> dict[str, Any]:
+        """The frame's first columns."""
+        level = self.term.smooth.level if self.term.smooth else None
+        return {"term": self.term.label, "by_level": level}
 
     @property
     def bases(self) -> tuple[Any, ...]:
@@ -94,19 +96,19 @@ class Effect:
         return [key for key in self.variables if key not in self.axes]
 
     def column(self, key: str) -> str:
-        """A covariate's name in the frame: one called "se", say, becomes "se_"."""
-        name = key
-        while name in COLUMNS or (name != key and name in self.design.variables):
-            name += "_"
-        return name
+        return free_name(key, [*self.labels, *NUMBERS], self.design.variables)
+
+    def informs(self, columns: Block) -> Index:
+        """The rows of the term's `by` level."""
+        if (smooth := self.term.smooth) and smooth.by and smooth.level is not None:
+            return np.flatnonzero(columns[smooth.by] == smooth.level)
+        return np.arange(len(columns[self.term.variables[0]]))
 
     @cached_property
     def rows(self) -> Index:
-        """The complete rows that inform the term: of its `by` level, and of positive weight."""
-        shard, smooth = self.estimate.model.data.glimpse, self.term.smooth
-        rows = np.arange(shard.sample.table.n)
-        if smooth and smooth.by and smooth.level is not None:
-            rows = rows[shard.sample.table.columns[smooth.by] == smooth.level]
+        """The complete rows that inform the term, and are of positive weight."""
+        shard = self.estimate.model.data.glimpse
+        rows = self.informs(shard.sample.table.columns)
         weighted = rows[shard.observed.w[rows] > 0]
         return weighted if len(weighted) else rows
 
@@ -126,38 +128,60 @@ class Effect:
             return self.term.smooth.functions(block)
         return self.design.term_matrix(self.term, block)
 
+    def own(self, B: Array) -> Array:
+        """The rows of B, which has one for each coefficient, that `matrix` multiplies."""
+        smooth, B = self.term.smooth, B[self.term.columns]
+        if smooth and smooth.null_dim and not self.covariates[0].one_a_row:
+            return without_cancelling(smooth, self.estimate.model.data.glimpse.sample.table) @ B
+        return B
+
+    @cached_property
+    def points(self) -> Table:
+        """One slice after another. Within each, the first axis changes fastest."""
+        if self.is_random:
+            return self._groups()
+        return crossed({key: self._margin(key) for key in self.axes + self.held})
+
+    @property
+    def places(self) -> dict[str, Any]:
+        """The points, as a frame shows them."""
+        return {
+            self.column(k): v.restore(self.points.columns[k]) for k, v in self.variables.items()
+        }
+
+    @cached_property
+    def far(self) -> Mask:
+        if len(self.axes) < 2 or self.grid.too_far == 0:
+            return np.zeros(self.points.n, bool)
+        at, data = stack(self.points.columns, self.axes), stack(self.data, self.axes)
+        return far_from(data, at, self.grid.too_far)
+
+    def values(self, B: Array) -> Array:
+        """At the points, for each column of coefficients."""
+        B = self.own(B)
+        values = np.vstack(self.points.map(lambda block: self.matrix(block) @ B))
+        return np.where(self.far[:, None], np.nan, values)
+
     @cached_property
     def frame(self) -> pd.DataFrame:
-        """One slice after another. Within each, the first axis changes fastest."""
-        points = self._groups() if self.is_random else self._points()
-        fit, se = self._evaluate(points)
-        if len(self.axes) == 2 and self.grid.too_far > 0:
-            at, data = stack(points.columns, self.axes), stack(self.data, self.axes)
-            far = far_from(data, at, self.grid.too_far)
-            fit[far] = se[far] = np.nan
-        margin = critical_value(self.grid.level) * se
-        by_level = pd.Series([self.by_level] * points.n, dtype=object)
-        values = [self.term.label, by_level, fit, se, fit - margin, fit + margin]
-        covariates = {
-            self.column(key): variable.restore(points.columns[key])
-            for key, variable in self.variables.items()
-        }
-        return pd.DataFrame(dict(zip(COLUMNS, values, strict=True)) | covariates)
-
-    def _evaluate(self, points: Table) -> Array:
-        """The term and its standard error, as two rows."""
-        estimate, columns = self.estimate, self.term.columns
-        root = estimate.coordinates.restore(estimate.covariance().root)[columns]
-        beta, smooth = estimate.beta[columns], self.term.smooth
-        if smooth and smooth.null_dim and not self.covariates[0].one_a_row:
-            P = without_cancelling(smooth, estimate.model.data.glimpse.sample.table)
-            beta, root = P @ beta, P @ root
+        both = self.own(np.column_stack([self.estimate.beta, self.estimate.root()]))
+        beta, root = both[:, 0], both[:, 1:]
 
         def at(block: Block) -> Array:
             X = self.matrix(block)
             return np.array([X @ beta, np.linalg.norm(X @ root, axis=1)])
 
-        return np.hstack(points.map(at))
+        fit, se = np.where(self.far, np.nan, np.hstack(self.points.map(at)))
+        margin = se * self.band.multiplier(self.points, self.matrix, root, se)
+        numbers = dict(zip(NUMBERS, [fit, se, fit - margin, fit + margin], strict=True))
+        by_level = pd.Series([self.labels["by_level"]] * len(fit), dtype=object)
+        return tidy(self.labels | {"by_level": by_level} | numbers, self.places)
+
+    def span(self, key: str) -> tuple[float, float]:
+        values = self.data[key]
+        if values.min() == values.max():  # a level seen at one value has no range of its own
+            values = self._observed(slice(None))[key]
+        return values.min(), values.max()
 
     def _groups(self) -> Table:
         """The combinations of levels that occur, with numbers at 1 so that slopes are shown."""
@@ -166,9 +190,6 @@ class Effect:
         ones = dict.fromkeys(self.variables, np.ones(len(first)))
         return Table(ones | {key: self.data[key][first] for key in self.factors}, len(first))
 
-    def _points(self) -> Table:
-        return crossed({key: self._margin(key) for key in self.axes + self.held})
-
     def _margin(self, key: str) -> Any:
         variable, values = self.variables[key], self.data[key]
         if variable.levels:
@@ -176,9 +197,7 @@ class Effect:
         if key in self.held:
             count = SLICES.get(len(self.held), 2)
             return np.unique(np.quantile(values, (np.arange(count) + 0.5) / count, method="lower"))
-        if values.min() == values.max():  # a level seen at one value has no range of its own
-            values = self._observed(slice(None))[key]
-        curves = prod(len(self.variables[factor].levels) for factor in self.factors)
+        curves = prod(len(c.shown.levels) or 1 for c in covariates_of(self.design, self.term))
         curve_points = max(CURVE_POINTS, POINTS_A_COEFFICIENT * self.term.basis.size // curves)
         default = SURFACE_POINTS if len(self.axes) == 2 else curve_points
-        return np.linspace(values.min(), values.max(), self.grid.n or default)
+        return np.linspace(*self.span(key), self.grid.n or default)

@@ -9,20 +9,17 @@ import numpy as np
 
 from gamncv.arrays import Array, Mask
 from gamncv.errors import GamError
-from gamncv.results.predict import critical_value
 from gamncv.table import Table
 
 
 @dataclass(frozen=True)
 class Grid:
-    """How finely terms are evaluated, how wide their bands are, and how far from the data."""
+    """How finely terms are evaluated, and how far from the data."""
 
     n: int | None
-    level: float
     too_far: float
 
     def __post_init__(self) -> None:
-        critical_value(self.level)
         if self.n is not None and not (isinstance(self.n, Integral) and self.n >= 2):
             raise GamError(f"n counts the points on an axis. Use 2 or more, not {self.n!r}.")
         if not (isinstance(self.too_far, Real) and self.too_far >= 0):

@@ -2,7 +2,7 @@
 
 `figure` chooses the terms and lays out their `panels`. Each `panel`, one of the `profiles` or
 `maps`, draws a frame of `results.estimates` against the covariates' `scales`,
-over the `observations`.
+over the `observations`. For `gamncv.draw`, `reading` turns a frame alone into `sketches`.
 """
 
 from gamncv.results.plots.figure import plot

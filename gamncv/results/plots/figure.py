@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from math import ceil, sqrt
-from typing import Any
+from typing import Any, Protocol
 
 import matplotlib as mpl
 import numpy as np
@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from gamncv.errors import GamError
 from gamncv.formula import Design, Term
 from gamncv.inference.estimate import Estimate
-from gamncv.results.estimates import Effect, Grid, choose_terms
+from gamncv.results.estimates import Band, Effect, Grid, choose_terms
 from gamncv.results.plots.panel import Style
 from gamncv.results.plots.panels import panels_of
 
@@ -20,11 +20,23 @@ PANEL_SIZE = 0.6
 """Of one panel among several, relative to the user's figure.figsize."""
 
 
+class Drawable(Protocol):
+    def draw(self, ax: Axes) -> None: ...
+
+
 def plot(
-    estimate: Estimate, terms: str | Sequence[str] | None, grid: Grid, style: Style, ax: Any
+    estimate: Estimate,
+    terms: str | Sequence[str] | None,
+    grid: Grid,
+    band: Band,
+    style: Style,
+    ax: Any,
 ) -> Figure:
-    effects = [Effect(estimate, term, grid) for term in _terms(estimate.model.design, terms)]
-    panels = [panel for effect in effects for panel in panels_of(effect, style)]
+    effects = [Effect(estimate, term, grid, band) for term in _terms(estimate.model.design, terms)]
+    return lay_out([panel for effect in effects for panel in panels_of(effect, style)], ax)
+
+
+def lay_out(panels: Sequence[Drawable], ax: Any) -> Figure:
     axes = _new_axes(len(panels)) if ax is None else _given_axes(ax, len(panels))
     for panel, place in zip(panels, axes, strict=False):
         panel.draw(place)

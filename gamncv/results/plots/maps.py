@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.path import Path
@@ -19,9 +20,7 @@ class Map(Panel):
     @property
     def heights(self) -> Array:
         """Round values that span every slice, so that a colour means the same in each."""
-        z = self.effect.frame["estimate"].dropna()
-        low, high = (z.min(), z.max()) if len(z) else (0, 0)
-        return np.asarray(MaxNLocator(10, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+        return round_heights(self.effect.frame["estimate"])
 
 
 class Surface(Map):
@@ -30,16 +29,11 @@ class Surface(Map):
     def draw(self, ax: Axes) -> None:
         scales = [self.scale(key) for key in self.effect.axes]
         x, y = (np.unique(scale.positions(scale.values)) for scale in scales)
-        z = np.ma.masked_invalid(self.frame["estimate"].to_numpy().reshape(len(y), len(x)))
+        z = self.frame["estimate"].to_numpy().reshape(len(y), len(x))
         for scale, axis in zip(scales, (ax.xaxis, ax.yaxis), strict=True):
             scale.mark(axis)
         self.title(ax)
-
-        # The fill is pale enough for lines and labels to be read on its darkest part.
-        filled = ax.contourf(x, y, z, self.heights, alpha=0.65)
-        ax.figure.colorbar(filled, ax=ax, label=self.name)
-        lines = ax.contour(x, y, z, self.heights, colors=ink(), linewidths=0.6)
-        ax.clabel(lines, fontsize="small")
+        contours(ax, x, y, z, self.heights, self.name)
         if self.style.rug:
             data = [self.effect.data[key] for key in self.effect.axes]
             which = observations.sample(len(data[0]))
@@ -74,6 +68,19 @@ class Regions(Map):
         ax.set_aspect("equal")
         ax.figure.colorbar(shapes, ax=ax, label=self.name)
         self.title(ax)
+
+
+def round_heights(values: pd.Series) -> Array:
+    z = values.dropna()
+    low, high = (z.min(), z.max()) if len(z) else (0, 0)
+    return np.asarray(MaxNLocator(10, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+
+
+def contours(ax: Axes, x: Array, y: Array, z: Array, heights: Array, name: str) -> None:
+    z = np.ma.masked_invalid(z)
+    # The fill is pale enough for lines and labels to be read on its darkest part.
+    ax.figure.colorbar(ax.contourf(x, y, z, heights, alpha=0.65), ax=ax, label=name)
+    ax.clabel(ax.contour(x, y, z, heights, colors=ink(), linewidths=0.6), fontsize="small")
 
 
 def polygons(effect: Effect) -> Mapping[str, Any]:

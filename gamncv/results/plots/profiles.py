@@ -61,7 +61,7 @@ class Curve(Profile):
 
     def draw_lines(self, ax: Axes, x: Array) -> None:
         (line,) = ax.plot(x, self.frame["estimate"], **self.style.over(gid="estimate"))
-        _band(ax, line, self.frame, alpha=0.25)
+        band(ax, line, self.frame, alpha=0.25)
 
 
 class Curves(Curve):
@@ -81,7 +81,7 @@ class Curves(Curve):
             lines += ax.plot(x[rows.index], rows["estimate"], **look)
             look.pop("label", None)  # a fit has one entry in a legend, however many lines
             if few:
-                _band(ax, lines[-1], rows, alpha=0.15)
+                band(ax, lines[-1], rows, alpha=0.15)
         if few and not {"color", "label"} & self.style.over().keys():
             names = [literal(", ".join(level)) for level, _ in levels]
             ax.legend(lines, names, title=literal(", ".join(factors)), fontsize="small")
@@ -112,9 +112,7 @@ class Levels(Profile):
     def draw_points(self, ax: Axes, x: Array, frame: pd.DataFrame) -> None:
         crowded = {"markersize": 3, "elinewidth": 0.5}
         look = self.style.over(marker="o", **(crowded if len(x) > MOST_TICKS else {"capsize": 3}))
-        # A line between levels would suggest values that lie between them.
-        look["linestyle"] = "none"
-        ax.errorbar(x, frame["estimate"], frame["upper"] - frame["estimate"], **look)
+        intervals(ax, x, frame, look)
 
     def draw_residuals(self, ax: Axes, x: Array, y: Array, which: Index) -> None:
         jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(x))
@@ -144,7 +142,14 @@ class NormalScores(Levels):
         """Rows have no place among the quantiles of the groups."""
 
 
-def _band(ax: Axes, line: Line2D, frame: pd.DataFrame, alpha: float) -> None:
+def intervals(ax: Axes, x: Array, frame: pd.DataFrame, look: dict[str, Any]) -> Any:
+    reach = np.abs(frame[["lower", "upper"]].to_numpy().T - frame["estimate"].to_numpy())
+    # A line between levels would suggest values that lie between them.
+    look = look | {"linestyle": "none"}
+    return ax.errorbar(x, frame["estimate"], reach, **look)
+
+
+def band(ax: Axes, line: Line2D, frame: pd.DataFrame, alpha: float) -> None:
     look: dict[str, Any] = {"color": line.get_color(), "alpha": alpha, "linewidth": 0}
     x = np.asarray(line.get_xdata())
     ax.fill_between(x, frame["lower"], frame["upper"], zorder=1.5, gid="band", **look)

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import matplotlib as mpl
 import numpy as np
@@ -12,6 +12,9 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 
 from gamncv.arrays import Array
 from gamncv.formula import Variable
+from gamncv.formula.columns import read_column
+from gamncv.formula.factors import as_factor
+from gamncv.formula.tree import Name
 
 UNITS_A_DAY = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86_400}
 MOST_TICKS = 25
@@ -25,6 +28,18 @@ class Scale:
 
     variable: Variable
     values: pd.Series
+
+    @classmethod
+    def of(cls, values: pd.Series) -> Self:
+        """For a column of a frame, with no fit at hand to say what it holds."""
+        name = str(values.name)
+        if is_factor(values):
+            factor = as_factor(values.array).remove_unused_categories()
+            variable = Variable(Name(name), (name,), "factor", tuple(factor.categories))
+            return cls(variable, pd.Series(factor))
+        column = read_column(values, name)
+        variable = Variable.learn(Name(name), column.values, {name: column.type})
+        return cls(variable, pd.Series(variable.restore(column.values)))
 
     @property
     def unit(self) -> str:
@@ -61,6 +76,10 @@ class Scale:
             axis.set_ticks(ticks, [literal(name) for name in names])
             if len(names) * max(map(len, names)) >= LEVEL_CHARACTERS:
                 axis.set_tick_params(labelrotation=90)
+
+
+def is_factor(values: pd.Series) -> bool:
+    return values.dtype.kind in "ObU"
 
 
 def literal(text: str) -> str:
