@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 from typing import Any, ClassVar, Protocol, TypeAlias
 
 from gamncv.arrays import Array
@@ -80,6 +81,12 @@ class Basis(ABC):
     """A recipe that `bs=` can ask for, alone in `s()` or as a margin of a tensor product.
 
     In `__post_init__`, a basis raises a FormulaError if the settings do not suit it.
+    `SimpleBasis` is the short way to write one.
+
+    >>> from gamncv.smooths import Basis, Spec
+    >>> basis = Spec("s", ("x",), options={"bs": "ps", "m": (2, 1)}).basis()
+    >>> isinstance(basis, Basis), basis.term, basis.m
+    (True, 's(x)', (2, 1))
     """
 
     term: str
@@ -96,17 +103,24 @@ class Basis(ABC):
     """The keys that `xt` may have."""
     cardinal: ClassVar[bool] = False
     """Whether the coefficients are already the function's values, at knots or at levels."""
+    periodic: ClassVar[bool] = False
+    """Whether the functions may take the same values at the two ends of the data."""
 
     @abstractmethod
     def learn(self, table: Table, knots: Knots) -> Expansion:
         """The raw functions and penalties, before any scaling, constraint or `by`."""
 
+    def settings(self, *defaults: float) -> tuple[float, ...]:
+        """The entries of `m`, with these defaults for any that are left out or NA."""
+        if len(self.m) > len(defaults):
+            most = "a single value" if len(defaults) == 1 else f"at most {len(defaults)} values"
+            raise FormulaError(f"In {self.term}, m must be {most}, not {self.m!r}.")
+        return tuple(default if m is None else m for m, default in zip_longest(self.m, defaults))
+
     @property
     def order(self) -> int | None:
         """`m` for a basis that takes one whole number. As in mgcv, 0 asks for the default."""
-        m, *others = self.m or (None,)
-        if others:
-            raise FormulaError(f"In {self.term}, m must be a single value, not {self.m!r}.")
-        if m is not None and not (m >= 0 and float(m).is_integer()):
+        (m,) = self.settings(0)
+        if not (m >= 0 and float(m).is_integer()):
             raise FormulaError(f"In {self.term}, m must be a positive whole number, not {m!r}.")
         return int(m) if m else None

@@ -10,6 +10,7 @@ import pandas as pd
 
 from gamncv.errors import DataError, FormulaError, warn
 from gamncv.memory import require_room
+from gamncv.smooths import contract
 from gamncv.smooths.basis import Expansion, Knots, Penalty
 from gamncv.smooths.constraints import standardized
 from gamncv.smooths.smooth import Smooth
@@ -32,7 +33,7 @@ def build_smooths(
         if (key := spec.id or j) not in raw:
             _check_linked(linked)
             rows = covariates(table, [other.variables for other in linked])
-            raw[key] = spec.basis().learn(rows, knots), rows
+            raw[key] = contract.learn(spec.basis(), rows, knots), rows
         term = _finished(spec, linked[0], *raw[key], _overlaps_intercept(spec, table))
         smooths += _by_level(spec, linked[0], term, table, select)
     for label, count in Counter(smooth.label for smooth in smooths).items():

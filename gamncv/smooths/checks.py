@@ -45,6 +45,13 @@ def distinct_rows(term: str, variables: Sequence[str], table: Table) -> Distinct
     return distinct
 
 
+def span(term: str, name: str, table: Table) -> tuple[float, float]:
+    """The least and greatest values of a variable that can be smoothed."""
+    distinct = distinct_rows(term, [name], table)
+    low, high = distinct[np.array([0, len(distinct) - 1])][:, 0]
+    return float(low), float(high)
+
+
 class _Counted:
     """Distinct rows that are counted only once: on a cluster, each count is a pass."""
 
@@ -81,6 +88,25 @@ def given_knots(name: str, knots: Knots) -> Array | None:
     if values.ndim != 1 or not np.isfinite(values).all():
         raise FormulaError(problem)
     return values
+
+
+def given_points(term: str, variables: Sequence[str], knots: Knots) -> Array:
+    """The user's distinct knots for variables smoothed together, in lexicographic order."""
+    given = [given_knots(name, knots) for name in variables]
+    columns = [column for column in given if column is not None]
+    if len(columns) < len(given) or len({len(column) for column in columns}) > 1:
+        raise FormulaError(
+            f"The knots of {term} are points, so give equally many for each of {quoted(variables)}."
+        )
+    return np.unique(np.column_stack(columns), axis=0)
+
+
+def require_one_variable(term: str, variables: Sequence[str]) -> None:
+    if len(variables) > 1:
+        raise FormulaError(
+            f"In {term}, the basis takes one variable, not {len(variables)}. Use bs='tp', or "
+            "give each variable its own margin in te()."
+        )
 
 
 def quoted(variables: Sequence[str]) -> str:

@@ -44,7 +44,9 @@ def orthogonal_complement(c: Array) -> Array:
     """Orthonormal Z with c' Z = 0: the reflection of c onto the first axis, less that column."""
     u = c.copy()
     u[0] += np.linalg.norm(c) if c[0] >= 0 else -np.linalg.norm(c)
-    return (np.eye(len(c)) - np.outer(u, 2 * u / (u @ u)))[:, 1:]
+    Z = (np.eye(len(c)) - np.outer(u, 2 * u / (u @ u)))[:, 1:]
+    # Projected once more, or rounding in the largest column's share would swamp the smallest.
+    return Z - np.outer(c, c @ Z / (c @ c))
 
 
 def _scale_penalties(term: Expansion, norm: float) -> Expansion:

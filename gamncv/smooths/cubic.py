@@ -11,6 +11,7 @@ import numpy as np
 
 from gamncv.arrays import Array, Index
 from gamncv.errors import FormulaError
+from gamncv.smooths.checks import require_one_variable
 from gamncv.smooths.piecewise import Piecewise
 from gamncv.table import Distinct
 
@@ -19,11 +20,7 @@ PROBES = 1024
 
 
 def check_settings(term: str, bs: str, variables: Sequence[str], m: int | None) -> None:
-    if len(variables) > 1:
-        raise FormulaError(
-            f"In {term}, bs='{bs}' takes one variable, not {len(variables)}. Use bs='tp', or "
-            "give each variable its own margin in te()."
-        )
+    require_one_variable(term, variables)
     if m not in (None, 2):
         raise FormulaError(
             f"In {term}, bs='{bs}' always penalizes the second derivative, so it cannot take "
@@ -62,14 +59,16 @@ def quantile_knots(values: Distinct, k: int) -> Array:
     return np.where(places == below + 1, high, low + (places - below) * (high - low))
 
 
-def checked_knots(term: str, variable: str, knots: Array, k: int, alternative: str = "") -> Array:
-    """A full set of knots from the user, in order."""
-    if len(knots) != k:
+def checked_knots(
+    term: str, variable: str, knots: Array, k: int, alternative: str = "", spare: int = 0
+) -> Array:
+    """A full set of knots from the user, in order: k of them, and any to spare."""
+    if len(knots) != k + spare:
         raise FormulaError(
-            f"{term} with k={k} needs {k} knots for '{variable}'{alternative}, but {len(knots)} "
-            "were given. Change the knots or k."
+            f"{term} with k={k} needs {k + spare} knots for '{variable}'{alternative}, but "
+            f"{len(knots)} were given. Change the knots or k."
         )
-    if len(np.unique(knots)) < k:
+    if len(np.unique(knots)) < len(knots):
         raise FormulaError(f"The knots for '{variable}' in {term} repeat. Make them distinct.")
     return np.sort(knots)
 

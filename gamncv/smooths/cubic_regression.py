@@ -1,6 +1,7 @@
 """bs="cr": the cubic regression spline."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -19,9 +20,10 @@ class CubicRegression(Basis):
     """
 
     cardinal = True
+    bs: ClassVar[str] = "cr"
 
     def __post_init__(self) -> None:
-        cubic.check_settings(self.term, "cr", self.variables, self.order)
+        cubic.check_settings(self.term, self.bs, self.variables, self.order)
 
     def learn(self, table: Table, knots: Knots) -> Expansion:
         (name,) = self.variables

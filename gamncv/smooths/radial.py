@@ -1,13 +1,10 @@
-"""Evaluating thin plate splines: f(x) = sum_j delta_j eta(|x - knot_j|) + a polynomial.
-
-For penalty order m in d dimensions, eta(r) is r^(2m - d), times log r if d is even, with the
-sign that makes the penalty positive. Its `constant` factor is left to the penalty.
-"""
+"""Evaluating sums of kernels: f(x) = sum_j delta_j eta(x, knot_j) + an unpenalized trend."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
 from math import comb, factorial, gamma, pi
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -22,12 +19,61 @@ PRODUCT_ROWS = 128
 """Rows of the kernel multiplied at once: enough for the product to run at full speed."""
 
 
+class Kernel(Protocol):
+    """All its arguments are measured from the same centre."""
+
+    def __call__(self, x: Array, knots: Array) -> Array:
+        """eta between each row of x and each knot."""
+
+    def trend(self, x: Array) -> Array:
+        """The functions that go unpenalized."""
+
+    def among(self, knots: Array) -> "Kernel":
+        """With any setting that depends on the knots filled in."""
+
+
+@dataclass(frozen=True)
+class Polyharmonic:
+    """eta(r) = r^power, times log r^2 if the power is even, times a factor, and with the sign
+    that makes the penalty positive.
+
+    A thin plate spline of order m in d dimensions has the power 2m - d.
+    """
+
+    m: int
+    power: int
+    factor: float = 1.0
+
+    def __call__(self, x: Array, knots: Array) -> Array:
+        # r^2 = -2 x.knot + |x|^2 + |knot|^2, as one product.
+        left = np.column_stack([-2 * x, (x**2).sum(axis=1), np.ones(len(x))])
+        right = np.vstack([knots.T, np.ones(len(knots)), (knots**2).sum(axis=1)])
+
+        E = np.empty((len(x), len(knots)))
+        step = max(CACHE_ENTRIES // len(knots), 1)
+        for start in range(0, len(x), step):
+            r2, eta = left[start : start + step] @ right, E[start : start + step]
+            np.maximum(r2, np.finfo(float).tiny ** 0.25, out=r2)  # rounding can leave it below zero
+            (np.sqrt if self.power % 2 else np.log)(r2, out=eta)
+            for _ in range(self.power // 2):
+                eta *= r2
+            if (factor := self.factor * (-1) ** (self.power // 2 + 1)) != 1:
+                eta *= factor
+        return E
+
+    def trend(self, x: Array) -> Array:
+        return monomials(x, self.m)
+
+    def among(self, knots: Array) -> "Polyharmonic":
+        return self
+
+
 @dataclass(frozen=True)
 class Radial:
-    """Thin plate splines, one for each column of `delta` and of `alpha`, the polynomial's part."""
+    """One function for each column of `delta` and of `alpha`, the trend's part."""
 
     variables: tuple[str, ...]
-    m: int
+    kernel: Kernel
     centre: Array
     knots: Array
     """Measured from the centre."""
@@ -59,10 +105,10 @@ class Radial:
         return replace(self, places=places, values=values)
 
     def _evaluate(self, x: Array) -> Array:
-        values = monomials(x, self.m) @ self.alpha
+        values = self.kernel.trend(x) @ self.alpha
 
         def add_kernels(rows: slice) -> None:
-            values[rows] += kernel(x[rows], self.knots, self.m) @ self.delta
+            values[rows] += self.kernel(x[rows], self.knots) @ self.delta
 
         for_panels(add_kernels, len(x), PRODUCT_ROWS)
         return values
@@ -83,36 +129,28 @@ def monomials(x: Array, m: int) -> Array:
     return np.column_stack([np.prod(x**e, axis=1) for e in exponents])
 
 
-def kernel(x: Array, knots: Array, m: int) -> Array:
-    """eta of the distance from each row of x to each knot. Both should be centred."""
-    d = x.shape[1]
-    # r^2 = -2 x.knot + |x|^2 + |knot|^2, as one product.
-    left = np.column_stack([-2 * x, (x**2).sum(axis=1), np.ones(len(x))])
-    right = np.vstack([knots.T, np.ones(len(knots)), (knots**2).sum(axis=1)])
+def distances(x: Array, knots: Array) -> Array:
+    """Exact even near zero, where a rough kernel is steep."""
+    from scipy.spatial.distance import cdist
 
-    E = np.empty((len(x), len(knots)))
-    step = max(CACHE_ENTRIES // len(knots), 1)
-    for start in range(0, len(x), step):
-        r2, eta = left[start : start + step] @ right, E[start : start + step]
-        np.maximum(r2, np.finfo(float).tiny ** 0.25, out=r2)  # rounding can leave it below zero
-        (np.sqrt if d % 2 else np.log)(r2, out=eta)
-        for _ in range((2 * m - d) // 2):
-            eta *= r2
-        if _sign(m, d) < 0:
-            np.negative(eta, out=eta)
-    return E
+    return np.asarray(cdist(x, knots))
 
 
-def kernel_matrix(knots: Array, m: int) -> Array:
+def kernel_matrix(knots: Array, kernel: Kernel) -> Array:
     """The kernel between every two knots, of which symmetry gives half."""
     E = np.empty((len(knots), len(knots)))
 
     def fill(rows: slice) -> None:
-        panel = kernel(knots[rows], knots[rows.start :], m)
+        panel = kernel(knots[rows], knots[rows.start :])
         E[rows.start :, rows], E[rows, rows.start :] = panel.T, panel
 
     for_panels(fill, len(knots), PRODUCT_ROWS)
     return E
+
+
+def line_order(kernel: Kernel, d: int) -> int | None:
+    """m, if the sums are splines of one variable, which `line_pieces` can evaluate."""
+    return kernel.m if d == 1 and isinstance(kernel, Polyharmonic) else None
 
 
 def line_pieces(knots: Array, delta: Array, m: int) -> Array:
@@ -144,12 +182,8 @@ def line_product(knots: Array, m: int) -> Callable[[Array], Array]:
 
 def _binomial_terms(knots: Array, m: int) -> Array:
     """Entry [j, q] is the coefficient of x^q in eta, to the right of knot j."""
-    binomial = [_sign(m, 1) * comb(2 * m - 1, q) for q in range(2 * m)]
+    binomial = [(-1) ** m * comb(2 * m - 1, q) for q in range(2 * m)]
     return np.vander(-knots, 2 * m) * binomial
-
-
-def _sign(m: int, d: int) -> int:
-    return (-1) ** (m + d // 2 + (d + 1) % 2)
 
 
 def constant(m: int, d: int) -> float:
@@ -157,5 +191,5 @@ def constant(m: int, d: int) -> float:
 
     It cancels when penalties are scaled, and so matters only to variance components.
     """
-    rest = abs(gamma(d / 2 - m)) if d % 2 else 2 / factorial(m - d // 2)
+    rest = abs(gamma(d / 2 - m)) if d % 2 else 1 / factorial(m - d // 2)  # eta has log r^2
     return float(rest / (4**m * pi ** (d / 2) * factorial(m - 1)))

@@ -16,23 +16,23 @@ MAX_SORTED = 100_000
 """The most distinct rows that are fetched and sorted as text in order to follow mgcv."""
 
 
-def choose_knots(distinct: Distinct, centre: Array) -> Array:
-    """At most MAX_KNOTS of the distinct rows, in lexicographic order."""
+def choose_knots(distinct: Distinct, centre: Array, most: int, seed: int) -> Array:
+    """At most so many of the distinct rows, in lexicographic order."""
     count = len(distinct)
-    if count <= MAX_KNOTS:
+    if count <= most:
         return distinct[np.arange(count)]
     if len(centre) == 1 or count > MAX_SORTED:
-        return distinct[np.sort(r_sample(count, MAX_KNOTS))]
+        return distinct[np.sort(r_sample(count, most, seed))]
     # With several variables, R draws from the centred rows sorted as text.
     rows = distinct[np.arange(count)]
     order = np.lexsort([_text_ranks(column) for column in (rows - centre).T[::-1]])
-    return rows[np.sort(order[r_sample(count, MAX_KNOTS)])]
+    return rows[np.sort(order[r_sample(count, most, seed)])]
 
 
 @lru_cache(maxsize=8)  # the terms of a model tend to have equally many distinct rows
-def r_sample(n: int, size: int) -> Index:
-    """R's `set.seed(1); sample(n, size) - 1`."""
-    words = _random_words()
+def r_sample(n: int, size: int, seed: int = 1) -> Index:
+    """R's `set.seed(seed); sample(n, size) - 1`."""
+    words = _random_words(seed)
     moved: dict[int, int] = {}  # the pool is range(n), but for the places listed here
     sample = []
     for remaining in range(n, n - size, -1):
@@ -58,9 +58,9 @@ def _text_ranks(column: Array) -> Index:
     return np.unique(texts, return_inverse=True)[1][inverse]
 
 
-def _random_words() -> Iterator[int]:
-    """The top 16 bits of each output of the Mersenne Twister, seeded as by R's `set.seed(1)`."""
-    seeds = [1]
+def _random_words(seed: int) -> Iterator[int]:
+    """The top 16 bits of each output of the Mersenne Twister, seeded as by R's `set.seed`."""
+    seeds = [seed]
     for _ in range(675):
         seeds.append((69069 * seeds[-1] + 1) % 2**32)
     twister = np.random.MT19937(0)

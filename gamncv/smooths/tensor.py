@@ -10,6 +10,7 @@ import numpy as np
 from gamncv.arrays import Array
 from gamncv.errors import FormulaError, warn
 from gamncv.memory import require_room
+from gamncv.smooths import contract
 from gamncv.smooths.basis import Basis, Expansion, Functions, Knots, Penalty
 from gamncv.smooths.constraints import standardized
 from gamncv.smooths.products import PANEL_ROWS, for_panels
@@ -94,6 +95,8 @@ class Tensor:
         (name,) = basis.variables
         B = margin.functions({name: np.linspace(*table.range(name), margin.size)})
         if np.linalg.cond(B) > MAX_CONDITION:
+            if basis.periodic:  # the first and last of those values are one
+                return margin
             warn(
                 f"'{name}' is too unevenly spread for its margin of {self.term} to be expressed by "
                 "its values, so it is left as with np=FALSE. Transform it, or use bs='cr'."
@@ -103,7 +106,7 @@ class Tensor:
 
 
 def learn_margin(basis: Basis, table: Table, knots: Knots) -> Expansion:
-    margin = basis.learn(table, knots)
+    margin = contract.learn(basis, table, knots)
     if len(margin.penalties) != 1 or margin.constraint is not None:
         raise FormulaError(
             f"In {basis.term}, the margin of {', '.join(basis.variables)} has several penalties "

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from gamncv.smooths.eigen import dominant_eigenvectors
-from gamncv.smooths.radial import kernel
+from gamncv.smooths.radial import Polyharmonic
 
 SIDE = np.linspace(-1, 1, 20)
 GRID = np.column_stack([SIDE.repeat(20), np.tile(SIDE, 20)])
@@ -24,7 +24,7 @@ SCATTER = np.random.default_rng(1).normal(size=(700, 2))
 )
 def test_finds_every_dominant_eigenvalue(x, m, k):
     """The grid's come in pairs; the line's fall to the level of rounding."""
-    E = kernel(x, x, m)
+    E = Polyharmonic(m, 2 * m - x.shape[1])(x, x)
     U, EU = dominant_eigenvectors(E.__matmul__, len(E), k)
     values = np.array(sorted(np.linalg.eigvalsh(E), key=abs)[-k:])
     rounding = 1e-12 * abs(values[-1])
@@ -34,10 +34,10 @@ def test_finds_every_dominant_eigenvalue(x, m, k):
 
 
 def test_rounding_does_not_choose_within_a_tie():
-    E = kernel(GRID, GRID, 2)
+    E = Polyharmonic(2, 2)(GRID, GRID)
     magnitudes = np.sort(np.abs(np.linalg.eigvalsh(E)))[::-1]
     k = 1 + np.flatnonzero(np.isclose(magnitudes[1:], magnitudes[:-1]))[5]  # splits a pair
     nudged = GRID + 1e-13 * np.random.default_rng(0).normal(size=GRID.shape)
     U, _ = dominant_eigenvectors(E.__matmul__, len(E), k)
-    V, _ = dominant_eigenvectors(kernel(nudged, nudged, 2).__matmul__, len(E), k)
+    V, _ = dominant_eigenvectors(Polyharmonic(2, 2)(nudged, nudged).__matmul__, len(E), k)
     np.testing.assert_allclose(U, V, atol=1e-7)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gamncv.smooths import Spec, build_smooths, radial, thin_plate
+from gamncv.smooths import Spec, build_smooths, low_rank, radial
 from gamncv.smooths.piecewise import Piecewise
 from gamncv.smooths.products import symmetric_times
 from gamncv.table import Table
@@ -34,7 +34,7 @@ def test_panels_multiply_by_the_kernel():
     x, V = rng.uniform(-1, 1, (700, 2)), rng.normal(size=(700, 3))
     r2 = ((x[:, None] - x) ** 2).sum(axis=2)
     with share_cores(0):
-        product = symmetric_times(radial.kernel_matrix(x, 2), V)
+        product = symmetric_times(radial.kernel_matrix(x, radial.Polyharmonic(2, 2)), V)
     np.testing.assert_allclose(product, r2 * np.log(r2 + np.eye(700)) @ V, atol=1e-10)
 
 
@@ -48,7 +48,7 @@ def test_remembered_rows_are_those_that_would_be_worked_out(monkeypatch):
         return smooth.columns(mixed)
 
     remembered = columns()
-    monkeypatch.setattr(thin_plate, "MAX_REMEMBERED", 0)
+    monkeypatch.setattr(low_rank, "MAX_REMEMBERED", 0)
     np.testing.assert_allclose(remembered, columns(), atol=1e-9)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gamncv.smooths import Spec, build_smooths, subsample, thin_plate
+from gamncv.smooths import Spec, build_smooths, low_rank, subsample
 from gamncv.smooths.cubic import WithValue
 from gamncv.table import Table
 
@@ -38,7 +38,7 @@ def test_requests_are_few(names, bs, knots, most):
 
 
 def test_of_very_many_rows_only_the_knots_are_fetched(monkeypatch):
-    for module in subsample, thin_plate:
+    for module in low_rank, subsample:
         monkeypatch.setattr(module, "MAX_SORTED", N - 1)
     tables = Watched(DATA, N), Table({name: x[::-1] for name, x in DATA.items()}, N)
     X, backwards = (build_smooths([Spec("s", ("x", "z"))], t, {})[0].columns(DATA) for t in tables)

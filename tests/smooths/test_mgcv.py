@@ -27,6 +27,8 @@ def make_data(n):
     letters = np.array(list("abc"))[i % 3]
     return {
         **{"x": x, "z": z, "w": w, "hour": hour, "row": row, "col": col, "y": y},
+        "lat": np.degrees(np.arcsin(1.98 * even(4145, 10009) - 0.99)),
+        "lon": 360 * even(6181, 10007) - 180,
         **{"few": (i % 7.0) ** 2, "two": np.full(n, 2.0)},
         **{"g": pd.Categorical(letters), "o": pd.Categorical(letters, ordered=True)},
     }
