@@ -12,10 +12,12 @@ from gamncv.errors import (
     NeighbourhoodError,
 )
 from gamncv.fitting.control import Control
+from gamncv.results.compare import compare
 from gamncv.results.draw import draw
 from gamncv.results.gam import GAM
 from gamncv.results.quantiles import Quantiles
 from gamncv.results.summary import Summary
+from gamncv.selection import backward
 
 __version__ = "0.1.0"
 
@@ -31,6 +33,8 @@ __all__ = [
     "NeighbourhoodError",
     "Quantiles",
     "Summary",
+    "backward",
+    "compare",
     "datasets",
     "draw",
     "families",

@@ -14,6 +14,7 @@ from gamncv.fitting.criterion import Criterion, Partials
 from gamncv.fitting.linalg import symmetric
 from gamncv.fitting.line import Stops
 from gamncv.fitting.newton import Fit
+from gamncv.fitting.observed import RowLoss
 from gamncv.fitting.problem import Problem, WeightedLoss
 from gamncv.fitting.rows import Chunk
 from gamncv.parts import Parts, add_up
@@ -72,6 +73,16 @@ class NCV(Criterion):
             return 0
         return add_up(self.plans.each(Plan.total, _indefinite, problem.loss, fit))
 
+    def by_fold(self, problem: Problem, fit: Fit, score: RowLoss) -> Array:
+        """Each fold's sum of `score` over the rows that it predicts, if they are in one piece."""
+        (runs,) = self.plans.each(
+            lambda plan: list(plan.visit(plan.own, _fold_scores, score, problem.loss, fit))
+        )
+        folds, values, pivots = map(np.concatenate, zip(*runs, strict=True))
+        if not pivots.min() > SINGULAR:
+            self.require_data([int(folds[pivots.argmin()])])
+        return values[np.argsort(folds)]
+
 
 def held_out_predictors(plan: Plan, loss: WeightedLoss, fit: Fit) -> Array:
     """Each row's cross-validated predictors, (K, n): their mean if several folds predict it."""
@@ -86,23 +97,35 @@ def held_out_predictors(plan: Plan, loss: WeightedLoss, fit: Fit) -> Array:
     return total
 
 
-def _steps(
+def newton_steps(
     run: Run, chunk: Chunk, loss: WeightedLoss, fit: Fit, order: int
 ) -> tuple[Array, Derivatives, Steps]:
+    """The fitted predictors, the loss's derivatives there, and the step that each fold takes."""
     eta = chunk.eta(fit.beta)
     L = chunk.observed.expand(loss, eta, fit.at.theta, order)
     return eta, L, run.solve(chunk.X, fit.H, run.by_seat(L.g), run.by_seat(L.W))
 
 
 def _held_out(run: Run, chunk: Chunk, loss: WeightedLoss, fit: Fit) -> tuple[Index, Array]:
-    eta, _, steps = _steps(run, chunk, loss, fit, order=2)
+    eta, _, steps = newton_steps(run, chunk, loss, fit, order=2)
     row = run.row[run.predicted]
     moved = eta[:, row] + steps.delta[:, run.predicted]
     return run.positions()[row], moved
 
 
+def _fold_scores(
+    run: Run, chunk: Chunk, score: RowLoss, loss: WeightedLoss, fit: Fit
+) -> tuple[Index, Array, Array]:
+    eta, _, steps = newton_steps(run, chunk, loss, fit, order=2)
+    row = run.row[run.predicted]
+    rows, moved = chunk.observed[row], eta[:, row] + steps.delta[:, run.predicted]
+    values = np.asarray(score(rows.y, rows.w, moved, fit.at.theta))
+    totals = np.bincount(run.seat_folds()[run.predicted], values, len(run.folds))
+    return run.folds, totals, steps.pivots
+
+
 def _indefinite(run: Run, chunk: Chunk, loss: WeightedLoss, fit: Fit) -> int:
-    return int(_steps(run, chunk, loss, fit, order=2)[2].indefinite().sum())
+    return int(newton_steps(run, chunk, loss, fit, order=2)[2].indefinite().sum())
 
 
 def _share(
@@ -110,7 +133,7 @@ def _share(
 ) -> tuple[float, Array, Array, Array, list[int]]:
     """One run's share of V, of its derivatives in beta and theta, and of Omega; and a fold that
     seems singular, if it has one."""
-    eta, L, steps = _steps(run, chunk, loss, fit, order=3)
+    eta, L, steps = newton_steps(run, chunk, loss, fit, order=3)
     seats, row, n = run.predicted, run.row[run.predicted], chunk.X.n
     V = held_out(chunk.observed[row], eta[:, row], steps.delta[:, seats], theta)
 

@@ -13,11 +13,13 @@ from gamncv.formula import is_dask
 from gamncv.inference.estimate import Estimate
 from gamncv.nei import Neighbourhood
 from gamncv.results.effects import Effects
+from gamncv.results.influence import influence_table
 from gamncv.results.predict import aligned, predict
 from gamncv.results.predictive import Predictive
 from gamncv.results.residuals import residuals
 from gamncv.results.summary import Summary, summarize
 from gamncv.results.tables import variance_table
+from gamncv.results.terms import anova_table, concurvity_table
 
 
 class GAM(Effects):
@@ -213,6 +215,48 @@ class GAM(Effects):
     def summary(self) -> Summary:
         """Tests of the terms, and how the fit was reached. It prints like mgcv's."""
         return summarize(self._estimate)
+
+    def anova(self) -> pd.DataFrame:
+        """A test of each whole term, such as a factor, given all the others: mgcv's `anova(fit)`.
+
+        The columns are `kind`, `edf`, `ref_df`, `statistic` and `p_value`. The statistic is F if
+        the scale is estimated, and otherwise chi-squared. To compare fits, see `compare()`.
+
+        >>> from gamncv import datasets, gam
+        >>> fit = gam("temp_max ~ s(doy) + weather", datasets.load("seattle"))
+        >>> int(fit.anova().loc["weather", "ref_df"])
+        4
+        """
+        return anova_table(self._estimate)
+
+    def concurvity(self, full: bool = True) -> pd.DataFrame:
+        """The share of each term, from 0 to 1, that the rest of its linear predictor could mimic.
+
+        As in mgcv, `worst` is the most for any coefficients, `observed` is for the fitted ones,
+        and `estimate` is over the basis. With `full=False` there is a line for each `term` and
+        each single `other` that mimics it.
+
+        >>> from gamncv import datasets, gam
+        >>> fit = gam("O3 ~ s(temp) + s(ibt)", datasets.load("ozone"))
+        >>> print(fit.concurvity().loc["s(temp)", "worst"].round(1))
+        0.8
+        """
+        return concurvity_table(self._estimate, full)
+
+    def influence(self, by: str = "row") -> pd.DataFrame:
+        """What dropping each "row" or "fold" does: `leverage`, `cooks_distance` and `dffits`.
+
+        Leverage is the dropped rows' share of the edf. Cook's distance is the squared move of the
+        whole fit over its variance, and `dffits` is the largest move of a predicted row's linear
+        predictors, in standard errors. Both are NaN if a coefficient would be left without data.
+        A fold has the data's label of the first row that it predicts.
+
+        >>> from gamncv import datasets, gam
+        >>> fit = gam("O3 ~ s(temp)", datasets.load("ozone"))
+        >>> bool(np.isclose(fit.influence()["leverage"].sum(), fit.edf))
+        True
+        """
+        return influence_table(self._estimate, by)
 
     def variance_components(self, level: float = 0.95) -> pd.DataFrame:
         """Each smoothing parameter as a standard deviation: `std_dev`, `lower` and `upper`.
