@@ -1,21 +1,13 @@
 # Rscript peer.R DATA.csv FOLDS FAMILY METHOD THREADS REPEATS FORMULA...
-# Prints the least time of mgcv's gam() in seconds, its score and its sp. FOLDS is "none" or a file
-# with one line for each row of the data, listing the rows (from 1) that are dropped to predict it.
+# Prints the least time of mgcv's gam() in seconds, its score and its sp. FOLDS may be "none".
 suppressMessages(library(mgcv))
+source("folds.R")
 args <- commandArgs(TRUE)
 data <- read.csv(args[1], stringsAsFactors = TRUE)
 formulas <- lapply(args[-(1:6)], as.formula)
 threads <- as.integer(args[5])
 
-nei <- NULL
-if (args[2] != "none") {
-  drop <- lapply(strsplit(readLines(args[2]), " "), as.integer)
-  rows <- seq_along(drop)
-  nei <- list(unlist(drop), cumsum(lengths(drop)), rows, rows)
-  # The names changed after 1.9-0, and mgcv silently leaves one out if it does not know them.
-  names(nei) <- if (packageVersion("mgcv") <= "1.9.0") c("k", "m", "i", "mi") else
-    c("a", "ma", "d", "md")
-}
+nei <- if (args[2] != "none") read_folds(args[2])
 
 fit <- function(data, nei) {
   gam(if (length(formulas) == 1) formulas[[1]] else formulas, data = data,

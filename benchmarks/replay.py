@@ -15,6 +15,14 @@ from gamncv.specify import specify
 class Replay:
     def __init__(self, formula, data, family, nei):
         self.model = specify(formula, data, as_family(family), Method("NCV"), nei, Control())
+        self.X = self.model.design.matrix(self.model.data.whole.sample.table.columns)
+
+    def predictor(self, y, method):
+        """The linear predictor and its standard error."""
+        fit = self.fit(y, method)
+        return self.X @ fit.coef.to_numpy(), np.sqrt(
+            np.vecdot(self.X @ fit.vcov().to_numpy(), self.X)
+        )
 
     def fit(self, y, method="NCV"):
         """As `gam()` would, with y for the response."""

@@ -82,7 +82,7 @@ class Case:
             data, folds = Path(folder, "data.csv"), Path(folder, "folds.txt")
             self.data.to_csv(data, index=False)
             if self.nei is not None:
-                folds.write_text(self._dropped_by_row())
+                folds.write_text(dropped_by_row(self.nei, self.data))
             start = [data, folds if self.nei is not None else "none", self.family, self.method]
             seconds, score, *sp = min(
                 run_r("peer.R", blas, *start, threads, repeats, *self.formulas)
@@ -90,16 +90,24 @@ class Case:
             )
         return Timed(seconds, score, tuple(sp))
 
-    def _dropped_by_row(self) -> str:
-        assert self.nei is not None
-        folds, lines = self.nei.resolve(self.data), np.empty(len(self.data), object)
-        for drop, predict in zip(folds.drop, folds.predict, strict=True):
-            lines[predict] = " ".join(map(str, drop + 1))
-        return "\n".join(lines) + "\n"
+
+def dropped_by_row(nei: gamncv.nei.Neighbourhood, data: pd.DataFrame) -> str:
+    """The folds, as folds.R reads them."""
+    folds, lines = nei.resolve(data), np.empty(len(data), object)
+    for drop, predict in zip(folds.drop, folds.predict, strict=True):
+        lines[predict] = " ".join(map(str, drop + 1))
+    return "\n".join(lines) + "\n"
 
 
 def run_r(script: str, blas_threads: int, *args: Any) -> list[float]:
-    command = ["Rscript", str(Path(__file__).with_name(script)), *map(str, args)]
+    command = ["Rscript", script, *map(str, args)]
     environment = os.environ | {"OPENBLAS_NUM_THREADS": str(blas_threads)}
-    output = subprocess.run(command, env=environment, check=True, capture_output=True, text=True)
+    output = subprocess.run(
+        command,
+        cwd=Path(__file__).parent,
+        env=environment,
+        check=True,
+        capture_output=True,
+        text=True,
+    )
     return [float(word) for word in output.stdout.split()]

@@ -18,23 +18,33 @@ def dense_covariances(fit, dense, h):
     P, H = np.linalg.inv(fisher + dense.S), observed + dense.S
     V_b, V_f = fit.scale * P, fit.scale * P @ fisher @ P
 
-    def steps(g):
-        H_i = H - np.einsum("knp,kjn,jnq->npq", X, L.W, X)
-        return np.linalg.solve(H_i, np.einsum("knp,kn->np", X, g)[:, :, None])[:, :, 0]
-
-    def with_bias(V):
-        values, vectors = linalg.eigh(V, P)
-        V = P @ (vectors * np.maximum(values, 0)) @ vectors.T @ P
-        return V + (V_b - V_f) * np.trace(V @ fisher) / np.trace(V_f @ fisher)
-
-    single = steps(L.g)
-    moved = steps(dense.loss(dense.held_out(window_folds(n, h), 1)[1]).g)
+    inverse = np.linalg.inv(H)
+    A = np.einsum("knp,pq,jnq->nkj", X, inverse, X, optimize=True)
+    left = np.eye(len(X)) - np.moveaxis(L.W, -1, 0) @ A
     near = np.abs(np.subtract.outer(range(n), range(n))) <= h
+
+    def positive(meat):
+        values, vectors = linalg.eigh(inverse @ (meat + meat.T) @ inverse / 2, P)
+        return P @ (vectors * np.maximum(values, 0)) @ vectors.T @ P
+
+    def with_bias(meat, noise):
+        rate = np.trace(positive(noise) @ fisher) / np.trace(V_f @ fisher)
+        return positive(meat) + (V_b - V_f) * rate
+
+    held_out = dense.loss(dense.held_out(window_folds(n, h), 1)[1]).g
+    own, u = (np.linalg.solve(left, g.T[:, :, None])[:, :, 0].T for g in (L.g, held_out))
+    single, moved = (np.einsum("knp,kn->np", X, v) for v in (own, u))
+    pooled, others = moved.T @ moved, near & ~np.eye(n, dtype=bool)
+    for k, j in np.ndindex(len(X), len(X)):
+        products = np.outer(u[k], u[j]) * others
+        pooled += X[k].T @ np.abs(products) @ X[j] * products.sum() / np.abs(products).sum()
+    weight = 2 / (2 + n / near.sum(axis=1).mean() / fit.edf)
+    meat = (1 - weight) * moved.T @ near @ moved + weight * pooled
     return {
         "bayesian": V_b,
         "frequentist": V_f,
-        "jackknife": with_bias(single.T @ single * (n - 1) / n),
-        "neighbourhood": with_bias(moved.T @ near @ moved),
+        "jackknife": with_bias(*[single.T @ single * (n - 1) / n] * 2),
+        "neighbourhood": with_bias(meat, moved.T @ near @ single),
     }
 
 
@@ -44,6 +54,27 @@ def test_against_dense_formulas(sim, case):
     for kind, V in dense_covariances(fit, Dense(fit, data[case.response], data["w"]), 3).items():
         size = np.sqrt(np.outer(V.diagonal(), V.diagonal()))
         assert_allclose(fit.vcov(kind) / size, V / size, atol=1e-7, err_msg=kind)  # inner fit
+
+
+def test_groups_give_the_cluster_robust_covariance(sim):
+    """Without a penalty: the sandwich of each cluster's residuals from a refit without it."""
+    fit = gam("y ~ x + z", sim, nei=nei.groups("id"))
+    X, y = fit.predict(type="lpmatrix").to_numpy(), sim["y"].to_numpy()
+    bread, scores = np.linalg.inv(X.T @ X), []
+    leverage = np.vecdot(X @ bread, X)
+    for rows in (sim["id"] == level for level in sim["id"].unique()):
+        residuals = y[rows] - X[rows] @ np.linalg.lstsq(X[~rows], y[~rows])[0]
+        scores.append(X[rows].T @ (residuals / (1 - leverage[rows])))
+    assert_allclose(fit.vcov(), bread @ np.transpose(scores) @ scores @ bread, rtol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_variances_are_positive_under_negative_correlation(seed):
+    """There the plain sum over neighbours is often negative."""
+    x = np.linspace(0, 1, 60)
+    y = np.sin(6 * x) + signal.lfilter([1], [1, 0.9], np.random.default_rng(seed).normal(size=60))
+    fit = gam("y ~ s(x)", {"x": x, "y": y}, nei=nei.window(1))
+    assert (fit.predict(se_fit=True)[1] > 0).all()
 
 
 @pytest.mark.parametrize(
