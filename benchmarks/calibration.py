@@ -22,6 +22,7 @@ from threadpoolctl import threadpool_limits
 from timing import dropped_by_row, run_r
 
 from gamncv import gam, nei
+from gamncv.nei import Neighbourhood
 
 METHODS = "NCV", "REML", "GCV"
 PAPER_1 = """
@@ -47,7 +48,7 @@ class Cell:
     data: Callable[[int], pd.DataFrame]
     family: str = "gaussian"
     formula: str = "y ~ s(x, k=40)"
-    nei: nei.Neighbourhood = nei.window(4)
+    nei: Neighbourhood = nei.window(4)
 
     def measure(self, method: str, replicates: int) -> np.ndarray:
         """Each replicate's coverage, mean squared error and mean standard error, for eta."""
