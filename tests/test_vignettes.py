@@ -76,6 +76,15 @@ def test_in_the_forest_ncv_is_nearer_the_truth_and_less_sure_of_noise(run):
     assert all(p[name][0] < p[name][1] for name in ("slope", "nitrate", "diversity"))
 
 
+def test_every_forecast_of_2015_beats_repeating_yesterday_and_covers(run):
+    _, printed = run("forecast")
+    rows = re.findall(r"^\D+(?: +[\d.]+){2} +(\S+) +(\S+)$", printed.split("2015,")[1], re.M)
+    errors, covered = ([float(row[j]) for row in rows] for j in (0, 1))
+    assert len(rows) == 5
+    assert max(errors) < float(re.findall(r"has RMSE (\S+)", printed)[0])
+    assert covered == pytest.approx([0.95] * 5, abs=0.023)  # two standard errors for 365 days
+
+
 def test_outliers_move_least_squares_far_more_than_the_huber_loss(run):
     _, printed = run("own_loss")
     squares, huber = map(float, re.findall(r"(?:Least squares|Pseudo-Huber) +(\S+)", printed))

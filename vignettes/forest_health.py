@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import gaussian_filter
 
-from gamncv import gam, nei
+from gamncv import backward, nei
 
 output = sys.argv[1] if len(sys.argv) > 1 else "forest_health.png"
 rng = np.random.default_rng(1)
@@ -57,25 +57,32 @@ formula += "".join(f" + s({name}, bs='cr', k=8)" for name in covariates)
 # Within 10 km in the same year, or the same site within 6 years.
 near = nei.radius(["east", "north"], 10, by="year") | nei.radius("year", 6, by="site")
 
-fits = {"REML": gam(formula, forest, method="REML"), "NCV": gam(formula, forest, nei=near)}
+# Drop the least significant term, and refit, until all are significant at the 10% level.
+fits, tests = {}, {}
+for name, options in {"REML": {"method": "REML"}, "NCV": {"nei": near}}.items():
+    fits[name], steps = backward(formula, forest, alpha=0.1, **options)
+    gone = steps[1:].set_index("dropped")[["p_value"]]
+    tests[name] = pd.concat([fits[name].anova()[["edf", "p_value"]], gone])
+print(pd.concat(tests, axis=1).round(3).to_string(na_rep="dropped"), end="\n\n")
 
-tests = {name: fit.summary().smooth[["edf", "p_value"]] for name, fit in fits.items()}
-print(pd.concat(tests, axis=1).round(3).to_string(), end="\n\n")
 for name, fit in fits.items():
     band = fit.predict(interval="confidence")
     error = np.sqrt(np.mean((band["fit"] - forest["truth"]) ** 2))
     covered = forest["truth"].between(band["lower"], band["upper"]).mean()
     print(f"{name}: edf {fit.edf:.0f}, RMS error {error:.2f}, 95% bands cover {covered:.2f}")
 
-# Above, the space-time effect in four years. Below, two real covariates and two that are noise.
+# Above, the space-time effect in four years. Below, three real covariates and one that is noise.
 # NCV too follows the chance pattern in nitrate, but in a wider band.
 figure, axes = plt.subplots(3, 4, figsize=(14, 8.5), layout="constrained")
 for (name, fit), maps, colour in zip(fits.items(), axes, ["#c2410c", "#0b5cad"], strict=False):
     fit.plot("te(east,north,year)", ax=maps, rug=False)
     for ax in maps:
         ax.set(title=f"{name}, {ax.get_title()}", aspect="equal")
-    curves = ["s(age)", "s(wetness)", "s(slope)", "s(nitrate)"]
-    fit.plot(curves, ax=axes[2], rug=False, color=colour, label=name)
+    for ax, curve in zip(
+        axes[2], ["s(age)", "s(drought)", "s(wetness)", "s(nitrate)"], strict=True
+    ):
+        if curve in fit.sp:
+            fit.plot(curve, ax=ax, rug=False, color=colour, label=name)
 
 figure.savefig(output, dpi=100)
 print(f"\nWrote {output}")
