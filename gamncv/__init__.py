@@ -12,6 +12,7 @@ from gamncv.errors import (
     NeighbourhoodError,
 )
 from gamncv.fitting.control import Control
+from gamncv.results.check import Check
 from gamncv.results.compare import compare
 from gamncv.results.draw import draw
 from gamncv.results.gam import GAM
@@ -23,6 +24,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "GAM",
+    "Check",
     "Control",
     "ConvergenceWarning",
     "DataError",

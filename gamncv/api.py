@@ -7,7 +7,7 @@ import numpy as np
 
 from gamncv import progress
 from gamncv.criteria.methods import Method
-from gamncv.errors import GamError, warn
+from gamncv.errors import GamError, GamWarning, warn
 from gamncv.families import Elf, Family
 from gamncv.families.lookup import as_family
 from gamncv.fitting.control import Control, as_control
@@ -50,7 +50,7 @@ def gam(
         method: "NCV", "QNCV", "REML", "ML" or "GCV", which is UBRE when the scale is known.
         nei: What NCV leaves out to predict a row: a builder from `gamncv.nei`, mgcv's list as a
             dict, or a sparse adjacency matrix. By default, that row alone. Under other methods
-            it only gives `ncv_score`.
+            it only gives `ncv_score`. `nei.auto()` chooses from the data.
         weights: Prior weights, as a column's name or an array.
         offset: Likewise. A named offset is used in prediction too.
         sp: Smoothing parameters on mgcv's scale, in order or by label. Negative ones are estimated.
@@ -130,6 +130,8 @@ def quantiles(
 
 
 def _presented(estimate: Estimate) -> GAM:
+    if (choice := estimate.model.choice) and choice.doubt:
+        estimate.doubts.append((choice.doubt, GamWarning))
     for message, category in estimate.doubts:
         warn(message, category)
     return GAM(estimate)

@@ -1,18 +1,27 @@
 """From `gam()`'s arguments to a checked model. Strings become objects here, and only here."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
+
+import pandas as pd
 
 from gamncv.arguments import as_scale, as_sp, check_predictors, refuse_unknown
 from gamncv.criteria.methods import Method
+from gamncv.errors import NeighbourhoodError
 from gamncv.families import Family
 from gamncv.fitting.control import Control
 from gamncv.fitting.model import Data, Model
 from gamncv.fitting.shard import Shard
 from gamncv.formula import RESPONSE, Design, Request, as_frame, is_dask, read
+from gamncv.inference.choice import choose
 from gamncv.memory import require_room
 from gamncv.nei import Neighbourhood
+from gamncv.nei.automatic import Auto
 from gamncv.nei.convert import as_neighbourhood
+from gamncv.nei.partitions import LeaveOneOut
+from gamncv.nei.places import places
+from gamncv.nei.ruler import Ruler
 from gamncv.threads import share_cores
 
 
@@ -49,14 +58,21 @@ def specify(
     )
     neighbourhood, memory = as_neighbourhood(nei), control.memory
     reader: Callable[..., tuple[Design, Family, Data]] = _read_in_memory
-    if is_dask(data):
+    if not is_dask(data):
+        data = as_frame(data)
+    elif isinstance(neighbourhood, Auto):
+        raise NeighbourhoodError(
+            f"{neighbourhood!r} needs the rows in memory, but the data are a Dask frame. Fit it to "
+            "an unbroken part, such as data.partitions[0].compute(), and pass on that fit.nei."
+        )
+    else:
         from gamncv.cluster.reading import memory_allowed, read_spread
 
         reader, memory = read_spread, memory_allowed(memory)
     with share_cores(0):
         design, family, rows = reader(request, data, family, neighbourhood)
     require_room("The model", len(design.names))
-    return Model(
+    model = Model(
         design=design,
         data=rows,
         family=family,
@@ -67,14 +83,18 @@ def specify(
         weights_column=weights if isinstance(weights, str) else None,
         memory=memory,
     )
+    if isinstance(neighbourhood, Auto):
+        frame = data.loc[rows.whole.sample.complete, list(neighbourhood.columns)]
+        return choose(model, Ruler.of(neighbourhood, frame))
+    return model
 
 
 def _read_in_memory(
-    request: Request, data: Any, family: Family, nei: Neighbourhood
+    request: Request, frame: pd.DataFrame, family: Family, nei: Neighbourhood
 ) -> tuple[Design, Family, Data]:
-    frame = as_frame(data)
     design, sample = read(request, frame, also=nei.columns)
     family = family.adapted(sample.table.columns[RESPONSE])
     check_predictors(request.predictors, family)
-    shard = Shard.of(sample, family, nei.resolve(frame, sample.complete))
-    return design, family, Data.in_memory(shard)
+    folds = (LeaveOneOut() if isinstance(nei, Auto) else nei).resolve(frame, sample.complete)
+    rows = Data.in_memory(Shard.of(sample, family, folds))
+    return design, family, replace(rows, places=places(nei, frame, sample.complete))

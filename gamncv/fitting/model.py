@@ -1,7 +1,7 @@
 """A model as the user stated it, and the numerical problem that it poses."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -17,6 +17,7 @@ from gamncv.fitting.shard import Census, Shard
 from gamncv.fitting.working import Builder, open_piece, storage, unpenalized_factor
 from gamncv.formula import Design
 from gamncv.nei import Neighbourhood
+from gamncv.nei.automatic import Choice
 from gamncv.parts import Parts, Whole, add_up
 
 
@@ -30,6 +31,8 @@ class Data:
     incomplete: int
     missing: dict[str, int]
     """How many rows were left out, and how many values each column lacks."""
+    places: dict[str, Array] = field(default_factory=dict)
+    """For rows in this process, the columns along which the neighbourhoods reach."""
 
     @classmethod
     def in_memory(cls, shard: Shard) -> Self:
@@ -80,6 +83,8 @@ class Model:
     weights_column: str | None
     memory: float
     """Bytes that each process may spend on keeping the model matrix, and again on the folds."""
+    choice: Choice | None = None
+    """If `nei` was chosen from the data."""
 
     def problem(self) -> tuple[Problem, Coordinates]:
         design, data = self.design, self.data

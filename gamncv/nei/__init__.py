@@ -4,6 +4,7 @@ A builder such as `window(7, along="day")` is a description. It becomes `Folds` 
 the data, so it stays right when rows are unsorted or incomplete.
 """
 
+from gamncv.nei.automatic import auto
 from gamncv.nei.base import Neighbourhood
 from gamncv.nei.folds import Folds
 from gamncv.nei.forecasts import forecast
@@ -16,6 +17,7 @@ __all__ = [
     "Folds",
     "Neighbourhood",
     "adjacent",
+    "auto",
     "forecast",
     "groups",
     "kfold",

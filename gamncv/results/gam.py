@@ -11,7 +11,8 @@ from gamncv.errors import GamError
 from gamncv.families import Family
 from gamncv.formula import is_dask
 from gamncv.inference.estimate import Estimate
-from gamncv.nei import Neighbourhood
+from gamncv.nei import Neighbourhood, auto
+from gamncv.results.check import Check, check
 from gamncv.results.effects import Effects
 from gamncv.results.influence import influence_table
 from gamncv.results.predict import aligned, predict
@@ -215,6 +216,26 @@ class GAM(Effects):
     def summary(self) -> Summary:
         """Tests of the terms, and how the fit was reached. It prints like mgcv's."""
         return summarize(self._estimate)
+
+    def check(
+        self,
+        along: str | None = None,
+        columns: str | Sequence[str] | None = None,
+        by: str | Sequence[str] | None = None,
+        *,
+        metric: str = "euclidean",
+        data: Any = None,
+    ) -> Check:
+        """Convergence, basis sizes and correlation outside the neighbourhoods, with a verdict.
+
+        The arguments say where to look for correlation, as in `nei.auto`. If they name a column
+        that neither the formula nor `nei` reads, pass the fit's frame as `data`.
+
+        >>> from gamncv import datasets, gam
+        >>> gam("O3 ~ s(temp)", datasets.load("ozone")).check().basis["too_small"].tolist()
+        [False]
+        """
+        return check(self._estimate, auto(along, columns, by, metric), data)
 
     def anova(self) -> pd.DataFrame:
         """A test of each whole term, such as a factor, given all the others: mgcv's `anova(fit)`.

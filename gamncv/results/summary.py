@@ -36,18 +36,18 @@ class Summary:
     _foot: list[tuple[str, str]]
 
     def __repr__(self) -> str:
-        parts = [_lines(self._head)]
+        parts = [text_lines(self._head)]
         for title, table in self._tables():
-            parts.append(f"{title}:\n{_columns(table)}")
+            parts.append(f"{title}:\n{text_columns(table)}")
         if len(parts) > 1:
             parts[-1] += f"\n---\n{LEGEND}"
-        return "\n\n".join([*parts, _lines(self._foot)])
+        return "\n\n".join([*parts, text_lines(self._foot)])
 
     def _repr_html_(self) -> str:
-        parts = [_html_lines(self._head)]
+        parts = [html_lines(self._head)]
         for title, table in self._tables():
             parts.append(f"<p><b>{title}</b></p>{table.to_html(index_names=False, border=0)}")
-        return "<div>" + "\n".join([*parts, _html_lines(self._foot)]) + "</div>"
+        return "<div>" + "\n".join([*parts, html_lines(self._foot)]) + "</div>"
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
         t, F = ("t", "F") if self._scale_estimated else ("z", "Chi.sq")
@@ -88,8 +88,9 @@ def summarize(estimate: Estimate) -> Summary:
         ("Rows", _rows(estimate)),
         ("Criterion", _criterion(estimate)),
         ("Neighbourhoods", _neighbourhoods(estimate)),
+        *_choice(estimate),
         ("Covariance", COVARIANCES[estimate.default_covariance]),
-        ("Convergence", _convergence(estimate)),
+        ("Convergence", convergence(estimate)),
         *(("Warning", doubt) for doubt, _ in estimate.doubts),
     ]
     parametric, smooth = tables.parametric_table(estimate), tables.smooth_table(estimate)
@@ -136,7 +137,12 @@ def _neighbourhoods(estimate: Estimate) -> str:
     return text
 
 
-def _convergence(estimate: Estimate) -> str:
+def _choice(estimate: Estimate) -> list[tuple[str, str]]:
+    choice = estimate.model.choice
+    return [("Chosen", f"by {choice.asked!r}, because {choice.reason}")] if choice else []
+
+
+def convergence(estimate: Estimate) -> str:
     count = estimate.optimum.iterations
     steps = f"{count} iteration" + "s" * (count != 1)
     return f"did not converge in {steps}" if estimate.optimum.failure else f"converged in {steps}"
@@ -162,7 +168,7 @@ def _numbers(column: pd.Series) -> list[str]:
     return [f"{x:.{max(0, 3 - int(np.floor(np.log10(sizes.min()))))}f}" for x in column]
 
 
-def _columns(table: pd.DataFrame) -> str:
+def text_columns(table: pd.DataFrame) -> str:
     cells = [["", *table.columns], *([label, *row] for label, *row in table.itertuples())]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = []
@@ -172,14 +178,14 @@ def _columns(table: pd.DataFrame) -> str:
     return "\n".join(lines)
 
 
-def _lines(facts: list[tuple[str, str]]) -> str:
+def text_lines(facts: list[tuple[str, str]]) -> str:
     return "\n".join(
         textwrap.fill(f"{name}: {text}", 100, subsequent_indent="    ", break_on_hyphens=False)
         for name, text in facts
     )
 
 
-def _html_lines(facts: list[tuple[str, str]]) -> str:
+def html_lines(facts: list[tuple[str, str]]) -> str:
     return (
         "<p>" + "<br>".join(f"<b>{name}:</b> {html.escape(text)}" for name, text in facts) + "</p>"
     )

@@ -1,0 +1,135 @@
+"""What a check finds, and what to try about it."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import pandas as pd
+
+from gamncv.arrays import Array
+from gamncv.errors import DataError, FitError, GamError, NeighbourhoodError
+from gamncv.inference.basis_size import k_test
+from gamncv.inference.correlogram import score_residuals
+from gamncv.inference.estimate import Estimate
+from gamncv.nei import Folds
+from gamncv.nei.automatic import Auto
+from gamncv.nei.places import looks
+from gamncv.results.check.leftover import Leftover, likeliest_ruler, ruler_for
+from gamncv.results.check.report import Check, Problem
+from gamncv.results.residuals import residuals
+from gamncv.results.summary import convergence
+
+FULL = 0.8
+"""The share of its basis beyond which a smooth may be held back by it."""
+LEVEL = 0.05
+
+
+def check(estimate: Estimate, look: Auto, data: Any) -> Check:
+    model = estimate.model
+    if not model.data.local:
+        raise DataError(
+            "check() needs the rows in memory, but this fit's stayed on the cluster. Fit the "
+            "model to an unbroken part, such as data.partitions[0].compute(), and check that."
+        )
+    shard = model.data.whole
+    e = score_residuals(model.family, shard.observed, estimate.eta, estimate.theta)
+    declared = shard.neighbours if shard.neighbours.correlated else None
+    heeded = declared if estimate.method.cross_validates else None
+    ruler = ruler_for(model, look, data) if look.columns else None
+    ruler = ruler or likeliest_ruler(model, e[0], heeded, data)
+    try:
+        leftover = Leftover.of(model, ruler, heeded)
+    except (NeighbourhoodError, FitError) as error:
+        leftover, said = None, f"not examined, because the pilot fit failed. {error}"
+    else:
+        said = _describe(leftover, heeded is not None)
+
+    basis = _basis_table(estimate, e, declared, leftover)
+    problems = [*_doubts(estimate), *_small_bases(basis), *_correlation(estimate, leftover)]
+    return Check(
+        converged=estimate.optimum.failure is None,
+        basis=basis,
+        correlation=leftover.table() if leftover else pd.DataFrame(),
+        residuals=_residual_table(estimate),
+        nei=leftover.survey.nei if leftover and leftover.found else None,
+        _problems=problems,
+        _convergence=f"{estimate.criterion_name} {convergence(estimate)}",
+        _correlation=said,
+        _direction=ruler.look.direction,
+        _unit=ruler.unit,
+    )
+
+
+def _basis_table(
+    estimate: Estimate, e: Array, folds: Folds | None, leftover: Leftover | None
+) -> pd.DataFrame:
+    rows = {}
+    for place, term in enumerate(estimate.model.design.terms):
+        if term.smooth is None:
+            continue
+        edf = needed = estimate.posterior.edf[estimate.coordinates.positions(term.columns)].sum()
+        if leftover and leftover.found:  # the fit may have filled its basis with noise
+            needed = min(edf, leftover.survey.edf[place])
+        index, p = k_test(term.smooth, estimate.model.data.whole, e[term.predictors[0]], folds)
+        size = term.smooth.size
+        rows[term.label] = size, edf, index, p, bool(p < LEVEL and needed > FULL * size)
+    columns = ["k", "edf", "k_index", "p_value", "too_small"]
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
+
+
+def _residual_table(estimate: Estimate) -> pd.DataFrame:
+    family, shard = estimate.model.family, estimate.model.data.whole
+    columns = {
+        "predictor": estimate.eta[0],
+        "fitted": family.mean(estimate.eta, estimate.theta),
+        "response": family.values(shard.observed.y),
+        "residual": residuals(estimate, None),
+    }
+    with suppress(GamError):  # some families state no distribution
+        columns["quantile_residual"] = residuals(estimate, "quantile")
+    return pd.DataFrame(columns, shard.sample.index[shard.sample.complete])[shard.observed.w > 0]
+
+
+def _describe(leftover: Leftover, has_neighbours: bool) -> str:
+    text = f"the residuals of a pilot fit that cannot follow the noise {leftover.survey.finding}"
+    if leftover.survey.correlogram.reach is None:
+        return text
+    if not has_neighbours:
+        return text if leftover.found else f"{text}, but too weakly to act on"
+    share = "some" if leftover.found else "little or none"
+    return f"{text}; {share} of that lies outside the neighbourhoods"
+
+
+def _doubts(estimate: Estimate) -> Iterator[Problem]:
+    """The fit's warnings, each of which has a sentence of cause and then its remedy."""
+    for doubt, _ in estimate.doubts:
+        cause, stop, remedy = doubt.partition(". ")
+        yield Problem(cause + stop.strip(), remedy)
+
+
+def _small_bases(basis: pd.DataFrame) -> Iterator[Problem]:
+    for label in basis.index[basis["too_small"].astype(bool)]:
+        yield Problem(
+            f"The basis of {label} looks too small.",
+            f"Double k in {label}, and keep the larger basis if its edf rises much.",
+        )
+
+
+def _correlation(estimate: Estimate, leftover: Leftover | None) -> Iterator[Problem]:
+    if leftover is None:
+        return
+    model, survey = estimate.model, leftover.survey
+    if leftover.found:
+        code, look = f"nei=nei.{survey.nei!r}", survey.ruler.look
+        if model.data.census.correlated and looks(model.nei) != [look]:
+            code = f"nei=fit.nei | nei.{survey.nei!r}"
+        if not estimate.method.cross_validates:
+            code = f"method='NCV', {code}"
+        cause = f"The residuals are correlated {look.direction}, beyond what the fit allows for"
+        remedy = f"Refit with {code}"
+        if survey.doubt:
+            remedy += "\nIt may be signal instead: look too for a missing term or too small a k."
+        yield Problem(f"{cause}: expect rough smooths and narrow bands.", remedy)
+    elif survey.confounded and model.data.census.correlated and not model.choice:
+        cause, _, remedy = str(survey.doubt).partition(". ")
+        yield Problem(f"{cause}.", remedy)

@@ -1,0 +1,108 @@
+"""nei.auto(): what it chooses where the reach of the correlation is known."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from gamncv import GamWarning, NeighbourhoodError, gam, nei, quantiles
+from gamncv.inference.correlogram import Correlogram
+from gamncv.nei.ruler import Ruler
+from tests.series import FORMULA, grid, series
+
+
+def test_the_correlogram_of_a_series_is_its_acf_with_bartletts_errors():
+    e = series("MA", 4000).eval("y - f").to_numpy()
+    e, n = e / np.sqrt(np.mean(e**2)), len(e)
+    pairs = Ruler.of(nei.auto(), pd.DataFrame(index=range(n))).pairs(8)
+    found = Correlogram.of(e, np.ones(n, bool), pairs, 8)
+    r = np.array([np.mean(e[k:] * e[:-k]) for k in range(1, 9)])
+    assert_allclose(found.correlation[1:], r)
+    # The errors also allow for the products' own spread, which is estimated.
+    assert_allclose(found.se[5:], np.sqrt((1 + 2 * np.sum(r[:4] ** 2)) / n), rtol=0.1)
+    assert found.reach == 4
+
+
+def test_sampled_pairs_give_the_same_correlogram(monkeypatch):
+    monkeypatch.setattr("gamncv.nei.ruler.MOST_PAIRS", 100_000)
+    e = series("MA", 20_000).eval("y - f").to_numpy()
+    pairs = Ruler.of(nei.auto(), pd.DataFrame(index=range(len(e)))).pairs(8)
+    found = Correlogram.of(e / e.std(), np.ones(len(e), bool), pairs, 8)
+    assert pairs.stride > 1
+    assert found.inflation == pytest.approx(5, rel=0.1)  # sampling error, with 5,000 pairs a lag
+
+
+def test_independent_rows_are_left_out_one_at_a_time():
+    fit = gam(FORMULA, series("independent"), nei=nei.auto())
+    assert repr(fit.nei) == "leave one out"
+    assert "no positive correlation" in " ".join(str(fit.summary()).split())
+
+
+def test_the_fit_is_that_of_the_chosen_builder_whatever_the_order_of_the_rows():
+    data = series("MA")
+    data.loc[0, "y"] = np.nan
+    fit = gam(FORMULA, data.sample(frac=1, random_state=1), nei=nei.auto("t"))
+    assert 4 <= fit.nei.h <= 8
+    assert "Chosen: by auto(along='t')" in str(fit.summary())
+    again = gam(FORMULA, data, nei=fit.nei)
+    assert_allclose(fit.vcov(), again.vcov(), rtol=1e-3, atol=1e-8)  # the search's tolerance
+
+
+def test_irregular_times_get_a_distance_or_a_duration():
+    data = series("MA", 1000).sample(frac=0.6, random_state=0)
+    assert 4 <= gam(FORMULA, data, nei=nei.auto("t")).nei.r <= 10
+    chosen = gam(FORMULA, data, nei=nei.auto("date")).nei
+    assert pd.Timedelta("4D") <= pd.Timedelta(chosen.h.text) <= pd.Timedelta("10D")
+
+
+def test_panels_get_a_window_or_whole_groups():
+    data = pd.concat([series("MA", 40, seed).assign(unit=seed) for seed in range(20)])
+    asked = nei.auto("t", by="unit")
+    chosen = gam(FORMULA, data, nei=asked).nei
+    assert (chosen.along, chosen.by) == ("t", ("unit",))
+    shifted = data[data.t < 8].eval("y = y + 3 * sin(7 * unit)")
+    assert gam("y ~ x", shifted, nei=asked).nei == nei.groups("unit")
+    # Leaving out a whole unit would leave its own coefficient without data.
+    assert gam("y ~ x + factor(unit)", shifted, nei=asked).nei != nei.groups("unit")
+
+
+def test_space_gets_a_radius_in_the_metrics_units():
+    data = grid().eval("lon = x / 100").eval("lat = z / 100")  # cells of 1.11 km
+    plane = gam("y ~ x + z", data, nei=nei.auto(columns=["x", "z"])).nei
+    globe = gam("y ~ x + z", data, nei=nei.auto(columns=["lon", "lat"], metric="haversine")).nei
+    assert 2 <= plane.r <= 4
+    assert globe.r == pytest.approx(1.112 * plane.r, rel=0.02)  # both are rounded
+
+
+def test_quantiles_share_the_choice_for_the_mean():
+    data = series("MA", 300)
+    fits = quantiles(FORMULA, data, [0.3, 0.7], nei=nei.auto())
+    assert fits[0.3].nei == fits[0.7].nei == gam(FORMULA, data, nei=nei.auto()).nei
+
+
+def test_a_random_walk_warns_and_a_stationary_series_does_not():
+    with pytest.warns(GamWarning, match="cannot be told apart"):
+        fit = gam("y ~ s(x, k=40, bs='cr')", series(1.0, 1000), nei=nei.auto())
+    assert "Warning: Signal and correlation" in str(fit.summary())
+    assert gam(FORMULA, series(0.8, 1000), nei=nei.auto()).nei.h >= 6
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: nei.auto("t", columns=["x", "f"]), "not both"),
+        (lambda: nei.auto("t", metric="haversine"), "needs coordinates"),
+        (lambda: nei.auto(columns="x", metric="haversine"), "two columns"),
+        (lambda: nei.auto(by="t"), "No two rows share"),
+        (lambda: nei.auto() | nei.window(1), "cannot be joined"),
+    ],
+)
+def test_refusals(build, message):
+    with pytest.raises(NeighbourhoodError, match=message):
+        gam(FORMULA, series("MA", 50), nei=build())
+
+
+def test_dask_is_refused():
+    dd = pytest.importorskip("dask.dataframe")
+    with pytest.raises(NeighbourhoodError, match="rows in memory"):
+        gam(FORMULA, dd.from_pandas(series("MA", 50), npartitions=2), nei=nei.auto())
