@@ -109,6 +109,16 @@ def test_common_folds_come_from_a_fit_its_covariates_or_the_data(sim):
         compare(a, a, nei=folds, data=sim[1:])
 
 
+def test_a_fit_that_rules_out_a_held_out_row_comes_last_with_a_warning(sim):
+    sim.loc[0, "size"] = 0.01
+    sim.loc[0, "x"] = -30  # to which the other rows' line gives a negative mean
+    sim["size"] += sim.x.clip(lower=0) * 20
+    line, flat = (gam(f"size ~ {x}", sim, "Gamma(link=identity)", "REML") for x in ("x", "1"))
+    with pytest.warns(GamWarning, match="line is infinite"):
+        table = compare(line=line, flat=flat, nei=nei.Folds([[0], [1]], [[0], [1]]))
+    assert list(table.index) == ["flat", "line"]
+
+
 def test_what_cannot_be_compared_is_refused(sim):
     def fit(formula="count ~ x", family="poisson", data=sim, **options):
         return gam(formula, data, family, **options)

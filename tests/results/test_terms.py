@@ -87,7 +87,8 @@ def test_a_model_with_only_an_intercept_has_nothing_to_test_or_mimic(sim):
 @pytest.mark.parametrize("name", EVERY_CASE)
 def test_every_family_has_every_table(name):
     case = EVERY_CASE[name]
-    fit = case.fit("g + s(x, bs='cr', k=5)", sp=[1.0] * (1 + case.later_smooths))
+    quick = {"method": "REML"} if case.family.has_likelihood else {}
+    fit = case.fit("g + s(x, bs='cr', k=5)", sp=[1.0] * (1 + case.later_smooths), **quick)
     assert fit.anova()["p_value"].between(0, 1).all()
     assert fit.concurvity().stack().between(0, 1).all()
     influence = fit.influence()
