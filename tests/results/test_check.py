@@ -57,6 +57,13 @@ def test_the_k_index_is_a_ratio_of_variances_and_finds_a_small_basis():
     assert found.advice[0].startswith("Double k in s(x)")
 
 
+def test_a_full_basis_is_not_blamed_for_short_correlation():
+    data = series("MA").eval("y = y + sin(14 * x)")
+    found = gam("y ~ s(x, k=10, bs='cr')", data, method="REML").check()
+    assert found.basis["edf"].item() > 8
+    assert found.advice == [f"Refit with method='NCV', nei=nei.{found.nei!r}"]
+
+
 def test_the_k_index_is_not_fooled_by_correlation_between_neighbours():
     fooled, wise = (
         gam(FORMULA, series("MA"), nei=each).check().basis for each in (None, nei.window(4))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from gamncv.arrays import Array
 from gamncv.errors import DataError, FitError, GamError, NeighbourhoodError
 from gamncv.inference.basis_size import k_test
+from gamncv.inference.choice import Survey
 from gamncv.inference.correlogram import score_residuals
 from gamncv.inference.estimate import Estimate
 from gamncv.nei import Folds
@@ -37,12 +39,12 @@ def check(estimate: Estimate, look: Auto, data: Any) -> Check:
     heeded = declared if estimate.method.cross_validates else None
     ruler = ruler_for(model, look, data) if look.columns else None
     ruler = ruler or likeliest_ruler(model, e[0], heeded, data)
+    leftover: Leftover | None = None
     try:
         leftover = Leftover.of(model, ruler, heeded)
-    except (NeighbourhoodError, FitError) as error:
-        leftover, said = None, f"not examined, because the pilot fit failed. {error}"
-    else:
         said = _describe(leftover, heeded is not None)
+    except (NeighbourhoodError, FitError) as error:
+        said = f"not examined, because the pilot fit failed. {error}"
 
     basis = _basis_table(estimate, e, declared, leftover)
     problems = [*_doubts(estimate), *_small_bases(basis), *_correlation(estimate, leftover)]
@@ -63,18 +65,30 @@ def check(estimate: Estimate, look: Auto, data: Any) -> Check:
 def _basis_table(
     estimate: Estimate, e: Array, folds: Folds | None, leftover: Leftover | None
 ) -> pd.DataFrame:
-    rows = {}
+    rows, shard = {}, estimate.model.data.whole
     for place, term in enumerate(estimate.model.design.terms):
         if term.smooth is None:
             continue
-        edf = needed = estimate.posterior.edf[estimate.coordinates.positions(term.columns)].sum()
-        if leftover and leftover.found:  # the fit may have filled its basis with noise
-            needed = min(edf, leftover.survey.edf[place])
-        index, p = k_test(term.smooth, estimate.model.data.whole, e[term.predictors[0]], folds)
-        size = term.smooth.size
-        rows[term.label] = size, edf, index, p, bool(p < LEVEL and needed > FULL * size)
+        size, test = term.smooth.size, partial(k_test, term.smooth, shard, e[term.predictors[0]])
+        edf = estimate.posterior.edf[estimate.coordinates.positions(term.columns)].sum()
+        index, p = test(folds)
+        small = bool(p < LEVEL and edf > FULL * size)
+        if small and leftover and leftover.found and _is_noise(leftover.survey, place, size):
+            small = test(leftover.survey.nei.resolve(leftover.survey.ruler.frame))[1] < LEVEL
+        rows[term.label] = size, edf, index, p, small
     columns = ["k", "edf", "k_index", "p_value", "too_small"]
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
+
+
+def _is_noise(survey: Survey, place: int, size: int) -> bool:
+    """Whether the correlation cannot be a pattern that the term at this place has missed.
+
+    Such a pattern would fill the pilot's basis too, and span about a basis function's rows.
+    """
+    ruler = survey.ruler
+    spacing = len(ruler.group) / (ruler.group.max() + 1) / size
+    short = ruler.crowd(survey.correlogram.reach or 0) < spacing / 4
+    return survey.doubt is None and bool(short or survey.edf[place] < FULL * size)
 
 
 def _residual_table(estimate: Estimate) -> pd.DataFrame:

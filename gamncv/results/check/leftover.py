@@ -95,7 +95,7 @@ def likeliest_ruler(model: Model, e: Array, folds: Folds | None, data: Any) -> R
     """
     candidates = looks(model.choice.asked if model.choice else model.nei)
     rulers = [ruler_for(model, look, data) for look in candidates]
-    rulers = rulers or [ruler_for(model, look, None) for look in [*_covariates(model), Auto()]]
+    rulers = rulers or [ruler_for(model, look, data) for look in [*_covariates(model), Auto()]]
 
     def evidence(ruler: Ruler) -> float:
         pairs, used = ruler.pairs(3), model.data.whole.observed.w > 0
