@@ -2,7 +2,7 @@
 
 python benchmarks/calibration.py [--replicates N] [table1 table2 others tests bases mgcv]
 
-The part called mgcv needs R, and takes a tenth of the replicates on curves and a 25th on grids.
+The part called mgcv needs R, and takes a tenth of the replicates on curves and a 50th on grids.
 """
 
 import argparse
@@ -60,17 +60,19 @@ class Cell:
         return np.array(found)
 
     def measure_mgcv(self, replicates: int) -> np.ndarray:
-        data = self.data(0)
+        data, found = self.data(0), []
         responses = pd.DataFrame({f"y{seed}": self.data(seed)["y"] for seed in range(replicates)})
         with tempfile.TemporaryDirectory() as folder:
             table, folds = Path(folder, "data.csv"), Path(folder, "folds.txt")
             data.join(responses).to_csv(table, index=False)
             folds.write_text(dropped_by_row(self.nei, data))
             options = FAMILIES[self.family], self.formula, replicates
-            fits = np.reshape(
-                run_r("calibration.R", 1, table, folds, *options), (replicates, 2, -1)
-            )
-        return np.array([accuracy(eta - data["f"].to_numpy(), se) for eta, se in fits])
+            fits = np.reshape(run_r("calibration.R", 1, table, folds, *options), (replicates, -1))
+        model = Replay(self.formula, data, FAMILIES[self.family], self.nei)
+        for seed, (sp, *eta) in enumerate(fits):
+            se = model.mgcv_errors(responses[f"y{seed}"].to_numpy(), sp)
+            found.append(accuracy(eta - data["f"].to_numpy(), se))
+        return np.array(found)
 
 
 TABLE_1 = [
@@ -151,7 +153,7 @@ def bases(replicates: int) -> Iterator[list[str]]:
 def mgcv(replicates: int) -> Iterator[list[str]]:
     yield ["Cell", "Coverage, ours", "mgcv's", "MSE, ours over mgcv's", "Width, ours over mgcv's"]
     for cell in TABLE_1 + TABLE_2:
-        count = max(replicates // (10 if cell in TABLE_1 else 25), 2)
+        count = max(replicates // (10 if cell in TABLE_1 else 50), 2)
         ours, theirs = cell.measure("NCV", count).mean(0), cell.measure_mgcv(count).mean(0)
         yield [cell.name, *(f"{x:.3f}" for x in (ours[0], theirs[0], *(ours / theirs)[1:]))]
 

@@ -41,6 +41,9 @@ class Criterion(ABC):
     estimates_scale: bool = False
     """Whether V has log phi as an argument, which is then the last entry of theta."""
 
+    spurious_minima: bool = False
+    """Whether V is so noisy that a far rougher minimum must be clearly lower to be believed."""
+
     undefined_remedy: str = "Use a smaller k, or another method."
     """What to try when V does not exist."""
 

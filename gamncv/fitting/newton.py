@@ -31,6 +31,11 @@ class Fit:
     def beta(self) -> Array:
         return self.at.beta
 
+    @property
+    def edf(self) -> float:
+        """With the observed weights."""
+        return float(np.vdot(self.H.inverse, self.at.hessian))
+
 
 def newton(problem: Problem, sp: Array, start: Expansion, max_iterations: int) -> Fit:
     """Minimize L + beta'S beta / 2 by Newton steps, halved until they descend.

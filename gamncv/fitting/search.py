@@ -25,6 +25,8 @@ WORTH_SCOUTING = 0.05
 """Once the scout expects to gain less log likelihood than this, BFGS does better."""
 SLACK = 1.0
 """Another valley is visited if the scout puts it no more than this much log likelihood higher."""
+FAR_ROUGHER = 8.0
+"""Degrees of freedom, in one term, between two minima that tell different stories."""
 
 
 @dataclass(frozen=True)
@@ -122,14 +124,32 @@ class Search:
         found = self.descend(point)
         if self.scouting and _redundant(self.score.problem.penalty.diagonals > 0):
             # Moving one rho at a time ends in corners that only a joint move can leave.
-            B, limits = self.first_hessian(point, np.zeros(self.n_rho)), self.score.control
-            plain = bfgs(self.score, point, B, self.bounds, limits.tolerance, limits.max_iterations)
+            plain = self.settle(point)
             if plain.failure is None and plain.point.value < found.point.value:
                 found = plain
         for _ in range(self.n_rho * self.scouting):
             if found.failure is not None or (better := self.better_valley(found.point)) is None:
                 break
             found = self.descend(better)
+        if self.scouting and self.score.criterion.spurious_minima and found.failure is None:
+            return self.smoothest(found)
+        return found
+
+    def settle(self, point: Point) -> Minimum:
+        """BFGS alone, which stays in the valley where it starts."""
+        B, limits = self.first_hessian(point, np.zeros(self.n_rho)), self.score.control
+        return bfgs(self.score, point, B, self.bounds, limits.tolerance, limits.max_iterations)
+
+    def smoothest(self, found: Minimum) -> Minimum:
+        """A far smoother minimum, if it loses under a unit of log likelihood for each degree of
+        freedom saved. The rougher one is then nearly always a run of correlated noise."""
+        best = found.point
+        for rho in self.scout(best).smoother_valleys(best.x[: self.n_rho], FAR_ROUGHER):
+            start = self.score.evaluate(np.r_[rho, best.x[self.n_rho :]], best.state.fit.at)
+            if start is not None and (other := self.settle(start)).failure is None:
+                saved = best.state.fit.edf - other.point.state.fit.edf
+                if saved >= FAR_ROUGHER and other.point.value - best.value < saved * best.unit:
+                    return other
         return found
 
     def descend(self, point: Point) -> Minimum:

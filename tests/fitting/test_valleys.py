@@ -1,0 +1,25 @@
+"""Which of NCV's local minima is chosen."""
+
+import numpy as np
+from scipy.signal import lfilter
+
+from gamncv import gam, nei
+
+X = np.linspace(0, 1, 250)
+TRUTH = 2.5 * np.sin(4 * np.pi * X) * np.exp(-2 * X)
+
+
+def fit(truth, **options):
+    noise = lfilter([1], [1, -0.6], np.random.default_rng(132).normal(0, 0.6, 450))[200:]
+    return gam("y ~ s(x, k=40)", {"x": X, "y": truth + noise}, nei=nei.window(4), **options)
+
+
+def test_a_rough_minimum_that_is_barely_lower_is_passed_over():
+    chosen = fit(TRUTH)
+    rough = min((fit(TRUTH, sp=[sp]) for sp in np.logspace(-5, -2, 7)), key=lambda f: f.score)
+    assert rough.score < chosen.score and rough.edf > chosen.edf + 8
+    assert np.mean((chosen.fitted - TRUTH) ** 2) < np.mean((rough.fitted - TRUTH) ** 2) / 2
+
+
+def test_a_real_ripple_is_kept():
+    assert fit(TRUTH + np.sin(20 * np.pi * X)).edf > 22
