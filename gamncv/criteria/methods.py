@@ -102,5 +102,5 @@ class Method:
             coverage=census.predicted / census.n,
             require_data=partial(require_data, model, problem, coordinates),
             estimates_scale=not family.ordinary and model.scale is None,
-            spurious_minima=bool(census.correlated),
+            neighbours=max(census.fold_sizes) if census.correlated else 0,
         )

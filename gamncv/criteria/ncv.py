@@ -34,7 +34,7 @@ class NCV(Criterion):
     require_data: Callable[[list[int | None]], None]
     """Given a fold of each plan, or None, it raises if one leaves a coefficient without data."""
     estimates_scale: bool = False
-    spurious_minima: bool = False
+    neighbours: float = 0.0
 
     def __post_init__(self) -> None:
         self.name = "QNCV" if isinstance(self.held_out, Quadratic) else "NCV"

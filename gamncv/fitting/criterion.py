@@ -41,8 +41,8 @@ class Criterion(ABC):
     estimates_scale: bool = False
     """Whether V has log phi as an argument, which is then the last entry of theta."""
 
-    spurious_minima: bool = False
-    """Whether V is so noisy that a far rougher minimum must be clearly lower to be believed."""
+    neighbours: float = 0.0
+    """How many correlated rows, at most, V leaves out together."""
 
     undefined_remedy: str = "Use a smaller k, or another method."
     """What to try when V does not exist."""

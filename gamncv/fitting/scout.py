@@ -6,7 +6,7 @@ criterion decides whether they are better.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -74,20 +74,6 @@ class Scout:
                     there[j], lowest, _ = self._refine(profile, grid, values, best)
                     found = self.descend(there, sweeps=1, held=j)
                     yield found._replace(gain=found.gain + values[here] - lowest)
-
-    def smoother_valleys(self, rho: Array, least_df: float) -> Iterator[Array]:
-        """Along each line, the next minimum up, if it has `least_df` fewer degrees of freedom."""
-        counter = replace(self, sketch=lambda stops: stops.trace(self.at.hessian))
-        for j in range(len(rho)):
-            if (profile := self._profile(rho, j)) is None:
-                continue
-            grid, values = self._survey(profile, rho, j, fall=0)
-            beyond = np.maximum.accumulate(values) - values > 1e-3
-            floors = np.flatnonzero(beyond[:-1] & (np.diff(values) > 0))
-            if len(floors) and (df := counter._profile(rho, j)) is not None:
-                here, there = df(grid[[0, floors[0]]])
-                if here - there >= least_df:
-                    yield np.where(np.arange(len(rho)) == j, grid[floors[0]], rho)
 
     def _profile(self, rho: Array, j: int) -> Callable[[Array], Array] | None:
         """The sketch as a function of rho_j, factorized mid-range where it is best conditioned."""

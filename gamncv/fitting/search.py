@@ -27,6 +27,8 @@ SLACK = 1.0
 """Another valley is visited if the scout puts it no more than this much log likelihood higher."""
 FAR_ROUGHER = 8.0
 """Degrees of freedom, in one term, between two minima that tell different stories."""
+LEAP = 4.0
+"""In rho: it leaves a cubic spline with about a third of its degrees of freedom."""
 
 
 @dataclass(frozen=True)
@@ -131,9 +133,9 @@ class Search:
             if found.failure is not None or (better := self.better_valley(found.point)) is None:
                 break
             found = self.descend(better)
-        if self.scouting and self.score.criterion.spurious_minima and found.failure is None:
-            return self.smoothest(found)
-        return found
+        # Scores grow false minima once a degree of freedom has under two neighbourhoods to itself.
+        crowded = 2 * self.score.criterion.neighbours * found.point.state.fit.edf
+        return self.smoothest(found) if crowded > self.score.problem.rows.n else found
 
     def settle(self, point: Point) -> Minimum:
         """BFGS alone, which stays in the valley where it starts."""
@@ -144,11 +146,19 @@ class Search:
         """A far smoother minimum, if it loses under a unit of log likelihood for each degree of
         freedom saved. The rougher one is then nearly always a run of correlated noise."""
         best = found.point
-        for rho in self.scout(best).smoother_valleys(best.x[: self.n_rho], FAR_ROUGHER):
-            start = self.score.evaluate(np.r_[rho, best.x[self.n_rho :]], best.state.fit.at)
-            if start is not None and (other := self.settle(start)).failure is None:
-                saved = best.state.fit.edf - other.point.state.fit.edf
-                if saved >= FAR_ROUGHER and other.point.value - best.value < saved * best.unit:
+
+        def worth(other: Point, leeway: float = 1) -> bool:
+            saved = best.state.fit.edf - other.state.fit.edf
+            return saved >= FAR_ROUGHER and other.value - best.value < leeway * saved * best.unit
+
+        for step in LEAP * np.eye(len(best.x))[: self.n_rho]:
+            x = np.minimum(best.x + step, self.bounds[1])
+            fit = self.score.fit(x, best.state.fit.at)
+            if fit is None or not fit.converged or best.state.fit.edf - fit.edf < FAR_ROUGHER:
+                continue
+            if (start := self.score.point(x, fit)) is not None and worth(start, leeway=2):
+                other = self.settle(start)
+                if other.failure is None and worth(other.point):
                     return other
         return found
 

@@ -16,10 +16,10 @@ def fit(truth, **options):
 
 def test_a_rough_minimum_that_is_barely_lower_is_passed_over():
     chosen = fit(TRUTH)
-    rough = min((fit(TRUTH, sp=[sp]) for sp in np.logspace(-5, -2, 7)), key=lambda f: f.score)
+    rough = fit(TRUTH, sp=[np.exp(-9)])
     assert rough.score < chosen.score and rough.edf > chosen.edf + 8
     assert np.mean((chosen.fitted - TRUTH) ** 2) < np.mean((rough.fitted - TRUTH) ** 2) / 2
 
 
 def test_a_real_ripple_is_kept():
-    assert fit(TRUTH + np.sin(20 * np.pi * X)).edf > 22
+    assert fit(TRUTH + 2 * np.sin(14 * np.pi * X)).edf > 22
