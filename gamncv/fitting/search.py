@@ -149,7 +149,7 @@ class Search:
 
         def worth(other: Point, leeway: float = 1) -> bool:
             saved = best.state.fit.edf - other.state.fit.edf
-            return saved >= FAR_ROUGHER and other.value - best.value < leeway * saved * best.unit
+            return saved >= FAR_ROUGHER and other.value - best.value < leeway * saved * other.unit
 
         for step in LEAP * np.eye(len(best.x))[: self.n_rho]:
             x = np.minimum(best.x + step, self.bounds[1])
