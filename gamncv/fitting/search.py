@@ -137,9 +137,9 @@ class Search:
         crowded = 2 * self.score.criterion.neighbours * found.point.state.fit.edf
         return self.smoothest(found) if crowded > self.score.problem.rows.n else found
 
-    def settle(self, point: Point) -> Minimum:
-        """BFGS alone, which stays in the valley where it starts."""
-        B, limits = self.first_hessian(point, np.zeros(self.n_rho)), self.score.control
+    def settle(self, point: Point, caution: float = 1) -> Minimum:
+        """BFGS alone, from a first step that is `caution` times shorter than usual."""
+        B, limits = caution * self.first_hessian(point, np.zeros(self.n_rho)), self.score.control
         return bfgs(self.score, point, B, self.bounds, limits.tolerance, limits.max_iterations)
 
     def smoothest(self, found: Minimum) -> Minimum:
@@ -157,7 +157,7 @@ class Search:
             if fit is None or not fit.converged or best.state.fit.edf - fit.edf < FAR_ROUGHER:
                 continue
             if (start := self.score.point(x, fit)) is not None and worth(start, leeway=2):
-                other = self.settle(start)
+                other = self.settle(start, caution=4)  # a shallow valley is easily overshot
                 if other.failure is None and worth(other.point):
                     return other
         return found
