@@ -2,7 +2,7 @@
 
     python benchmarks/auto.py [replicates]
 
-The grid, which is slower, has a third as many. "Best" is the fixed neighbourhood with the least
+The grid, which is slower, has a fifth as many. "Best" is the fixed neighbourhood with the least
 mean squared error over the same replicates. Cost is CPU time, over that of one fit with the
 neighbourhoods that were chosen, and over that of one that leaves one out.
 """
@@ -19,7 +19,7 @@ from simulations import curve, irregular, panel, surface
 from gamncv import gam, nei
 
 CURVE = "y ~ s(x, k=40)"
-SERIES = CURVE, nei.auto(), [nei.window(h) for h in (2, 4, 8, 12)]
+SERIES = CURVE, nei.auto(), [nei.window(h) for h in (4, 8, 14)]
 CASES = {
     "independent": (partial(curve, process="independent"), *SERIES),
     "MA": (partial(curve, process="MA"), *SERIES),
@@ -81,9 +81,9 @@ def walk(seed):
 
 
 if __name__ == "__main__":
-    replicates = int(sys.argv[1]) if len(sys.argv) > 1 else 60
+    replicates = int(sys.argv[1]) if len(sys.argv) > 1 else 50
     for name, case in CASES.items():
-        count = max(replicates // 3, 2) if name == "grid" else replicates
+        count = max(replicates // 5, 2) if name == "grid" else replicates
         print(f"{name:12}{count:4}  {study(*case, count)}", flush=True)
     warned = [measure(CURVE, walk(seed), nei.auto())[1]["warned"] for seed in range(replicates)]
     print(f"{'random walk':12}{replicates:4}  warned {np.mean(warned):.0%}")

@@ -30,10 +30,12 @@ from gamncv.threads import share_cores
 
 FIRST_WIDTH = {1: 12, 2: 4}
 """Of the pilot's neighbourhoods, in steps, by dimension: they hold 25 rows, and 49."""
-MARGIN = 1.5
+MARGIN = 2.0
 """How many times more rows are left out than are seen to be correlated: the tail is not seen."""
 LEAST_MARGIN = 1.2
-"""With less than this, a wider pilot is worth its cost."""
+"""With less than this, the correlation may well go on beyond the neighbourhoods."""
+WORTH_WIDENING = 1.1
+"""Neighbourhoods that fall short by a smaller factor do not justify another pilot."""
 LARGEST_FOLD = 100
 """Rows that a pilot's fold may drop on average. Its cost is cubic in them."""
 ROUGH = Control(tolerance=0.03, max_iterations=30)
@@ -70,8 +72,10 @@ class Survey:
         while width > 1 and ruler.crowd(width) > room:
             width -= 1
         survey = cls._at_most(model, ruler, width)
-        while survey.width == width and survey.cramped and not survey.confounded:
-            wider = range(ceil(max(width * 2 ** (1 / d), survey.wanted)), width, -1)
+        while survey.width == width and survey.wanted > WORTH_WIDENING * width:
+            if survey.whole_groups or survey.confounded:
+                break
+            wider = range(ceil(survey.wanted), width, -1)
             if not (width := next((w for w in wider if ruler.crowd(w) <= room), 0)):
                 break
             survey = cls._at_most(model, ruler, width)
