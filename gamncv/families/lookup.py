@@ -15,6 +15,16 @@ FAMILIES: dict[str, type[Family]] = {
     for kind in (getattr(families, name) for name in families.__all__)
     if kind not in (Family, families.Loss)
 }
+NEAREST = {
+    "ziP": "ziplss",
+    "gumbls": "gevlss",
+    "twlss": "tw",
+    "cox.ph": "poisson, on follow-up split into intervals",
+    "quasi": "quasipoisson, quasibinomial or Tweedie(p)",
+    **dict.fromkeys(["mvn", "gfam"], "a fit for each response"),
+    **dict.fromkeys(["cnorm", "cpois", "clog"], "families.Loss, with a censored loss of your own"),
+}
+"""What to use in place of mgcv's other families."""
 R_CONSTANTS = {"TRUE": True, "FALSE": False, "NULL": None}
 
 
@@ -45,6 +55,10 @@ def _find(name: str) -> type[Family]:
     for known, kind in FAMILIES.items():
         if name.lower().replace("_", ".") == known.lower():
             return kind
+    if name in NEAREST:
+        raise GamError(
+            f"mgcv's family {name} is not available in gamncv. The nearest is {NEAREST[name]}."
+        )
     close = difflib.get_close_matches(name, FAMILIES, n=1)
     hint = f"Did you mean {close[0]!r}? " if close else ""
     raise GamError(f"There is no family {name!r}. {hint}The families are: {', '.join(FAMILIES)}.")

@@ -28,11 +28,12 @@ def doubts(
 
 def _aliases(estimate: Estimate) -> Iterator[str]:
     design, kept = estimate.model.design, estimate.coordinates.kept
-    columns, smooths = [], []
+    columns, smooths, head = [], [], estimate.model.data.glimpse.sample.table.head()
     for term in design.terms:
         if term.smooth is None:
             columns += np.array(design.names[term.columns])[~kept[term.columns]].tolist()
-        elif not kept[term.columns].all():
+        # A sum over fixed lags cannot see functions of the lag alone, and no formula mends that.
+        elif not kept[term.columns].all() and head[term.variables[0]].ndim == 1:
             smooths.append(term.label)
     if columns:
         yield (

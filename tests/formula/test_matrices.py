@@ -33,7 +33,6 @@ def data():
     return columns | matrices | {"y": y.to_numpy(), "Share": U / U.sum(1, keepdims=True)}
 
 
-@pytest.mark.filterwarnings("ignore:The model is rank deficient.*te.X,Lag")
 @pytest.mark.parametrize("formula", [name for name in MGCV if name != "version"])
 def test_fits_are_mgcvs(data, formula):
     expected, D = MGCV[formula], np.diff(np.eye(12), 2, axis=0)
@@ -51,7 +50,6 @@ def test_fits_are_mgcvs(data, formula):
     assert_allclose(se, expected["se"], rtol=10 * SAME_SP)
 
 
-@pytest.mark.filterwarnings("ignore:The model is rank deficient")
 def test_a_distributed_lag_has_mgcvs_optimum_and_no_arbitrary_tilt(data):
     formula = "count ~ te(X, Lag, k = c(5, 4)) + s(z)"
     fit = gam(formula, data, "poisson", "REML")
