@@ -85,6 +85,17 @@ def test_every_forecast_of_2015_beats_repeating_yesterday_and_covers(run):
     assert covered == pytest.approx([0.95] * 5, abs=0.023)  # two standard errors for 365 days
 
 
+def test_under_autocorrelation_the_check_objects_to_reml_and_ncv_does_better(run):
+    _, printed = run("autocorrelation")
+    of_reml, of_ncv = re.findall(r"^Verdict: (.*)", printed, flags=re.MULTILINE)
+    assert "correlated" in of_reml
+    assert "correlated" not in of_ncv
+    difference, se = re.findall(r"^REML +gaussian.* (\S+) +(\S+)$", printed, flags=re.MULTILINE)[0]
+    assert float(difference) > 2 * float(se)
+    reml, ncv = re.findall(r"error (\S+), band misses (\d+) days, (\d+) spells", printed)
+    assert all(float(ours) < float(theirs) for ours, theirs in zip(ncv, reml, strict=True))
+
+
 def test_outliers_move_least_squares_far_more_than_the_huber_loss(run):
     _, printed = run("own_loss")
     squares, huber = map(float, re.findall(r"(?:Least squares|Pseudo-Huber) +(\S+)", printed))
