@@ -32,6 +32,9 @@ MAX_REMEMBERED = 2**20
 class LowRank(Basis):
     """k functions: k - M sums of kernels, and then the M that go unpenalized."""
 
+    stretch: tuple[float, ...] = ()
+    """What each variable is multiplied by before distances are taken, in an anisotropic term."""
+
     extras = ("max.knots", "seed")
 
     def __post_init__(self) -> None:
@@ -51,6 +54,7 @@ class LowRank(Basis):
         centre = self._centre(table)
         given = any(name in knots for name in self.variables)
         x = self._given_knots(knots, k, M) if given else self._knots(distinct, centre, k, M + 1)
+        kernel = radial.Stretched(kernel, np.array(self.stretch)) if self.stretch else kernel
         kernel = kernel.among(x - centre)
         T = self._trend(kernel, x - centre)
 

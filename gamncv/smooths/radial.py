@@ -69,6 +69,24 @@ class Polyharmonic:
 
 
 @dataclass(frozen=True)
+class Stretched:
+    """A kernel between points whose axes have been rescaled."""
+
+    kernel: Kernel
+    stretch: Array
+
+    def __call__(self, x: Array, knots: Array) -> Array:
+        return self.kernel(x * self.stretch, knots * self.stretch)
+
+    def trend(self, x: Array) -> Array:
+        # The same span as if stretched, and REML's scores stay comparable between stretches.
+        return self.kernel.trend(x)
+
+    def among(self, knots: Array) -> "Stretched":
+        return replace(self, kernel=self.kernel.among(knots * self.stretch))
+
+
+@dataclass(frozen=True)
 class Radial:
     """One function for each column of `delta` and of `alpha`, the trend's part."""
 

@@ -6,6 +6,7 @@ from itertools import islice
 from typing import Any
 
 from gamncv.errors import FormulaError
+from gamncv.smooths.anisotropy import stretched
 from gamncv.smooths.basis import Basis, Recipe
 from gamncv.smooths.options import Options
 from gamncv.smooths.registry import find_basis
@@ -66,6 +67,10 @@ class Spec:
         return None if value is None else str(value)
 
     @property
+    def shape(self) -> Any:
+        return self.options.get("shape")
+
+    @property
     def point(self) -> dict[str, float] | None:
         """Where `pc` makes the term zero."""
         given = self.options.get("pc")
@@ -78,11 +83,12 @@ class Spec:
 
 
 def _s(spec: Spec, options: Options) -> Recipe:
-    options.allow(COMMON)
+    options.allow([*COMMON, "anisotropic", "shape"])
     (bs,) = options.strings("bs", 1)
     basis = find_basis(spec.label, "tp" if bs is None else bs)
     (k,), (xt,) = options.integers("k", 1, unset=-1), options.extras([basis.extras])
-    return basis(spec.label, spec.variables, k, options.numbers("m"), xt, spec.id is not None)
+    recipe = basis(spec.label, spec.variables, k, options.numbers("m"), xt, spec.id is not None)
+    return stretched(recipe, options)
 
 
 def _te(spec: Spec, options: Options) -> Recipe:
