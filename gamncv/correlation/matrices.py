@@ -1,0 +1,207 @@
+"""Correlation matrices, each held in the least room that its structure allows."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from gamncv.arrays import Array, Index
+from gamncv.correlation.curves import Curve
+
+NEGLIGIBLE = 1e-17
+"""A correlation that rounding would lose beside the diagonal."""
+BLOCK = 1 << 20
+"""How many numbers a product works on at a time."""
+DIRECT_LAGS = 8
+"""Up to here, adding shifted copies is quicker than a Fourier transform."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Correlation(ABC):
+    """The correlation C between the errors of the rows that take part in a fit.
+
+    >>> import numpy as np
+    >>> from gamncv.correlation import as_correlation
+    >>> as_correlation("ar1(0.5)", np.array([True, True, False, True])).toarray()[0].tolist()
+    [1.0, 0.5, 0.125]
+    """
+
+    label: str
+    """What it is and where it came from, in words."""
+
+    def __repr__(self) -> str:
+        return f"<Correlation of {self.n:,} rows: {self.label}>"
+
+    @property
+    @abstractmethod
+    def n(self) -> int:
+        """The number of rows."""
+
+    @property
+    def reach(self) -> int:
+        """C[i, j] is zero if i and j differ by more than this."""
+        return self.n - 1
+
+    @abstractmethod
+    def times(self, B: Array) -> Array:
+        """C B, for B of shape (n,) or (n, m)."""
+
+    @abstractmethod
+    def entries(self, i: Index, j: Index) -> Array:
+        """C[i, j], for arrays of positions that broadcast together."""
+
+    @abstractmethod
+    def take(self, rows: Index) -> Self:
+        """Among the rows at these distinct positions, in their order."""
+
+    def band(self, width: int) -> Array:
+        """(width + 1, n), with C[i + k, i] at [k, i], and zeros past the last row."""
+        i = np.arange(self.n)
+        j = i + np.arange(width + 1)[:, None]
+        return np.where(j < self.n, self.entries(np.minimum(j, self.n - 1), i), 0.0)
+
+    def toarray(self) -> Array:
+        """All n x n entries."""
+        i = np.arange(self.n)
+        return self.entries(i[:, None], i)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Stationary(Correlation):
+    """C[i, j] = acf[|t_i - t_j|], for distinct whole times t: a Toeplitz matrix, less some rows."""
+
+    acf: Array
+    """From lag 0. It is zero at later lags than these."""
+    t: Index
+
+    @classmethod
+    def of(cls, label: str, acf: Array, t: Index) -> Self:
+        return cls(label, acf[: np.flatnonzero(np.abs(acf) > NEGLIGIBLE)[-1] + 1].copy(), t)
+
+    @property
+    def n(self) -> int:
+        return len(self.t)
+
+    @property
+    def reach(self) -> int:
+        in_order = len(self.acf) == 1 or bool((np.diff(self.t) > 0).all())
+        return min(len(self.acf), self.n) - 1 if in_order else self.n - 1
+
+    def times(self, B: Array) -> Array:
+        t, columns = self.t - self.t.min(), B.reshape(self.n, -1)
+        span, product = int(t.max()) + 1, np.empty(columns.shape)
+        step = max(1, BLOCK // span)
+        for start in range(0, columns.shape[1], step):
+            some = columns[:, start : start + step].T
+            series = np.zeros((len(some), span))  # a missing time adds nothing to any sum
+            series[:, t] = some
+            product[:, start : start + step] = _convolve(self.acf[:span], series)[:, t].T
+        return product.reshape(B.shape)
+
+    def entries(self, i: Index, j: Index) -> Array:
+        return np.append(self.acf, 0.0).take(np.abs(self.t[i] - self.t[j]), mode="clip")
+
+    def take(self, rows: Index) -> Self:
+        return replace(self, t=self.t[rows])
+
+
+def _convolve(acf: Array, series: Array) -> Array:
+    """Each row of `series` times the Toeplitz matrix, by way of a circulant that holds it."""
+    if len(acf) <= DIRECT_LAGS + 1:
+        product = series.copy()
+        for k, r in enumerate(acf[1:], 1):
+            product[:, k:] += r * series[:, :-k]
+            product[:, :-k] += r * series[:, k:]
+        return product
+    from scipy.fft import irfft, next_fast_len, rfft
+
+    span = series.shape[1]
+    size = next_fast_len(span + len(acf), real=True)
+    spectrum = 2 * rfft(acf, size).real - 1
+    return irfft(rfft(series, size) * spectrum, size)[:, :span]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Dense(Correlation):
+    C: Array
+
+    @property
+    def n(self) -> int:
+        return len(self.C)
+
+    def times(self, B: Array) -> Array:
+        return self.C @ B
+
+    def entries(self, i: Index, j: Index) -> Array:
+        return self.C[i, j]
+
+    def take(self, rows: Index) -> Self:
+        return replace(self, C=self.C[np.ix_(rows, rows)])
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sparse(Correlation):
+    """Compressed rows, as plain arrays so that a fit can be saved."""
+
+    values: Array
+    columns: Index
+    starts: Index
+
+    @classmethod
+    def of(cls, label: str, C: Any) -> Self:
+        C = C.tocsr().sorted_indices()
+        return cls(label, C.data, C.indices, C.indptr)
+
+    def matrix(self) -> Any:
+        from scipy.sparse import csr_array
+
+        return csr_array((self.values, self.columns, self.starts), shape=(self.n, self.n))
+
+    @property
+    def n(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def reach(self) -> int:
+        return int((np.arange(self.n) - self.columns[self.starts[:-1]]).max())
+
+    def times(self, B: Array) -> Array:
+        return self.matrix() @ B
+
+    def entries(self, i: Index, j: Index) -> Array:
+        i, j = np.broadcast_arrays(i, j)
+        if not i.size:
+            return np.zeros(i.shape)
+        return np.asarray(self.matrix()[i.ravel(), j.ravel()]).reshape(i.shape)
+
+    def take(self, rows: Index) -> Self:
+        return self.of(self.label, self.matrix()[rows][:, rows])
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Isotropic(Correlation):
+    """A function of the distance between points, worked out for a few rows at a time.
+
+    The nugget is each row's own noise, so two rows at one point share only the rest.
+    """
+
+    curve: Curve
+    points: Array
+    """(n, dimensions)"""
+
+    @property
+    def n(self) -> int:
+        return len(self.points)
+
+    def times(self, B: Array) -> Array:
+        i = np.arange(self.n)
+        blocks = np.array_split(i, -(-(self.n**2) // BLOCK))
+        return np.concatenate([self.entries(rows[:, None], i) @ B for rows in blocks])
+
+    def entries(self, i: Index, j: Index) -> Array:
+        distance = np.sqrt(sum((x[i] - x[j]) ** 2 for x in self.points.T))
+        return np.where(i == j, 1.0, self.curve.shared(distance) / self.curve.sill)
+
+    def take(self, rows: Index) -> Self:
+        return replace(self, points=self.points[rows])
