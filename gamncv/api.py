@@ -1,6 +1,7 @@
 """From a formula and data to a fitted model."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from gamncv.fitting.control import Control, as_control
 from gamncv.inference.estimate import Estimate
 from gamncv.inference.fit import fit_model
 from gamncv.inference.pilot import Pilot
+from gamncv.inference.serial import correlation_for
 from gamncv.results.gam import GAM
 from gamncv.results.quantiles import Quantiles
 from gamncv.specify import specify
@@ -38,6 +40,7 @@ def gam(
     objects: Mapping[str, Any] | None = None,
     paraPen: Mapping[str, Any] | None = None,
     robust: str | None = None,
+    correlation: Any = None,
     **unknown: Any,
 ) -> GAM:
     """Fit a generalized additive model, estimating its smoothness from the data.
@@ -48,6 +51,7 @@ def gam(
         data: A pandas, polars or Dask frame, or a dict of arrays. Incomplete rows are left out.
         family: An object from `gamncv.families`, or mgcv's spelling: "Gamma(link=log)".
         method: "NCV", "QNCV", "REML", "ML" or "GCV", which is UBRE when the scale is known.
+            Or "GCCV", for errors with a `correlation`: it means "GCCV1", not "GCCV2" or "GCCV3".
         nei: What NCV leaves out to predict a row: a builder from `gamncv.nei`, mgcv's list as a
             dict, or a sparse adjacency matrix. By default, that row alone. Under other methods
             it only gives `ncv_score`. `nei.auto()` chooses from the data.
@@ -63,6 +67,8 @@ def gam(
         objects: Values that the terms' options may name, as in s(region, bs='mrf', xt=xt).
         paraPen: Penalties on parametric terms: by label, a matrix or a list of them.
         robust: How `gamma` acts on NCV: it weights the change in "loss", or lengthens the "step".
+        correlation: For GCCV: a dense or sparse matrix with a row for each of the data's, a fitted
+            `semivariogram()`, or for rows in time order "ar1(0.6)" or "estimate".
 
     >>> from gamncv import datasets, gam, nei
     >>> weather = datasets.load("seattle")
@@ -83,12 +89,14 @@ def gam(
             paraPen=paraPen,
             functions=functions,
             objects=objects,
+            correlation=correlation,
             **unknown,
         )
         if isinstance(model.family, Elf):
             model = Pilot.of(model).model_for(model.family)
-        estimate = fit_model(model, how, control)
-    return _presented(estimate)
+        C, doubt = correlation_for(model, correlation) if how.correlated else (None, None)
+        estimate = fit_model(model, replace(how, correlation=C), control)
+    return _presented(estimate, doubt)
 
 
 def quantiles(
@@ -129,9 +137,9 @@ def quantiles(
     return fits
 
 
-def _presented(estimate: Estimate) -> GAM:
-    if (choice := estimate.model.choice) and choice.doubt:
-        estimate.doubts.append((choice.doubt, GamWarning))
+def _presented(estimate: Estimate, doubt: str | None = None) -> GAM:
+    choice = estimate.model.choice
+    estimate.doubts += [(text, GamWarning) for text in (choice and choice.doubt, doubt) if text]
     for message, category in estimate.doubts:
         warn(message, category)
     return GAM(estimate)

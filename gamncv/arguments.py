@@ -20,7 +20,8 @@ NEAREST = {
     "drop_intercept": "'- 1' in the formula",
     "min_sp": "sp=, which fixes a smoothing parameter, or gamma= above 1",
     "H": "paraPen= with a fixed 'sp', for a parametric term",
-    "rho": "nei=nei.window(...), which allows for autocorrelation without a model of it",
+    "rho": "method='GCCV' with correlation='ar1(0.6)', or nei=nei.window(...), which allows for "
+    "autocorrelation without a model of it",
     "random": "s(g, bs='re') in the formula",
     **dict.fromkeys(["optimizer", "in_out", "start", "mustart", "etastart"], "control="),
     **dict.fromkeys(["G", "fit"], "predict(type='lpmatrix'), for the model matrix"),
@@ -37,7 +38,7 @@ def refuse_unknown(arguments: Mapping[str, Any]) -> None:
             raise GamError(
                 f"mgcv's argument {name!r} is not available in gamncv. The nearest is {nearest}."
             )
-        known = ["family", "method", "nei", *KNOWN.split()]
+        known = ["family", "method", "nei", "correlation", *KNOWN.split()]
         raise GamError(f"gam() has no argument {name!r}. {suggestion(name, known)}")
 
 
@@ -83,7 +84,7 @@ def as_scale(scale: Any, family: Family, method: Method) -> float | None:
         raise GamError(f"scale must be a number, not {scale!r}. Leave it out for the default.")
     if not scale:
         return 1.0 if family.known_scale else None
-    if family.known_scale and method.name != "GCV":
+    if family.known_scale and not (method.name == "GCV" or method.correlated):
         if scale != 1:
             warn(
                 f"Under {method.name} the {family.name} family has a scale of 1, so scale={scale} "

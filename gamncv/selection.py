@@ -54,6 +54,7 @@ def backward(
     kept = _kept(keep, remaining, fit)
     data = _on_rows_of(fit, data, request)
     nei = None if nei is None else fit.nei  # so that folds which were chosen stay as they are
+    options["correlation"] = fit.correlation  # and likewise one that was estimated
 
     steps = [_step(fit, None, np.nan)]
     while True:

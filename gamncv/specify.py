@@ -8,7 +8,7 @@ import pandas as pd
 
 from gamncv.arguments import as_scale, as_sp, check_predictors, refuse_unknown
 from gamncv.criteria.methods import Method
-from gamncv.errors import NeighbourhoodError
+from gamncv.errors import DataError, NeighbourhoodError
 from gamncv.families import Family
 from gamncv.fitting.control import Control
 from gamncv.fitting.model import Data, Model
@@ -42,10 +42,12 @@ def specify(
     paraPen: Mapping[str, Any] | None = None,
     functions: Mapping[str, Callable[..., Any]] | None = None,
     objects: Mapping[str, Any] | None = None,
+    correlation: Any = None,
     **unknown: Any,
 ) -> Model:
     refuse_unknown(unknown)
     method.require_suitable(family)
+    method.require_correlation(correlation is not None)
     request = Request.of(
         formula,
         weights=weights,
@@ -60,6 +62,11 @@ def specify(
     reader: Callable[..., tuple[Design, Family, Data]] = _read_in_memory
     if not is_dask(data):
         data = as_frame(data)
+    elif method.correlated:
+        raise DataError(
+            f"{method.name} needs the rows in memory, but the data are a Dask frame. Pass "
+            "data.compute(), or use method='NCV' with nei=nei.window(...)."
+        )
     elif isinstance(neighbourhood, Auto):
         raise NeighbourhoodError(
             f"{neighbourhood!r} needs the rows in memory, but the data are a Dask frame. Fit it to "

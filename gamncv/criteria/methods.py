@@ -6,7 +6,9 @@ from numbers import Real
 
 import numpy as np
 
+from gamncv.correlation import VARIANTS, Correlation
 from gamncv.criteria.empty_folds import require_data
+from gamncv.criteria.gccv import GCCV
 from gamncv.criteria.gcv import GCV, UBRE
 from gamncv.criteria.held_out import HeldOut, Quadratic, Stabilized
 from gamncv.criteria.likelihood import NegativeLogLikelihood
@@ -21,6 +23,7 @@ from gamncv.fitting.model import Model
 from gamncv.fitting.problem import Problem, WeightedLoss
 
 METHODS = {"NCV": "NCV", "QNCV": "QNCV", "GCV": "GCV", "GCV.CP": "GCV", "REML": "REML", "ML": "ML"}
+METHODS |= {"GCCV": "GCCV1"} | {name: name for name in VARIANTS}
 NEAREST = {"GACV.CP": "GCV", "P-REML": "REML", "P-ML": "ML", "FREML": "REML"}
 """What to use in place of mgcv's other methods."""
 
@@ -31,6 +34,8 @@ class Method:
     gamma: float = 1.0
     robust: str | None = None
     """How gamma acts on NCV (Wood 2025, section 4): on the "loss", on the "step", or as in mgcv."""
+    correlation: Correlation | None = None
+    """For GCCV, among the rows that take part."""
 
     def __post_init__(self) -> None:
         if nearest := NEAREST.get(str(self.name).upper()):
@@ -56,14 +61,33 @@ class Method:
             )
 
     def require_suitable(self, family: Family) -> None:
-        if self.name == "GCV" and not family.ordinary:
+        if (self.name == "GCV" or self.correlated) and not family.ordinary:
             others = "'NCV' or 'REML'" if family.has_likelihood else "'NCV' or 'QNCV'"
-            raise GamError(f"GCV does not apply to the {family.name} family. Use method={others}.")
+            raise GamError(
+                f"{self.name} does not apply to the {family.name} family. Use method={others}."
+            )
         if not (self.cross_validates or family.has_likelihood):
             raise GamError(
                 f"{self.name} needs a likelihood, and the {family.name} family has only a loss. "
                 "Use method='NCV' or 'QNCV'."
             )
+
+    def require_correlation(self, given: bool) -> None:
+        """GCCV needs one, and no other method would heed it."""
+        if self.correlated and not given:
+            raise GamError(
+                f"{self.name} needs the correlation of the errors. Give correlation='estimate' if "
+                "the rows are in time order, 'ar1(0.6)', a matrix or a fitted semivariogram."
+            )
+        if given and not self.correlated:
+            raise GamError(
+                f"{self.name} does not use correlation=. Add method='GCCV', or leave it out and "
+                "use method='NCV' with nei=, which needs no model of the correlation."
+            )
+
+    @property
+    def correlated(self) -> bool:
+        return self.name in VARIANTS
 
     @property
     def cross_validates(self) -> bool:
@@ -77,6 +101,9 @@ class Method:
     def criterion(self, model: Model, problem: Problem, coordinates: Coordinates) -> Criterion:
         if self.cross_validates:
             return self.ncv(model, problem, coordinates)
+        self.require_correlation(self.correlation is not None)
+        if self.correlation is not None:
+            return GCCV(self.name, self.gamma, self.correlation, model.memory)
         if self.name == "GCV":
             return (GCV if model.scale is None else UBRE)(self.gamma)
         likelihood = NegativeLogLikelihood(model.family, model.scale)

@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from gamncv.arrays import Array
+from gamncv.criteria.gccv import GCCV
 from gamncv.criteria.methods import Method
 from gamncv.criteria.ncv import NCV, held_out_predictors
 from gamncv.errors import GamError, GamWarning
@@ -22,11 +23,19 @@ from gamncv.fitting.problem import Problem
 from gamncv.fitting.search import Optimum, Score
 from gamncv.inference import sandwich
 from gamncv.inference.aic import corrected_df, correction
+from gamncv.inference.correlated import CorrelatedPosterior
 from gamncv.inference.goodness import Goodness, aic_log_likelihood
 from gamncv.inference.posterior import Covariance, Posterior
 from gamncv.threads import share_cores
 
-COVARIANCES = ("bayesian", "frequentist", "jackknife", "neighbourhood", "unconditional")
+COVARIANCES = (
+    "bayesian",
+    "frequentist",
+    "jackknife",
+    "neighbourhood",
+    "unconditional",
+    "correlated",
+)
 
 
 class Validation(NamedTuple):
@@ -61,6 +70,9 @@ class Estimate:
     ) -> Self:
         """Work out what every fit needs, while the model matrix is at hand."""
         posterior = Posterior.of(problem, optimum)
+        if isinstance(criterion, GCCV):
+            M = criterion.standardized(problem, optimum.fit).M
+            posterior = CorrelatedPosterior.given(posterior, M)
         self = cls(model, method, control, coordinates, optimum, posterior, criterion.name)
         ncv = criterion if isinstance(criterion, NCV) else None
         if ncv is not None:
@@ -70,6 +82,8 @@ class Estimate:
 
     @property
     def default_covariance(self) -> str:
+        if self.method.correlated:
+            return "correlated"
         if self.method.cross_validates and self.model.data.census.correlated:
             return "neighbourhood"
         if not self.model.family.has_likelihood:
@@ -88,6 +102,11 @@ class Estimate:
             raise GamError(
                 f"The folds '{self.model.nei!r}' do not say which rows are correlated, so there "
                 "is no neighbourhood covariance. Fit with nei=window(...), radius(...) or the like."
+            )
+        if kind == "correlated" and not self.method.correlated:
+            raise GamError(
+                "The correlated covariance needs the correlation of the errors, and this fit is by "
+                f"{self.criterion_name}. Fit with method='GCCV' and correlation=."
             )
         if kind == "unconditional" and not self.method.marginal:
             raise GamError(
@@ -120,6 +139,9 @@ class Estimate:
             given = self.covariance()
             root = triangular_factor(np.hstack([given.root, self._correction(problem)]).T).T
             found = replace(given, kind=kind, root=root)
+        elif kind == "correlated":
+            assert isinstance(posterior, CorrelatedPosterior)
+            found = posterior.correlated()
         elif kind == "jackknife":
             found = sandwich.jackknife(problem, fit, posterior)
         else:
@@ -199,6 +221,8 @@ class Estimate:
         fitness = aic_log_likelihood(model, self.beta, self.theta, phi)
 
         df = float(self.posterior.edf.sum())
+        if isinstance(self.posterior, CorrelatedPosterior):
+            df = self.posterior.optimism
         if self.method.marginal:
             with self.reopened() as problem:
                 df = corrected_df(self.posterior, self._correction(problem))

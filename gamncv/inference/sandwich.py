@@ -26,7 +26,7 @@ def jackknife(problem: Problem, fit: Fit, posterior: Posterior) -> Covariance:
     n = problem.rows.n
     meat = problem.rows.total(_squares, problem.loss, fit) * (n - 1) / n
     sampling = _sandwich_root(meat, fit, posterior)
-    return _with_smoothing_bias("jackknife", sampling, sampling, posterior)
+    return with_smoothing_bias("jackknife", sampling, sampling, posterior)
 
 
 def neighbourhood(
@@ -42,7 +42,7 @@ def neighbourhood(
     sums = Products(*add_up(plans.each(_meat, problem.loss, fit, quadratic)))
     meat = sums.stabilized(posterior.n, float(posterior.edf.sum()))
     sampling, noise = (_sandwich_root(M, fit, posterior) for M in (meat, sums.mixed))
-    return _with_smoothing_bias("neighbourhood", sampling, noise, posterior)
+    return with_smoothing_bias("neighbourhood", sampling, noise, posterior)
 
 
 def _meat(plan: Plan, loss: WeightedLoss, fit: Fit, quadratic: bool) -> Products:
@@ -94,7 +94,7 @@ def _sandwich_root(meat: Array, fit: Fit, posterior: Posterior) -> Array:
     return positive_root(bread @ symmetric(meat) @ bread.T)
 
 
-def _with_smoothing_bias(
+def with_smoothing_bias(
     kind: str, sampling: Array, noise: Array, posterior: Posterior
 ) -> Covariance:
     """Add the squared smoothing bias V_b - V_f, at an estimated learning rate.

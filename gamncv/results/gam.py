@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gamncv.arrays import Array
+from gamncv.correlation import Correlation
 from gamncv.errors import GamError
 from gamncv.families import Family
 from gamncv.formula import is_dask
@@ -55,6 +56,17 @@ class GAM(Effects):
         return self._estimate.model.nei
 
     @property
+    def correlation(self) -> Correlation | None:
+        """Under GCCV, that of the errors of the rows that took part. Another fit can be given it.
+
+        >>> from gamncv import datasets, gam
+        >>> fit = gam("O3 ~ s(doy)", datasets.load("ozone"), method="GCCV", correlation="ar1(0.5)")
+        >>> fit.correlation.toarray()[0, :3].tolist()
+        [1.0, 0.5, 0.25]
+        """
+        return self._estimate.method.correlation
+
+    @property
     def n(self) -> int:
         """The rows that took part: those that are complete and have a positive weight."""
         return self._estimate.posterior.n
@@ -75,6 +87,11 @@ class GAM(Effects):
     def edf(self) -> float:
         """The effective degrees of freedom of the whole model."""
         return float(self._estimate.posterior.edf.sum())
+
+    @property
+    def residual_df(self) -> float:
+        """n - edf; under GCCV, n - tr[2 A C - A C A'] for the smoother A and correlation C."""
+        return self._estimate.posterior.residual_df
 
     @property
     def score(self) -> float:
@@ -103,7 +120,7 @@ class GAM(Effects):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. Under REML it allows for the estimation of `sp`."""
+        """Akaike's criterion. It allows under REML for estimating `sp`, under GCCV for C."""
         return self._estimate.aic
 
     @property
@@ -137,7 +154,8 @@ class GAM(Effects):
 
         `kind` is "bayesian", "frequentist", "jackknife" or "neighbourhood". All but the
         frequentist one include an allowance for smoothing bias. Under REML and ML there is also
-        "unconditional", mgcv's Vc, which allows for the uncertainty of `sp`.
+        "unconditional", mgcv's Vc, which allows for the uncertainty of `sp`. Under GCCV the
+        default is "correlated", and the frequentist one allows for the correlation too.
         """
         root = self._estimate.root(kind)
         names = list(self._estimate.model.design.names)

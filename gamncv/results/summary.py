@@ -17,6 +17,7 @@ COVARIANCES = {
     "bayesian": "Bayesian, which takes the rows to be independent",
     "jackknife": "jackknife, which takes the rows to be independent",
     "neighbourhood": "neighbourhood, robust to correlation between neighbours",
+    "correlated": "correlated, which takes the errors to have that correlation",
 }
 
 
@@ -89,6 +90,7 @@ def summarize(estimate: Estimate) -> Summary:
         ("Criterion", _criterion(estimate)),
         ("Neighbourhoods", _neighbourhoods(estimate)),
         *_choice(estimate),
+        *_correlation(estimate),
         ("Covariance", COVARIANCES[estimate.default_covariance]),
         ("Convergence", convergence(estimate)),
         *(("Warning", doubt) for doubt, _ in estimate.doubts),
@@ -140,6 +142,11 @@ def _neighbourhoods(estimate: Estimate) -> str:
 def _choice(estimate: Estimate) -> list[tuple[str, str]]:
     choice = estimate.model.choice
     return [("Chosen", f"by {choice.asked!r}, because {choice.reason}")] if choice else []
+
+
+def _correlation(estimate: Estimate) -> list[tuple[str, str]]:
+    C, left = estimate.method.correlation, estimate.posterior.residual_df
+    return [] if C is None else [("Correlation", f"{C.label}; residual df = {left:.2f}")]
 
 
 def convergence(estimate: Estimate) -> str:

@@ -41,8 +41,11 @@ def check(estimate: Estimate, look: Auto, data: Any) -> Check:
     ruler = ruler or likeliest_ruler(model, e[0], heeded, data)
     leftover: Leftover | None = None
     try:
-        leftover = Leftover.of(model, ruler, heeded)
-        said = _describe(leftover, heeded is not None)
+        leftover = Leftover.of(model, ruler, heeded, estimate.method.correlation)
+        said = _describe(leftover, heeded is not None, estimate.method.correlated)
+        if estimate.method.correlated and not declared and leftover.survey.correlogram.reach:
+            # Correlation that the fit allows for must not pass for a pattern that a basis missed.
+            declared = leftover.survey.nei.resolve(ruler.frame)
     except (NeighbourhoodError, FitError) as error:
         said = f"not examined, because the pilot fit failed. {error}"
 
@@ -104,14 +107,15 @@ def _residual_table(estimate: Estimate) -> pd.DataFrame:
     return pd.DataFrame(columns, shard.sample.index[shard.sample.complete])[shard.observed.w > 0]
 
 
-def _describe(leftover: Leftover, has_neighbours: bool) -> str:
+def _describe(leftover: Leftover, has_neighbours: bool, has_model: bool) -> str:
     text = f"the residuals of a pilot fit that cannot follow the noise {leftover.survey.finding}"
     if leftover.survey.correlogram.reach is None:
         return text
-    if not has_neighbours:
+    if not (has_neighbours or has_model):
         return text if leftover.found else f"{text}, but too weakly to act on"
     share = "some" if leftover.found else "little or none"
-    return f"{text}; {share} of that lies outside the neighbourhoods"
+    where = "beyond the fit's correlation=" if has_model else "outside the neighbourhoods"
+    return f"{text}; {share} of that lies {where}"
 
 
 def _doubts(estimate: Estimate) -> Iterator[Problem]:
@@ -141,6 +145,8 @@ def _correlation(estimate: Estimate, leftover: Leftover | None) -> Iterator[Prob
             code = f"method='NCV', {code}"
         cause = f"The residuals are correlated {look.direction}, beyond what the fit allows for"
         remedy = f"Refit with {code}"
+        if estimate.method.correlated:
+            remedy += "\nLeave out correlation= for that, or else give GCCV a stronger one."
         if survey.doubt:
             remedy += "\nIt may be signal instead: look too for a missing term or too small a k."
         yield Problem(f"{cause}: expect rough smooths and narrow bands.", remedy)

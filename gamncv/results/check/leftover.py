@@ -1,4 +1,4 @@
-"""The correlation that a fit's neighbourhoods leave out of account."""
+"""The correlation that a fit's neighbourhoods, or its model of the errors, leave out of account."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gamncv.arrays import Array, Mask
+from gamncv.correlation import Correlation
 from gamncv.errors import DataError, NeighbourhoodError
 from gamncv.families import Elf, Gaussian
 from gamncv.fitting.model import Model
@@ -34,16 +35,21 @@ SLIGHT = 0.1
 class Leftover:
     survey: Survey
     outside: Correlogram
-    """Of the pilot's residuals, between rows that are not neighbours in the fit."""
+    """Of the pilot's residuals, between rows that are not neighbours in the fit, and less
+    any correlation that the fit was given."""
 
     @classmethod
-    def of(cls, model: Model, ruler: Ruler, folds: Folds | None) -> Self:
+    def of(cls, model: Model, ruler: Ruler, folds: Folds | None, C: Correlation | None) -> Self:
         if isinstance(model.family, Elf):  # as in nei.auto(), the mean stands for its quantiles
             model = replace(model, family=Gaussian(), scale=None, data=model.data.derive(_plain))
         survey = Survey.of(model, ruler)
         used, lags = model.data.whole.observed.w > 0, len(survey.correlogram.pairs) - 1
         among = _outside(survey.pairs, folds)
-        return cls(survey, Correlogram.of(survey.residuals, used, survey.pairs, lags, among))
+        outside = Correlogram.of(survey.residuals, used, survey.pairs, lags, among)
+        if C is not None:
+            excess = outside.correlation - _by_lag(C, used, survey.pairs, lags)
+            outside = replace(outside, correlation=excess)
+        return cls(survey, outside)
 
     @property
     def found(self) -> bool:
@@ -140,6 +146,13 @@ def _remembered(model: Model, name: str) -> Any:
 
 def _outside(pairs: Pairs, folds: Folds | None) -> Mask | None:
     return None if folds is None else ~are_neighbours(folds, pairs.i, pairs.j)
+
+
+def _by_lag(C: Correlation, used: Mask, pairs: Pairs, lags: int) -> Array:
+    """The mean of C over the pairs at each lag."""
+    both, place = used[pairs.i] & used[pairs.j], np.cumsum(used) - 1
+    lag, r = pairs.lag[both], C.entries(place[pairs.i[both]], place[pairs.j[both]])
+    return np.bincount(lag, r, lags + 1) / np.maximum(np.bincount(lag, minlength=lags + 1), 1)
 
 
 def _plain(shard: Shard) -> Shard:
