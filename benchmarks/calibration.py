@@ -2,7 +2,7 @@
 
 python benchmarks/calibration.py [--replicates N] [table1 table2 others tests bases mgcv]
 
-The part called mgcv needs R, and takes a tenth of the replicates on curves and a 50th on grids.
+The part called mgcv needs R. It takes a fifth of the replicates at n = 1000 and a 25th on grids.
 """
 
 import argparse
@@ -115,6 +115,12 @@ def mean(values: np.ndarray, digits: int = 3) -> str:
     return f"{values.mean():.{digits}f} ± {values.std() / np.sqrt(len(values)):.{digits}f}"
 
 
+def ratio(a: np.ndarray, b: np.ndarray) -> str:
+    """Of paired means, with its standard error by the delta method."""
+    r = a.mean() / b.mean()
+    return mean(r + (a - r * b) / b.mean())
+
+
 def paper_table(cells: list[Cell], paper: str, replicates: int) -> Iterator[list[str]]:
     yield ["Cell", *(f"{m} {what}" for what in ("coverage", "MSE") for m in METHODS)]
     for cell, theirs in zip(cells, np.reshape(paper.split(), (6, -1)).T, strict=True):
@@ -153,9 +159,10 @@ def bases(replicates: int) -> Iterator[list[str]]:
 def mgcv(replicates: int) -> Iterator[list[str]]:
     yield ["Cell", "Coverage, ours", "mgcv's", "MSE, ours over mgcv's", "Width, ours over mgcv's"]
     for cell in TABLE_1 + TABLE_2:
-        count = max(replicates // (10 if cell in TABLE_1 else 50), 2)
-        ours, theirs = cell.measure("NCV", count).mean(0), cell.measure_mgcv(count).mean(0)
-        yield [cell.name, *(f"{x:.3f}" for x in (ours[0], theirs[0], *(ours / theirs)[1:]))]
+        share = 25 if cell in TABLE_2 else 1 if len(cell.data(0)) == 250 else 5
+        count = max(replicates // share, 2)
+        ours, theirs = cell.measure("NCV", count).T, cell.measure_mgcv(count).T
+        yield [cell.name, mean(ours[0]), mean(theirs[0]), *map(ratio, ours[1:], theirs[1:])]
 
 
 def main() -> None:
