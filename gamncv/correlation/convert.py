@@ -8,6 +8,7 @@ import numpy as np
 
 from gamncv.arrays import Array, Mask
 from gamncv.correlation import serial
+from gamncv.correlation.field import Field
 from gamncv.correlation.given import from_matrix
 from gamncv.correlation.matrices import Correlation, Stationary
 from gamncv.errors import DataError, GamError
@@ -36,6 +37,8 @@ def as_correlation(
                 f"{len(used):,}. Fit to the same rows, or give what that correlation was made from."
             )
         return correlation if correlation.n == len(rows) else correlation.take(rows)
+    if isinstance(correlation, Field):
+        return correlation._among(used)
     if not isinstance(correlation, str):
         return from_matrix(correlation, used)
     text = "".join(correlation.lower().split())

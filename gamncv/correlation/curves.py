@@ -12,6 +12,8 @@ from gamncv.arrays import Array
 
 ORDER = 11.0
 """The paper's kappa, wherever it is not chosen from the data."""
+TABLE = 1 << 13
+"""Knots at which Bessel functions are tabulated, when far more values than that are wanted."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +43,21 @@ class Curve:
 
     def shared(self, h: Array) -> Array:
         """The covariance of two different rows at distance h."""
+        if self.shape == "nonparametric" and np.size(h) > 8 * TABLE and h.max() > 0:
+            return self._tabulated(h)
         total = np.zeros(np.shape(h))
         for p, a in zip(self.p, self.ranges, strict=True):
             if p > 0:
                 total += p * self.r(h / a)
         return total
+
+    def _tabulated(self, h: Array) -> Array:
+        """Linear in h^(alpha/2), which crowds the knots where the shape is large and bends most."""
+        top, power = h.max(), self.alpha / 2
+        table = self.shared(top * (np.arange(TABLE + 2) / TABLE) ** (1 / power))
+        place = TABLE * (h / top) ** power
+        below = place.astype(np.intp)
+        return table[below] + (place - below) * np.diff(table)[below]
 
     def __call__(self, h: Array) -> Array:
         return np.where(h > 0, self.sill - self.shared(h), 0.0)

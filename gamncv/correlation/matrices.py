@@ -189,19 +189,31 @@ class Isotropic(Correlation):
     curve: Curve
     points: Array
     """(n, dimensions)"""
+    group: Index
+    """Rows of different groups are independent."""
 
     @property
     def n(self) -> int:
         return len(self.points)
 
     def times(self, B: Array) -> Array:
-        i = np.arange(self.n)
-        blocks = np.array_split(i, -(-(self.n**2) // BLOCK))
-        return np.concatenate([self.entries(rows[:, None], i) @ B for rows in blocks])
+        product, order = np.zeros(B.shape), np.argsort(self.group, kind="stable")
+        ordered, step = self.group[order], max(1, BLOCK // self.n)
+        for start in range(0, self.n, step):
+            # Rows from here to the end of their last group, which by symmetry is all that is left.
+            i = order[start : start + step]
+            j = order[start : np.searchsorted(ordered, self.group[i[-1]], "right")]
+            block = self.entries(i[:, None], j)
+            product[i] += block @ B[j]
+            product[j[len(i) :]] += block[:, len(i) :].T @ B[i]
+        return product
+
+    def distance(self, i: Index, j: Index) -> Array:
+        return np.sqrt(sum((x[i] - x[j]) ** 2 for x in self.points.T))
 
     def entries(self, i: Index, j: Index) -> Array:
-        distance = np.sqrt(sum((x[i] - x[j]) ** 2 for x in self.points.T))
-        return np.where(i == j, 1.0, self.curve.shared(distance) / self.curve.sill)
+        r = self.curve.shared(self.distance(i, j)) / self.curve.sill
+        return np.where(i == j, 1.0, r * (self.group[i] == self.group[j]))
 
     def take(self, rows: Index) -> Self:
-        return replace(self, points=self.points[rows])
+        return replace(self, points=self.points[rows], group=self.group[rows])

@@ -47,6 +47,15 @@ class Criterion(ABC):
     undefined_remedy: str = "Use a smaller k, or another method."
     """What to try when V does not exist."""
 
+    @property
+    def integrates(self) -> bool:
+        """Whether V is an integral over beta, and so has the Jacobian of its coordinates.
+
+        An integral reaches to the feasible side of an active constraint, so it takes the whole of
+        H. Other criteria ask how the fit responds to the data, which it does along its face.
+        """
+        return hasattr(self, "log_jacobian")
+
     @abstractmethod
     def partials(self, problem: Problem, fit: Fit, theta: Array) -> Partials | None:
         """None where V does not exist."""
@@ -70,6 +79,8 @@ def gradient(problem: Problem, fit: Fit, theta: Array, V: Partials) -> Gradient:
     """Total derivatives, given that X'g + S beta stays zero (Wood 2025, section 2.2):
 
     d beta / d rho_j = -sp_j H^-1 S_j beta,    d beta / d theta = -H^-1 X' dg/d theta.
+
+    Under constraints that holds along the face of the active ones, to which H^-1 is restricted.
     """
     penalty, q = problem.penalty, len(fit.at.theta)
     d_rho, d_beta = np.zeros(penalty.m) + V.rho, np.zeros(penalty.p) + V.beta
@@ -82,7 +93,7 @@ def gradient(problem: Problem, fit: Fit, theta: Array, V: Partials) -> Gradient:
             )
             d_beta += via_beta
             d_theta[:q] += via_theta
-    adjoint = fit.H.solve(d_beta + V.loss * fit.at.gradient)
+    adjoint = fit.on_face(fit.H).solve(d_beta + V.loss * fit.at.gradient)
     d_rho -= fit.sp * (penalty.times(fit.beta) @ adjoint)
     d_theta[:q] -= g_theta @ adjoint
     return Gradient(d_rho, d_theta, d_beta)

@@ -8,8 +8,9 @@ from typing import Any, Self
 import numpy as np
 
 from gamncv.arrays import Array
-from gamncv.errors import DataError
+from gamncv.errors import DataError, FitError
 from gamncv.families import Family
+from gamncv.fitting.constraints import Constraints
 from gamncv.fitting.coordinates import Coordinates, diagonalize
 from gamncv.fitting.problem import Problem
 from gamncv.fitting.rows import Rows
@@ -85,6 +86,8 @@ class Model:
     """Bytes that each process may spend on keeping the model matrix, and again on the folds."""
     choice: Choice | None = None
     """If `nei` was chosen from the data."""
+    constraints: Constraints | None = None
+    """On the design's coefficients, besides the shapes of its smooths."""
 
     def problem(self) -> tuple[Problem, Coordinates]:
         design, data = self.design, self.data
@@ -98,7 +101,26 @@ class Model:
         if len(coordinates.blocks) > len(rotation.blocks) or not coordinates.kept.all():
             del rows
             rows = data.rows(Builder.of(design, coordinates, kind), store)
-        return Problem(rows, self.family, penalty, self.scale), coordinates
+        constraints = self._working_constraints(coordinates)
+        return Problem(rows, self.family, penalty, self.scale, constraints), coordinates
+
+    def _working_constraints(self, coordinates: Coordinates) -> Constraints | None:
+        A = self.design.inequalities()
+        b = np.zeros(len(A))
+        if (given := self.constraints) is not None:
+            A, b = np.vstack([A, given.A]), np.r_[b, given.b]
+        if not len(A):
+            return None
+        A = replace(coordinates, kept=np.ones(A.shape[1], bool)).matrix(A)
+        lost = (np.abs(A) > 1e-9 * np.abs(A).max(axis=1, keepdims=True)).any(0) & ~coordinates.kept
+        if lost.any():
+            labels = [term.label for term in self.design.terms if lost[term.columns].any()]
+            raise FitError(
+                f"The constraints on {listing(labels)} involve an unpenalized part that repeats "
+                "other columns, which could undo them. Remove what is repeated, such as the x of "
+                "x + s(x, shape='increasing')."
+            )
+        return Constraints(A[:, coordinates.kept], b)
 
     def names_along(self, direction: Array, coordinates: Coordinates) -> str:
         """The coefficients, or the smooths, that a direction in working coordinates moves."""

@@ -1,4 +1,4 @@
-"""A penalized loss: minimize L(beta, theta) + beta' S beta / 2 over beta."""
+"""A penalized loss: minimize L(beta, theta) + beta' S beta / 2 over the feasible beta."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,6 +10,7 @@ from gamncv.arrays import Array
 from gamncv.errors import FitError
 from gamncv.families.base import Family, Values
 from gamncv.families.jet import Value
+from gamncv.fitting.constraints import Constraints
 from gamncv.fitting.linalg import Cholesky
 from gamncv.fitting.penalty import Penalty
 from gamncv.fitting.rows import Chunk, Rows
@@ -62,6 +63,7 @@ class Problem:
     penalty: Penalty
     scale: float | None
     """phi, if it is known."""
+    constraints: Constraints | None = None
 
     @property
     def loss(self) -> WeightedLoss:
@@ -94,7 +96,7 @@ class Problem:
         return max(2 * at.value, at.rounding) / self.rows.n
 
     def start(self) -> tuple[Expansion, Array]:
-        """A valid first point, and the information about beta near it.
+        """A valid and feasible first point, and the information about beta near it.
 
         The point is the closest that a well-penalized model comes to the family's constant
         starting predictor, with the offset allowed for if that leaves the loss finite.
@@ -107,6 +109,8 @@ class Problem:
             S = self.penalty.matrix(np.exp(self.penalty.balance(information)))
             factor = Cholesky.of_nearest(information + S)
             for beta in factor.solve(target - offset), factor.solve(target):
+                if self.constraints is not None:
+                    beta = beta + self.constraints.step(factor, np.zeros(len(beta)), beta)[0]
                 if self.quadratic:
                     at = self._with_hessian(beta, theta, information)
                 else:

@@ -7,7 +7,7 @@ import numpy as np
 from gamncv import progress
 from gamncv.arrays import Array, Mask
 from gamncv.errors import FitError
-from gamncv.fitting.bfgs import Minimum, Point, bfgs
+from gamncv.fitting.bfgs import NEGLIGIBLE, Minimum, Point, bfgs
 from gamncv.fitting.control import Control
 from gamncv.fitting.criterion import Criterion, Gradient, Partials, gradient
 from gamncv.fitting.newton import Fit, newton
@@ -29,6 +29,11 @@ FAR_ROUGHER = 8.0
 """Degrees of freedom, in one term, between two minima that tell different stories."""
 LEAP = 4.0
 """In rho: it leaves a cubic spline with about a third of its degrees of freedom."""
+PROBES = (0.1, 0.3, 0.6, 1.0, 1.5, 2.0, 3.0, 4.5, 7.0)
+"""Moves in rho, each way, that look past the jumps which constraints put in a score."""
+PROBING_ROUNDS = 20
+HOPELESS = 5.0
+"""In log likelihood. A constraint that turns active takes about one unit off a score."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,7 @@ class Score:
     """Negative where free."""
     control: Control
     met_undefined: bool = False
+    met_constraints: bool = False
     evaluations: int = 0
     least: float = np.inf
 
@@ -86,7 +92,10 @@ class Score:
     def point(self, x: Array, fit: Fit) -> Point | None:
         problem, free = self.problem, self.sp < 0
         theta = x[free.sum() :]
-        V = self.criterion.partials(problem, fit, theta)
+        self.met_constraints |= fit.active is not None
+        V = self.criterion.partials(
+            problem, fit if self.criterion.integrates else fit.held(), theta
+        )
         if V is None or not np.isfinite(V.value):
             self.met_undefined = True
             return None
@@ -97,7 +106,8 @@ class Score:
         if not np.isfinite(slope).all():
             return None
         # The test of Wood (2025, section 3): d beta' H d beta = sp² beta'S H^-1 S beta.
-        pull = (fit.sp[:, None] * problem.penalty.times(fit.beta))[free] @ fit.H.inverse_root
+        pull = (fit.sp[:, None] * problem.penalty.times(fit.beta))[free]
+        pull = pull @ fit.on_face(fit.H).inverse_root
         flat = np.zeros(len(x), bool)
         phi = problem.rough_scale(fit.at)
         flat[: free.sum()] = (pull**2).sum(axis=1) < FLAT * phi
@@ -133,6 +143,8 @@ class Search:
             if found.failure is not None or (better := self.better_valley(found.point)) is None:
                 break
             found = self.descend(better)
+        if self.score.met_constraints:
+            found = self.across_faces(found)
         # Scores grow false minima once a degree of freedom has under two neighbourhoods to itself.
         crowded = 2 * self.score.criterion.neighbours * found.point.state.fit.edf
         return self.smoothest(found) if crowded > self.score.problem.rows.n else found
@@ -141,6 +153,41 @@ class Search:
         """BFGS alone, from a first step that is `caution` times shorter than usual."""
         B, limits = caution * self.first_hessian(point, np.zeros(self.n_rho)), self.score.control
         return bfgs(self.score, point, B, self.bounds, limits.tolerance, limits.max_iterations)
+
+    def across_faces(self, found: Minimum) -> Minimum:
+        """Probe the real score along each rho, and descend again from any lower point.
+
+        A score jumps or bends where the active constraints change, which stops BFGS, and the
+        scout knows nothing of them. A point that no probe improves on counts as converged.
+        """
+        problem, limit = self.score.problem, self.score.control.max_iterations
+        assert problem.constraints is not None
+        bound = (problem.penalty.diagonals[self.score.sp < 0] > 0) @ problem.constraints.A.any(0)
+        for _ in range(PROBING_ROUNDS):
+            if self.iterations >= limit:
+                return found
+            point = found.point
+            for j in range(len(point.x)) if found.failure else np.flatnonzero(bound):
+                point = self.probe(point, int(j))
+            if found.point.value - point.value < NEGLIGIBLE * point.unit:
+                return Minimum(found.point, found.iterations, None)
+            found = self.settle(point)
+            self.iterations += 1 + found.iterations
+        return Minimum(found.point, found.iterations, "the active constraints kept changing")
+
+    def probe(self, origin: Point, j: int) -> Point:
+        """The lowest point found along entry j. Each way ends where the score is far higher."""
+        best = origin
+        for sign in 1, -1:
+            point = origin
+            for move in PROBES:
+                x = np.clip(origin.x + sign * move * np.eye(len(origin.x))[j], *self.bounds)
+                if (reached := self.score(x, point)) is None:
+                    break
+                point, best = reached, reached if reached.value < best.value else best
+                if point.value - best.value > HOPELESS * point.unit:
+                    break
+        return best
 
     def smoothest(self, found: Minimum) -> Minimum:
         """A far smoother minimum, if it loses under a unit of log likelihood for each degree of

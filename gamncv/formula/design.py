@@ -93,6 +93,17 @@ class Design:
             return term.basis.columns(block)
         return term.basis.columns(block, _length(block))
 
+    def inequalities(self) -> Array:
+        """A such that A beta >= 0 gives every smooth its shape."""
+        blocks = [np.zeros((0, len(self.names)))]
+        for term in self.terms:
+            if term.smooth is not None:
+                after = len(self.names) - term.columns.stop
+                blocks.append(
+                    np.pad(term.smooth.inequalities(), [(0, 0), (term.columns.start, after)])
+                )
+        return np.vstack(blocks)
+
     def encode(self, frame: pd.DataFrame, exclude: Sequence[str] = ()) -> tuple[Table, Mask]:
         """The complete rows of new data, and which rows those are.
 

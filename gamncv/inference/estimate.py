@@ -72,7 +72,7 @@ class Estimate:
         posterior = Posterior.of(problem, optimum)
         if isinstance(criterion, GCCV):
             M = criterion.standardized(problem, optimum.fit).M
-            posterior = CorrelatedPosterior.given(posterior, M)
+            posterior = CorrelatedPosterior.given(posterior, optimum.fit, M)
         self = cls(model, method, control, coordinates, optimum, posterior, criterion.name)
         ncv = criterion if isinstance(criterion, NCV) else None
         if ncv is not None:

@@ -9,6 +9,7 @@ import numpy as np
 from gamncv.arrays import Array
 from gamncv.families.derivatives import Derivatives
 from gamncv.families.exponential import Exponential
+from gamncv.fitting.constraints import Face
 from gamncv.fitting.information import information
 from gamncv.fitting.linalg import Cholesky, positive_root, semidefinite_root
 from gamncv.fitting.problem import Problem
@@ -31,7 +32,11 @@ class Covariance:
 
 @dataclass(frozen=True)
 class Posterior:
-    """The approximation beta ~ N(beta_hat, phi (I + S)^-1), in working coordinates."""
+    """The approximation beta ~ N(beta_hat, phi (I + S)^-1), in working coordinates.
+
+    Active constraints take away degrees of freedom, but not variance: that a constraint binds in
+    this sample does not show that the truth lies on it, and bands that assumed so would collapse.
+    """
 
     beta: Array
     S: Array
@@ -41,6 +46,8 @@ class Posterior:
     n: int
     scale: float
     scale_estimated: bool
+    active: Array | None = None
+    """The rows of the active constraints."""
 
     @classmethod
     def of(cls, problem: Problem, optimum: Optimum) -> Self:
@@ -57,15 +64,17 @@ class Posterior:
         elif problem.scale is not None:
             scale = problem.scale
         elif problem.family.ordinary:
-            scale = _fletcher(problem, optimum, n - float(np.vdot(precision.inverse, fisher)))
+            edf = float(np.vdot(fit.on_face(precision).inverse, fisher))
+            scale = _fletcher(problem, optimum, n - edf)
         else:
             scale = float(np.exp(optimum.theta[-1]))
-        return cls(fit.beta, fit.S, fisher, precision, n, scale, problem.scale is None)
+        return cls(fit.beta, fit.S, fisher, precision, n, scale, problem.scale is None, fit.active)
 
     @cached_property
     def F(self) -> Array:
         """(I + S)^-1 I, which maps the unpenalized coefficients to the penalized ones."""
-        return self.precision.inverse @ self.information
+        free = self.precision if self.active is None else Face(self.precision, self.active)
+        return free.inverse @ self.information
 
     @property
     def edf(self) -> Array:

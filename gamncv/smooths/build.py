@@ -86,6 +86,7 @@ def _by_level(
             predictor=spec.predictor,
             id=spec.id,
             sp=first.sp + (-1.0,) * (len(penalties) - len(first.sp)),
+            shape=spec.shape,
         )
 
 
@@ -96,7 +97,7 @@ def _check_linked(specs: Sequence[Spec]) -> None:
         differing = [
             name
             for name, value in spec.options.items()
-            if name not in ("id", "pc") and not _same(value, first.options.get(name))
+            if name not in ("id", "pc", "shape") and not _same(value, first.options.get(name))
         ]
         if (spec.kind, len(spec.variables)) != (first.kind, len(first.variables)):
             raise FormulaError(

@@ -6,6 +6,7 @@ import numpy as np
 
 from gamncv.arrays import Array, Index
 from gamncv.smooths.basis import Functions, Penalty, Recipe
+from gamncv.smooths.shape import Shape
 from gamncv.smooths.spectrum import null_space
 from gamncv.table import Block
 
@@ -32,6 +33,7 @@ class Smooth:
     id: str | None
     sp: tuple[float, ...]
     """For each penalty, the value that the term fixes, or -1."""
+    shape: Shape | None = None
 
     def columns(self, block: Block) -> Array:
         """This term's part of the model matrix, for fitting and prediction alike."""
@@ -55,6 +57,12 @@ class Smooth:
         X = np.zeros((len(rows), self.size))
         X[rows] = self.functions({name: block[name][rows] for name in self.variables})
         return X
+
+    def inequalities(self) -> Array:
+        """A such that A beta >= 0 gives the smooth its shape. Without one it has no rows."""
+        if self.shape is None:
+            return np.zeros((0, self.size))
+        return self.shape.rows(self.label, self.functions)
 
     def null_space(self) -> Array:
         return null_space(self.penalties, self.size, self.null_dim)

@@ -11,6 +11,7 @@ from gamncv.smooths.basis import Basis, Recipe
 from gamncv.smooths.options import Options
 from gamncv.smooths.registry import find_basis
 from gamncv.smooths.separated import Separated
+from gamncv.smooths.shape import Shape
 from gamncv.smooths.tensor import Tensor
 
 COMMON = ["k", "bs", "m", "xt", "fx", "sp", "id", "pc"]
@@ -67,8 +68,8 @@ class Spec:
         return None if value is None else str(value)
 
     @property
-    def shape(self) -> Any:
-        return self.options.get("shape")
+    def shape(self) -> Shape | None:
+        return Shape.read(self.label, self.options.get("shape"))
 
     @property
     def point(self) -> dict[str, float] | None:
@@ -85,6 +86,8 @@ class Spec:
 def _s(spec: Spec, options: Options) -> Recipe:
     options.allow([*COMMON, "anisotropic", "shape"])
     (bs,) = options.strings("bs", 1)
+    if spec.shape is not None:
+        bs = spec.shape.basis_name(spec.label, len(spec.variables), bs, bool(options.numbers("m")))
     basis = find_basis(spec.label, "tp" if bs is None else bs)
     (k,), (xt,) = options.integers("k", 1, unset=-1), options.extras([basis.extras])
     recipe = basis(spec.label, spec.variables, k, options.numbers("m"), xt, spec.id is not None)
