@@ -26,7 +26,8 @@ def replicate(seed: int, width: float) -> list[float]:
     truth = surface(data.x, data.t, width)
     data["y"] = truth + SIGMA * rng.normal(size=N)
     fits = [gam(f"y ~ s(x, t, anisotropic={a})", data, method="GCV") for a in (True, False)]
-    return [fits[0].anisotropy.iloc[1], *(((fit.fitted - truth) ** 2).mean() for fit in fits)]
+    of_x, of_t = fits[0].anisotropy
+    return [of_t / of_x, *(((fit.fitted - truth) ** 2).mean() for fit in fits)]
 
 
 def main() -> None:

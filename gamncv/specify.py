@@ -14,6 +14,7 @@ from gamncv.fitting.control import Control
 from gamncv.fitting.model import Data, Model
 from gamncv.fitting.shard import Shard
 from gamncv.formula import RESPONSE, Design, Request, as_frame, is_dask, read
+from gamncv.inference.anisotropy import with_estimated_scales
 from gamncv.inference.choice import choose
 from gamncv.memory import require_room
 from gamncv.nei import Neighbourhood
@@ -92,8 +93,8 @@ def specify(
     )
     if isinstance(neighbourhood, Auto):
         frame = data.loc[rows.whole.sample.complete, list(neighbourhood.columns)]
-        return choose(model, Ruler.of(neighbourhood, frame))
-    return model
+        model = choose(model, Ruler.of(neighbourhood, frame))
+    return with_estimated_scales(model, request, method, correlation, control)
 
 
 def _read_in_memory(

@@ -66,7 +66,8 @@ def read_spread(
     partitions = arrange(partitions, frame)  # type: ignore[assignment]
     shards = partitions.derive(replay.shard)
     del partitions  # which frees the workers' copy of the frame
-    rows = Data(shards, glimpse, tally.rows - n, tally.missing)  # type: ignore[arg-type]
+    table = SpreadTable(shards, sample.table, n)
+    rows = Data(shards, glimpse, tally.rows - n, tally.missing, remote=table)
     if max(rows.census.fold_sizes, default=0) == rows.census.n:
         raise NeighbourhoodError(
             f"{nei!r} drops all {rows.census.n} rows in one fold, which leaves nothing to fit. "
@@ -74,7 +75,6 @@ def read_spread(
         )
 
     progress.stage("learning the bases")
-    table = SpreadTable(shards, sample.table, n)
     return learn_design(request, encoder, table), family, rows
 
 

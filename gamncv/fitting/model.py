@@ -20,6 +20,7 @@ from gamncv.formula import Design
 from gamncv.nei import Neighbourhood
 from gamncv.nei.automatic import Choice
 from gamncv.parts import Parts, Whole, add_up
+from gamncv.table import Table
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class Data:
     """How many rows were left out, and how many values each column lacks."""
     places: dict[str, Array] = field(default_factory=dict)
     """For rows in this process, the columns along which the neighbourhoods reach."""
+    remote: Table | None = None
+    """The table of rows that are on a cluster."""
 
     @classmethod
     def in_memory(cls, shard: Shard) -> Self:
@@ -53,6 +56,11 @@ class Data:
                 "frame to predict(), or some rows of it, as a pandas frame, to the other methods."
             )
         return self.glimpse
+
+    @property
+    def table(self) -> Table:
+        """The complete rows, for terms to learn from."""
+        return self.remote or self.glimpse.sample.table
 
     @cached_property
     def census(self) -> Census:

@@ -20,9 +20,10 @@ from gamncv.families import Elf, Gaussian
 from gamncv.fitting.control import Control
 from gamncv.fitting.model import Model
 from gamncv.fitting.search import optimize
-from gamncv.formula import Request
+from gamncv.formula import Design, Request
 from gamncv.formula.reading import learn_design
 from gamncv.formula.terms import Formula
+from gamncv.inference.serial import correlation_for
 from gamncv.smooths import Spec
 from gamncv.table import Table
 from gamncv.threads import share_cores
@@ -35,12 +36,15 @@ MAX_SWEEPS = 5
 
 
 def with_estimated_scales(
-    model: Model, request: Request, table: Table, method: Method, control: Control
+    model: Model, request: Request, method: Method, correlation: object, control: Control
 ) -> Model:
     """The model in which each `anisotropic=TRUE` has become the factors that score best."""
+    table = model.data.table
     scales = Scales.of(request, table)
     if not scales.specs:
         return model
+    if method.correlated:
+        method = replace(method, correlation=correlation_for(model, correlation)[0])
 
     def model_at(x: Array) -> Model:
         with warnings.catch_warnings(), share_cores(0):
@@ -82,10 +86,20 @@ class Scales:
         request = self.request
         parts = np.split(x, np.cumsum([len(spread) - 1 for spread in self.spreads]))
         for spec, spread, part in zip(self.specs, self.spreads, parts, strict=False):
-            factors = np.exp(np.r_[0, part]) * spread[0] / spread
-            options = {**spec.options, "anisotropic": tuple(factors.tolist())}
+            stretch = np.exp(np.r_[0, part]) / spread  # even the common scale alters the basis
+            options = {**spec.options, "anisotropic": tuple(stretch.tolist())}
             request = _replacing(request, spec, replace(spec, options=options))
         return request
+
+
+def factors(design: Design) -> dict[tuple[str, str], float]:
+    """By term and variable, what an anisotropic smooth multiplies the variable by."""
+    return {
+        (term.label, name): factor
+        for term in design.terms
+        if term.smooth and (stretch := getattr(term.smooth.basis, "stretch", None))
+        for name, factor in zip(term.variables, stretch, strict=True)
+    }
 
 
 def _replacing(request: Request, old: Spec, new: Spec) -> Request:

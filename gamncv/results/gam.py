@@ -11,6 +11,7 @@ from gamncv.correlation import Correlation
 from gamncv.errors import GamError
 from gamncv.families import Family
 from gamncv.formula import is_dask
+from gamncv.inference.anisotropy import factors
 from gamncv.inference.estimate import Estimate
 from gamncv.nei import Neighbourhood, auto
 from gamncv.results.check import Check, check
@@ -82,6 +83,19 @@ class GAM(Effects):
         """The smoothing parameters, on mgcv's scale and with its labels."""
         labels = list(self._estimate.model.design.sp_labels)
         return pd.Series(self._estimate.optimum.fit.sp, labels, name="sp", copy=True)
+
+    @property
+    def anisotropy(self) -> pd.Series:
+        """By term and variable, the factor by which an anisotropic smooth stretches each axis.
+
+        >>> from gamncv import datasets, gam
+        >>> fit = gam("O3 ~ s(temp, ibh, anisotropic=c(1, 0.01))", datasets.load("ozone"))
+        >>> fit.anisotropy.tolist()
+        [1.0, 0.01]
+        """
+        found = factors(self._estimate.model.design)
+        index = pd.MultiIndex.from_tuples(found, names=["term", "variable"])
+        return pd.Series(list(found.values()), index, float, "anisotropy")
 
     @property
     def edf(self) -> float:

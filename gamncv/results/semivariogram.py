@@ -21,8 +21,7 @@ if TYPE_CHECKING:
 class Semivariogram(Field):
     """What `semivariogram()` returns. Print it, plot it, call it, or give it as `correlation=`.
 
-    >>> from gamncv import datasets, gam
-    >>> from gamncv.variography import semivariogram
+    >>> from gamncv import datasets, gam, semivariogram
     >>> ozone = datasets.load("ozone")
     >>> found = semivariogram(gam("O3 ~ s(doy, k=5)", ozone).residuals(), model="spherical")
     >>> float(found(0)), bool(found(1000) == found.sill)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gamncv.families import Elf
+from gamncv.inference.anisotropy import factors
 from gamncv.inference.estimate import Estimate
 from gamncv.results import tables
 
@@ -91,6 +92,8 @@ def summarize(estimate: Estimate) -> Summary:
         ("Neighbourhoods", _neighbourhoods(estimate)),
         *_choice(estimate),
         *_correlation(estimate),
+        *_anisotropy(estimate),
+        *_constraints(estimate),
         ("Covariance", COVARIANCES[estimate.default_covariance]),
         ("Convergence", convergence(estimate)),
         *(("Warning", doubt) for doubt, _ in estimate.doubts),
@@ -147,6 +150,18 @@ def _choice(estimate: Estimate) -> list[tuple[str, str]]:
 def _correlation(estimate: Estimate) -> list[tuple[str, str]]:
     C, left = estimate.method.correlation, estimate.posterior.residual_df
     return [] if C is None else [("Correlation", f"{C.label}; residual df = {left:.2f}")]
+
+
+def _anisotropy(estimate: Estimate) -> list[tuple[str, str]]:
+    found = factors(estimate.model.design).items()
+    text = ", ".join(f"{name} times {factor:.3g} in {term}" for (term, name), factor in found)
+    return [("Axis scales", text)] * bool(found)
+
+
+def _constraints(estimate: Estimate) -> list[tuple[str, str]]:
+    if (active := estimate.posterior.active) is None:
+        return []
+    return [("Constraints", f"{len(active)} active, which lower the edf but do not narrow bands")]
 
 
 def convergence(estimate: Estimate) -> str:

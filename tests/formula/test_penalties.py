@@ -18,7 +18,11 @@ def test_a_parametric_ridge_is_ridge_regression():
 
 @pytest.mark.parametrize(
     "paraPen, message",
-    [({"g": np.eye(5)}, "2"), ({"gg": np.eye(2)}, "gg"), ({"g": -np.eye(2)}, "negative eigenvalue")],
+    [
+        ({"g": np.eye(5)}, "2"),
+        ({"gg": np.eye(2)}, "gg"),
+        ({"g": -np.eye(2)}, "negative eigenvalue"),
+    ],
 )
 def test_bad_parametric_penalties(paraPen, message):
     with pytest.raises(GamError, match=message):

@@ -27,7 +27,7 @@ def test_the_estimate_scores_as_well_as_a_grid_of_rescaled_fits(method):
     fit = gam("y ~ s(x, z, anisotropic=TRUE)", data, method=method)
     grid = [gam("y ~ s(x, z)", data.assign(z=c * data.z), method=method) for c in (1, 2, 4, 8, 16)]
     assert fit.score <= min(other.score for other in grid) + 1e-3 * abs(fit.score)
-    assert fit.anisotropy["s(x,z)", "z"] > 2
+    assert fit.anisotropy["s(x,z)", "z"] > 2 * fit.anisotropy["s(x,z)", "x"]
     assert ((fit.fitted - data.f) ** 2).mean() < 0.7 * ((grid[0].fitted - data.f) ** 2).mean()
 
 
@@ -36,9 +36,9 @@ def test_units_do_not_matter():
     fit = gam(formula, data, nei=nei.window(1))
     other = gam(formula, data.assign(x=1e6 * data.x, z=1e-3 * data.z + 50), nei=nei.window(1))
     np.testing.assert_allclose(other.fitted, fit.fitted, atol=1e-4)
-    np.testing.assert_allclose(other.anisotropy.iloc[1], 1e9 * fit.anisotropy.iloc[1], rtol=1e-3)
+    np.testing.assert_allclose(other.anisotropy, [1e-6, 1e3] * fit.anisotropy, rtol=1e-3)
     np.testing.assert_allclose(fit.predict(data.iloc[::-1]), fit.fitted.iloc[::-1])
-    assert "z x " in str(fit.summary())
+    assert "z times " in str(fit.summary())
 
 
 def test_an_idle_variable_shrinks():
