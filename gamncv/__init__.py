@@ -17,8 +17,11 @@ from gamncv.results.compare import compare
 from gamncv.results.draw import draw
 from gamncv.results.gam import GAM
 from gamncv.results.quantiles import Quantiles
+from gamncv.results.semivariogram import Semivariogram
 from gamncv.results.summary import Summary
+from gamncv.ridge import PenalizedFit, nonlinear_fit, penalized_fit
 from gamncv.selection import backward
+from gamncv.variography import semivariogram
 
 __version__ = "0.1.0"
 
@@ -33,7 +36,9 @@ __all__ = [
     "GamError",
     "GamWarning",
     "NeighbourhoodError",
+    "PenalizedFit",
     "Quantiles",
+    "Semivariogram",
     "Summary",
     "backward",
     "compare",
@@ -42,5 +47,8 @@ __all__ = [
     "families",
     "gam",
     "nei",
+    "nonlinear_fit",
+    "penalized_fit",
     "quantiles",
+    "semivariogram",
 ]

@@ -1,24 +1,22 @@
 """From a formula and data to a fitted model."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gamncv import progress
 from gamncv.criteria.methods import Method
-from gamncv.errors import GamError, GamWarning, warn
+from gamncv.errors import GamError, warn
 from gamncv.families import Elf, Family
 from gamncv.families.lookup import as_family
 from gamncv.fitting.control import Control, as_control
-from gamncv.inference.estimate import Estimate
 from gamncv.inference.fit import fit_model
 from gamncv.inference.pilot import Pilot
-from gamncv.inference.serial import correlation_for
 from gamncv.results.gam import GAM
 from gamncv.results.quantiles import Quantiles
 from gamncv.specify import specify
+from gamncv.steps import announced, estimate_model
 
 
 def gam(
@@ -92,11 +90,8 @@ def gam(
             correlation=correlation,
             **unknown,
         )
-        if isinstance(model.family, Elf):
-            model = Pilot.of(model).model_for(model.family)
-        C, doubt = correlation_for(model, correlation) if how.correlated else (None, None)
-        estimate = fit_model(model, replace(how, correlation=C), control)
-    return _presented(estimate, doubt)
+        estimate = estimate_model(model, how, correlation, control)
+    return GAM(announced(estimate))
 
 
 def quantiles(
@@ -128,18 +123,10 @@ def quantiles(
     with progress.shown(control.progress):
         pilot = Pilot.of(specify(formula, data, families[0], how, nei, control, **options))
         estimates = {elf.qu: fit_model(pilot.model_for(elf), how, control) for elf in families}
-    fits = Quantiles({qu: _presented(estimate) for qu, estimate in estimates.items()})
+    fits = Quantiles({qu: GAM(announced(estimate)) for qu, estimate in estimates.items()})
     if len(crossings := fits.crossings()):
         warn(
             f"The fitted quantiles cross in {len(crossings)} places among the rows of the data: "
             "see crossings(). Fit probabilities further apart, or smooth more with gamma=1.4."
         )
     return fits
-
-
-def _presented(estimate: Estimate, doubt: str | None = None) -> GAM:
-    choice = estimate.model.choice
-    estimate.doubts += [(text, GamWarning) for text in (choice and choice.doubt, doubt) if text]
-    for message, category in estimate.doubts:
-        warn(message, category)
-    return GAM(estimate)

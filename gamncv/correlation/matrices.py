@@ -170,7 +170,7 @@ class Sparse(Correlation):
         return self.matrix() @ B
 
     def entries(self, i: Index, j: Index) -> Array:
-        i, j = np.broadcast_arrays(i, j)
+        i, j = map(np.array, np.broadcast_arrays(i, j))
         if not i.size:
             return np.zeros(i.shape)
         return np.asarray(self.matrix()[i.ravel(), j.ravel()]).reshape(i.shape)

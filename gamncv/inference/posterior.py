@@ -89,6 +89,10 @@ class Posterior:
     def residual_df(self) -> float:
         return self.n - float(self.edf.sum())
 
+    @property
+    def test_df(self) -> float:
+        return self.residual_df if self.scale_estimated else np.inf
+
     def whiten(self, M: Array) -> Array:
         """A matrix in the units of I, in coordinates where I + S is the identity."""
         return self.precision.inverse_root.T @ M @ self.precision.inverse_root

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from gamncv.arrays import Index
+from gamncv.arrays import Array, Index
 from gamncv.errors import GamError, warn
 from gamncv.inference.components import components
 from gamncv.inference.estimate import Estimate
@@ -14,18 +14,21 @@ from gamncv.smooths.random_effect import RandomEffect
 
 
 def parametric_table(estimate: Estimate) -> pd.DataFrame:
-    design, posterior = estimate.model.design, estimate.posterior
+    design = estimate.model.design
     every = range(len(design.names))
     rows = [j for term in design.terms if term.smooth is None for j in every[term.columns]]
     se = np.linalg.norm(estimate.coordinates.restore(estimate.covariance().root)[rows], axis=1)
+    names = [design.names[j] for j in rows]
+    return coefficient_table(estimate.beta[rows], se, names, estimate.posterior.test_df)
+
+
+def coefficient_table(beta: Array, se: Array, names: list[str], df: float) -> pd.DataFrame:
+    """With t tests on `df` degrees of freedom, which are infinite for a known scale."""
     with np.errstate(all="ignore"):  # an aliased coefficient has no statistic
-        t = estimate.beta[rows] / se
-    if posterior.scale_estimated:
-        p = 2 * special.stdtr(posterior.residual_df, -np.abs(t))
-    else:
-        p = 2 * special.ndtr(-np.abs(t))
-    columns = {"estimate": estimate.beta[rows], "se": se, "statistic": t, "p_value": p}
-    return pd.DataFrame(columns, pd.Index([design.names[j] for j in rows], name="term"))
+        t = beta / se
+    p = 2 * (special.stdtr(df, -np.abs(t)) if np.isfinite(df) else special.ndtr(-np.abs(t)))
+    columns = {"estimate": beta, "se": se, "statistic": t, "p_value": p}
+    return pd.DataFrame(columns, pd.Index(names, name="term"))
 
 
 def smooth_table(estimate: Estimate) -> pd.DataFrame:
