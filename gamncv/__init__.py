@@ -12,6 +12,7 @@ from gamncv.errors import (
     NeighbourhoodError,
 )
 from gamncv.fitting.control import Control
+from gamncv.local import LocalGAM, local_gam
 from gamncv.results.check import Check
 from gamncv.results.compare import compare
 from gamncv.results.draw import draw
@@ -35,6 +36,7 @@ __all__ = [
     "FormulaError",
     "GamError",
     "GamWarning",
+    "LocalGAM",
     "NeighbourhoodError",
     "PenalizedFit",
     "Quantiles",
@@ -46,6 +48,7 @@ __all__ = [
     "draw",
     "families",
     "gam",
+    "local_gam",
     "nei",
     "nonlinear_fit",
     "penalized_fit",

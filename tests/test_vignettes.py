@@ -100,3 +100,10 @@ def test_outliers_move_least_squares_far_more_than_the_huber_loss(run):
     _, printed = run("own_loss")
     squares, huber = map(float, re.findall(r"(?:Least squares|Pseudo-Huber) +(\S+)", printed))
     assert squares > 5 * huber
+
+
+def test_the_death_rate_is_recovered(run):
+    _, printed = run("death_rate")
+    error, covered = re.findall(r"death rate: relative error (\S+), band covers (\S+)", printed)[0]
+    assert float(error) < 0.1
+    assert float(covered) > 0.85

@@ -67,7 +67,7 @@ def read_spread(
     shards = partitions.derive(replay.shard)
     del partitions  # which frees the workers' copy of the frame
     table = SpreadTable(shards, sample.table, n)
-    rows = Data(shards, glimpse, tally.rows - n, tally.missing, remote=table)
+    rows = Data(shards, glimpse, tally.rows - n, tally.missing, remote=table)  # type: ignore[arg-type]
     if max(rows.census.fold_sizes, default=0) == rows.census.n:
         raise NeighbourhoodError(
             f"{nei!r} drops all {rows.census.n} rows in one fold, which leaves nothing to fit. "

@@ -94,7 +94,7 @@ def bfgs(
             promise = np.sum(g[free] ** 2 / B.diagonal()[free]) / (2 * point.unit)
             failure = None if blocked or promise < NEGLIGIBLE else "no step reduces the score"
             return Minimum(point, iteration, failure)
-        B = _update(trial_B, reached.x - point.x, reached.gradient - g)
+        B = update(trial_B, reached.x - point.x, reached.gradient - g)
         point = reached
     return Minimum(point, max_iterations, "the iteration limit was reached")
 
@@ -148,7 +148,7 @@ def _jumps(origin: Point, point: Point) -> bool:
     return bool(near and point.value - origin.value > 10 * explained + origin.noise)
 
 
-def _update(B: Array, s: Array, y: Array) -> Array:
+def update(B: Array, s: Array, y: Array) -> Array:
     """The BFGS update, damped as by Powell so that B stays positive definite after any step."""
     Bs = B @ s
     curvature, expected = float(s @ y), float(s @ Bs)

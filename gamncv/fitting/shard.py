@@ -54,6 +54,13 @@ class Shard:
         w = self.observed.w
         return slice(0, len(w)) if w.all() else np.flatnonzero(w)
 
+    @property
+    def used(self) -> Mask:
+        """The same, among all of the data's rows."""
+        used = self.sample.complete.copy()
+        used[self.sample.complete] = self.observed.w > 0
+        return used
+
     @cached_property
     def counted(self) -> slice:
         """The own rows, among those that take part."""

@@ -23,15 +23,13 @@ def correlation_for(model: Model, given: object) -> tuple[Correlation, str | Non
     "estimate" takes the residuals of the model itself, fitted so that it cannot follow the noise.
     """
     shard = model.data.whole
-    used = shard.sample.complete.copy()
-    used[used] = shard.observed.w > 0
 
     @cache
     def pilot() -> Survey:
         rows = pd.DataFrame(index=pd.RangeIndex(shard.sample.table.n))
         return Survey.of(model, Ruler.of(Auto(), rows))
 
-    C = as_correlation(given, used, lambda: pilot().residuals[shard.weighted])
+    C = as_correlation(given, shard.used, lambda: pilot().residuals[shard.weighted])
     return C, _doubt(C, pilot()) if pilot.cache_info().currsize else None
 
 

@@ -89,8 +89,9 @@ class _Picture:
 
         table = self.of.table
         h = np.linspace(0, 1, 400) ** 2 * table["distance"].max()
+        dashes = iter(["--", ":"])
         for name, curve in self.of._curves.items():
-            style = "-" if name == self.of.model else "--"
+            style = "-" if name == self.of.model else next(dashes)
             ax.plot(h, curve.sill - curve.shared(h), style, label=name)
         area = 5 + 35 * table["pairs"] / table["pairs"].max()
         ax.scatter(table["distance"], table["empirical"], area, ink(), label="empirical", zorder=3)

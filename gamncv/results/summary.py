@@ -2,12 +2,14 @@
 
 import html
 import textwrap
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from gamncv.families import Elf
+from gamncv.fitting.model import Data
 from gamncv.inference.anisotropy import factors
 from gamncv.inference.estimate import Estimate
 from gamncv.results import tables
@@ -22,20 +24,15 @@ COVARIANCES = {
 }
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Summary:
-    """What `fit.summary()` returns. Print it, or read its tables."""
+class Printout(ABC):
+    """Some facts, some tables and more facts."""
 
-    parametric: pd.DataFrame
-    """By coefficient: estimate, se, statistic, p_value."""
-    smooth: pd.DataFrame
-    """By term: edf, ref_df, statistic, p_value."""
-    r_squared: float
-    """Adjusted for the effective degrees of freedom."""
-    deviance_explained: float
-    _scale_estimated: bool
     _head: list[tuple[str, str]]
     _foot: list[tuple[str, str]]
+
+    @abstractmethod
+    def _tables(self) -> list[tuple[str, pd.DataFrame]]:
+        """Titles, and tables of text whose last column is for stars."""
 
     def __repr__(self) -> str:
         parts = [text_lines(self._head)]
@@ -51,21 +48,40 @@ class Summary:
             parts.append(f"<p><b>{title}</b></p>{table.to_html(index_names=False, border=0)}")
         return "<div>" + "\n".join([*parts, html_lines(self._foot)]) + "</div>"
 
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Summary(Printout):
+    """What `fit.summary()` returns. Print it, or read its tables.
+
+    >>> from gamncv import datasets, gam
+    >>> list(gam("O3 ~ s(temp)", datasets.load("ozone")).summary().smooth.columns)
+    ['edf', 'ref_df', 'statistic', 'p_value']
+    """
+
+    parametric: pd.DataFrame
+    """By coefficient: estimate, se, statistic, p_value."""
+    smooth: pd.DataFrame
+    """By term: edf, ref_df, statistic, p_value."""
+    r_squared: float
+    """Adjusted for the effective degrees of freedom."""
+    deviance_explained: float
+    _scale_estimated: bool
+    _head: list[tuple[str, str]]
+    _foot: list[tuple[str, str]]
+
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
-        t, F = ("t", "F") if self._scale_estimated else ("z", "Chi.sq")
+        headings = ["edf", "Ref.df", "F" if self._scale_estimated else "Chi.sq", "p-value"]
         shown = [
-            (
-                "Parametric coefficients",
-                _formatted(
-                    self.parametric, ["Estimate", "Std. Error", f"{t} value", f"Pr(>|{t}|)"]
-                ),
-            ),
-            (
-                "Approximate significance of smooth terms",
-                _formatted(self.smooth, ["edf", "Ref.df", F, "p-value"]),
-            ),
+            coefficients(self.parametric, self._scale_estimated),
+            ("Approximate significance of smooth terms", _formatted(self.smooth, headings)),
         ]
         return [(title, table) for title, table in shown if len(table)]
+
+
+def coefficients(table: pd.DataFrame, scale_estimated: bool) -> tuple[str, pd.DataFrame]:
+    t = "t" if scale_estimated else "z"
+    headings = ["Estimate", "Std. Error", f"{t} value", f"Pr(>|{t}|)"]
+    return "Parametric coefficients", _formatted(table, headings)
 
 
 def summarize(estimate: Estimate) -> Summary:
@@ -87,7 +103,7 @@ def summarize(estimate: Estimate) -> Summary:
     foot = [
         ("Fit", "   ".join(text.format(x) for text, x in quality.items() if np.isfinite(x))),
         *_calibration(estimate),
-        ("Rows", _rows(estimate)),
+        ("Rows", rows_used(model.data)),
         ("Criterion", _criterion(estimate)),
         ("Neighbourhoods", _neighbourhoods(estimate)),
         *_choice(estimate),
@@ -95,7 +111,7 @@ def summarize(estimate: Estimate) -> Summary:
         *_anisotropy(estimate),
         *_constraints(estimate),
         ("Covariance", COVARIANCES[estimate.default_covariance]),
-        ("Convergence", convergence(estimate)),
+        ("Convergence", convergence(estimate.optimum.iterations, estimate.optimum.failure)),
         *(("Warning", doubt) for doubt, _ in estimate.doubts),
     ]
     parametric, smooth = tables.parametric_table(estimate), tables.smooth_table(estimate)
@@ -111,8 +127,8 @@ def _calibration(estimate: Estimate) -> list[tuple[str, str]]:
     ]
 
 
-def _rows(estimate: Estimate) -> str:
-    data, text = estimate.model.data, f"n = {estimate.posterior.n}"
+def rows_used(data: Data) -> str:
+    text = f"n = {data.census.n}"
     if data.incomplete:
         columns = ", ".join(f"{name}: {count}" for name, count in data.missing.items())
         text += f"; {data.incomplete} dropped for missing values ({columns})"
@@ -164,10 +180,9 @@ def _constraints(estimate: Estimate) -> list[tuple[str, str]]:
     return [("Constraints", f"{len(active)} active, which lower the edf but do not narrow bands")]
 
 
-def convergence(estimate: Estimate) -> str:
-    count = estimate.optimum.iterations
+def convergence(count: int, failure: str | None) -> str:
     steps = f"{count} iteration" + "s" * (count != 1)
-    return f"did not converge in {steps}" if estimate.optimum.failure else f"converged in {steps}"
+    return f"did not converge in {steps}" if failure else f"converged in {steps}"
 
 
 def _formatted(table: pd.DataFrame, headings: list[str]) -> pd.DataFrame:

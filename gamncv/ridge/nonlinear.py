@@ -62,10 +62,8 @@ def nonlinear_fit(
     optimum = replace(estimate.optimum, iterations=steps)
     estimate.optimum = replace(optimum, failure=failure or optimum.failure)
     if failure:
-        remedy = "Try another start, check the Jacobian, or fix sp=."
-        estimate.doubts.append(
-            (f"The fit did not converge: {failure}. {remedy}", ConvergenceWarning)
-        )
+        text = f"The fit did not converge: {failure}. Try another start, or check the Jacobian."
+        estimate.doubts.append((text, ConvergenceWarning))
     eta = f(ridge.coefficients(estimate))
     return PenalizedFit.of(ridge, announced(estimate), eta, linear=False)
 

@@ -87,8 +87,20 @@ class Ridge:
                 "integrate over what is left. Use method='GCV' or 'NCV'."
             )
         return cls(
-            *(y, family, how, as_control(control), S, as_sp(sp, list(S), [-1] * len(S))),
-            *(equalities, inequalities, reduction, weights, root, nei, correlation, scale),
+            y=y,
+            family=family,
+            method=how,
+            control=as_control(control),
+            penalties=S,
+            sp=as_sp(sp, list(S), [-1] * len(S)),
+            equalities=equalities,
+            inequalities=inequalities,
+            reduction=reduction,
+            weights=weights,
+            root=root,
+            nei=nei,
+            correlation=correlation,
+            scale=scale,
         )
 
     def estimate(self, X: Array, offset: Array, sp: Array) -> Estimate:
@@ -121,11 +133,9 @@ class Ridge:
         """The penalized loss of any coefficients and predictors, with the estimate's sp."""
         shard, sp = estimate.model.data.whole, estimate.optimum.fit.sp
         eta = (eta if self.root is None else self.root @ eta)[shard.sample.complete]
-        rows = shard.observed[shard.weighted]
+        rows, eta = shard.observed[shard.weighted], eta[shard.weighted]
         with np.errstate(all="ignore"):
-            loss = rows.w @ estimate.model.family.loss(
-                rows.y, [eta[shard.weighted]], estimate.theta
-            )
+            loss = rows.w @ estimate.model.family.loss(rows.y, [eta], estimate.theta)
         return float(loss + sp @ np.array([beta @ S @ beta for S in self.penalties.values()]) / 2)
 
     def satisfies(self, beta: Array) -> bool:

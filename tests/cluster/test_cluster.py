@@ -207,6 +207,7 @@ def test_without_a_client(data):
 
 def test_ctrl_c_cancels_the_pass_and_leaves_the_cluster_usable(client, data):
     shards, _ = complete_partitions(spread(data), ["y"], [])
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt) as caught:
         shards.each(lambda shard: time.sleep(0.2))

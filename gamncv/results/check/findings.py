@@ -49,16 +49,17 @@ def check(estimate: Estimate, look: Auto, data: Any) -> Check:
     except (NeighbourhoodError, FitError) as error:
         said = f"not examined, because the pilot fit failed. {error}"
 
-    basis = _basis_table(estimate, e, declared, leftover)
+    basis, optimum = _basis_table(estimate, e, declared, leftover), estimate.optimum
     problems = [*_doubts(estimate), *_small_bases(basis), *_correlation(estimate, leftover)]
+    steps = convergence(optimum.iterations, optimum.failure)
     return Check(
-        converged=estimate.optimum.failure is None,
+        converged=optimum.failure is None,
         basis=basis,
         correlation=leftover.table() if leftover else pd.DataFrame(),
         residuals=_residual_table(estimate),
         nei=leftover.survey.nei if leftover and leftover.found else None,
         _problems=problems,
-        _convergence=f"{estimate.criterion_name} {convergence(estimate)}",
+        _convergence=f"{estimate.criterion_name} {steps}",
         _correlation=said,
         _direction=ruler.look.direction,
         _unit=ruler.unit,
