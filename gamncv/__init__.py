@@ -10,6 +10,7 @@ from gamncv.errors import (
     GamError,
     GamWarning,
     NeighbourhoodError,
+    StorageError,
 )
 from gamncv.fitting.control import Control
 from gamncv.local import LocalGAM, local_gam
@@ -22,6 +23,7 @@ from gamncv.results.semivariogram import Semivariogram
 from gamncv.results.summary import Summary
 from gamncv.ridge import PenalizedFit, nonlinear_fit, penalized_fit
 from gamncv.selection import backward
+from gamncv.storage import load
 from gamncv.variography import semivariogram
 
 __version__ = "0.1.0"
@@ -41,6 +43,7 @@ __all__ = [
     "PenalizedFit",
     "Quantiles",
     "Semivariogram",
+    "StorageError",
     "Summary",
     "backward",
     "compare",
@@ -48,6 +51,7 @@ __all__ = [
     "draw",
     "families",
     "gam",
+    "load",
     "local_gam",
     "nei",
     "nonlinear_fit",

@@ -25,6 +25,10 @@ class FitError(GamError):
     """The model cannot be estimated as it was asked for."""
 
 
+class StorageError(GamError):
+    """A model cannot be saved, or a file cannot be loaded."""
+
+
 class GamWarning(UserWarning):
     """The result exists, but may not be what was wanted."""
 

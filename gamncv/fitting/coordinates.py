@@ -126,7 +126,7 @@ def _rotate(penalties: Sequence[tuple[Array, int]]) -> tuple[Array | None, list[
 def _leading_eigenpairs(S: Array, rank: int) -> tuple[Array, Array]:
     """Descending eigenvalues, those beyond the rank exactly zero, and all the eigenvectors."""
     values, vectors = np.linalg.eigh(S)
-    values, vectors = values[::-1], vectors[:, ::-1]
+    values, vectors = values[::-1], vectors[:, ::-1].copy()  # laid out as a saved fit has it
     values = np.maximum(values, values[0] * np.finfo(float).eps)
     return np.where(np.arange(len(values)) < rank, values, 0), vectors
 

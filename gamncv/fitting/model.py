@@ -62,6 +62,10 @@ class Data:
         """The complete rows, for terms to learn from."""
         return self.remote or self.glimpse.sample.table
 
+    @property
+    def has_weights(self) -> bool:
+        return bool((self.glimpse.observed.w != 1).any())
+
     @cached_property
     def census(self) -> Census:
         return Census(*add_up(self.shards.each(Shard.census)))

@@ -26,7 +26,7 @@ LISTS = ("c", "list", "rep", ":")
 NEAREST = {
     "cut": "a column made by pd.cut()",
     "lag": "a column made by .shift()",
-    "lo": "s()",
+    "lo": "s(), or local_gam() in place of gam()",
     "Surv": "family='poisson' on follow-up split into intervals, with offset(log(length))",
     "strata": "a factor, or by= in a smooth",
     "matrix": "a column of the data that holds a 2-D array, or cbind(a, b, c)",

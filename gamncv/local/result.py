@@ -1,14 +1,15 @@
 """The fitted model that `local_gam()` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from gamncv.arrays import Array, Mask
-from gamncv.errors import GamError
+from gamncv.errors import DataError, GamError
 from gamncv.families import Family
+from gamncv.fitting.omitted import OMITTED
 from gamncv.fitting.shard import Shard
 from gamncv.formula import as_frame
 from gamncv.formula.wording import suggestion
@@ -17,10 +18,12 @@ from gamncv.local.predictor import Predictor
 from gamncv.local.summary import LocalSummary
 from gamncv.results.draw import draw
 from gamncv.results.estimates import Grid
+from gamncv.results.estimates.band import check_switch
 from gamncv.results.estimates.effect import CURVE_POINTS
 from gamncv.results.estimates.tidy import NUMBERS, stacked, tidy
 from gamncv.results.predict import aligned, critical_value, transformed
 from gamncv.results.tables import coefficient_table
+from gamncv.storage import FilePath, save
 from gamncv.table import Block
 
 if TYPE_CHECKING:
@@ -47,7 +50,7 @@ class LocalGAM:
     n: int
     converged: bool
     _predictor: Predictor
-    _shard: Shard
+    _shard: Shard | None
     _history: pd.DataFrame
     _smooth: pd.DataFrame
     _test_df: float
@@ -80,8 +83,8 @@ class LocalGAM:
 
     def residuals(self) -> pd.Series:
         """The response less its fitted value."""
-        fitted, sample = self.fitted, self._shard.sample
-        y = aligned(self._shard.observed.y[:, None], sample.complete, sample.index, ["y"])
+        fitted, sample = self.fitted, self._training().sample
+        y = aligned(self._training().observed.y[:, None], sample.complete, sample.index, ["y"])
         return (y - fitted.to_numpy()).rename("residuals")
 
     def predict(
@@ -162,9 +165,19 @@ class LocalGAM:
         table = coefficient_table(predictor.beta[j], se, names, self._test_df)
         return LocalSummary(table, self._smooth.copy(), self._test_df < np.inf, head, self._facts)
 
+    def save(self, path: FilePath, *, rows: bool = True) -> None:
+        """As `GAM.save`. Even without its rows, a local fit keeps sums by covariate value."""
+        check_switch("rows", rows)
+        save(self if rows else replace(self, _shard=None), path)
+
+    def _training(self) -> Shard:
+        if self._shard is None:
+            raise DataError(OMITTED)
+        return self._shard
+
     def _rows(self, newdata: Any) -> tuple[Block, Mask, pd.Index]:
         if newdata is None:
-            sample = self._shard.sample
+            sample = self._training().sample
             return sample.table.columns, sample.complete, sample.index
         frame = as_frame(newdata)
         table, complete = self._predictor.design.encode(frame)

@@ -20,9 +20,11 @@ from gamncv.results.influence import influence_table
 from gamncv.results.predict import aligned, predict
 from gamncv.results.predictive import Predictive
 from gamncv.results.residuals import residuals
+from gamncv.results.saving import to_save
 from gamncv.results.summary import Summary, summarize
 from gamncv.results.tables import variance_table
 from gamncv.results.terms import anova_table, concurvity_table
+from gamncv.storage import FilePath, save
 
 
 class GAM(Effects):
@@ -325,6 +327,14 @@ class GAM(Effects):
         ['s(factor(week))', 'scale']
         """
         return variance_table(self._estimate, level)
+
+    def save(self, path: FilePath, *, rows: bool = True) -> None:
+        """Write a file for `gamncv.load`. If that fails, any file that was there stays whole.
+
+        With `rows=False` the training rows are left out. The loaded fit still predicts,
+        summarizes and plots, without a rug, but has no residuals or other results by row.
+        """
+        save(GAM(to_save(self._estimate, rows)), path)
 
     def _at_hand(self) -> pd.Series:
         """Fitted values at the rows in this process: all of them, or a sample of a Dask frame."""

@@ -127,10 +127,11 @@ class Predictive:
 
     def _weights(self, weights: Any) -> Array:
         """Prior weights, which set the trials or the variance of an ordinary family."""
-        model, fitted = self.estimate.model, self.estimate.model.data.glimpse.observed.w
+        model = self.estimate.model
         if weights is None and self.newdata is None:
+            fitted = model.data.whole.observed.w
             return np.where(fitted > 0, fitted, np.nan)
-        if weights is None and model.family.weights_set_spread and (fitted != 1).any():
+        if weights is None and model.family.weights_set_spread and model.data.has_weights:
             weights = model.weights_column
             if weights is None or weights not in as_frame(self.newdata):
                 raise DataError(

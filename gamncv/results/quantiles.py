@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gamncv.errors import DataError
 from gamncv.formula import as_frame, is_dask
 from gamncv.results.gam import GAM
+from gamncv.results.saving import to_save
+from gamncv.storage import FilePath, save
 
 
 class Quantiles(Mapping[float, GAM]):
@@ -32,7 +35,14 @@ class Quantiles(Mapping[float, GAM]):
         return len(self._fits)
 
     def __repr__(self) -> str:
-        return f"<Quantiles {list(self)}: {len(self.crossings())} crossings in the data>"
+        try:
+            return f"<Quantiles {list(self)}: {len(self.crossings())} crossings in the data>"
+        except DataError:  # it was saved without its rows
+            return f"<Quantiles {list(self)}>"
+
+    def save(self, path: FilePath, *, rows: bool = True) -> None:
+        """All the fits in one file, as by `GAM.save`."""
+        save(Quantiles({qu: GAM(to_save(fit._estimate, rows)) for qu, fit in self.items()}), path)
 
     def predict(self, newdata: Any = None) -> pd.DataFrame:
         """A column for each probability."""

@@ -11,11 +11,13 @@ from gamncv.errors import GamError
 from gamncv.inference.estimate import Estimate
 from gamncv.results.estimates.tidy import NUMBERS
 from gamncv.results.predict import critical_value
+from gamncv.results.saving import to_save
 from gamncv.results.summary import Summary, summarize
 from gamncv.results.tables import coefficient_table
 from gamncv.ridge.arguments import numbers
 from gamncv.ridge.problem import Ridge
 from gamncv.ridge.reduction import Reduction
+from gamncv.storage import FilePath, save
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -107,6 +109,10 @@ class PenalizedFit:
         head += [("Penalty", f"{label}, with sp = {sp:.4g}") for label, sp in self.sp.items()]
         table = coefficient_table(self.coef, se, names, self._estimate.posterior.test_df)
         return replace(inner, parametric=table, _head=head)
+
+    def save(self, path: FilePath) -> None:
+        """Write a file for `gamncv.load`, with the model matrix and the response."""
+        save(replace(self, _estimate=to_save(self._estimate, rows=True)), path)
 
     def _root(self, kind: str | None = None) -> Array:
         return self._reduction.root(self._estimate.root(kind))

@@ -16,7 +16,7 @@ import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
-from gamncv import gam, nei, progress, quantiles
+from gamncv import gam, load, nei, progress, quantiles
 from gamncv.cluster import table, teaching
 from gamncv.cluster.partitions import complete_partitions
 from gamncv.cluster.spread import Spread
@@ -145,7 +145,7 @@ def test_quantiles_go_through_their_pilot(client, data):
     assert_allclose(found.predict(rows).compute(), expected.predict(data), atol=1e-4)
 
 
-def test_a_fit_outlives_its_client_and_pickles(client, data):
+def test_a_fit_outlives_its_client_and_pickles(client, data, tmp_path):
     rows = spread(data)
     fit, expected = (gam(SMOOTH, each, nei=nei.window(3), sp=[1]) for each in (rows, data))
     lazy, se = fit.predict(rows, se_fit=True, interval="confidence")
@@ -158,6 +158,8 @@ def test_a_fit_outlives_its_client_and_pickles(client, data):
 
     copy = pickle.loads(pickle.dumps(fit))
     client.close()
+    fit.save(tmp_path / "fit.gam")
+    assert str(load(tmp_path / "fit.gam").summary()) == str(expected.summary())
     for each in fit, copy:
         assert str(each.summary()) == str(expected.summary())
         assert each.plot(residuals=True).axes

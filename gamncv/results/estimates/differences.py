@@ -43,6 +43,10 @@ class Difference(Effect):
     def covariates(self) -> list[Covariate]:
         return [c for c in covariates_of(self.design, self.term) if c.key != self.factor]
 
+    @property
+    def saved(self) -> None:
+        """An outline is of one level, so a difference needs the rows."""
+
     def informs(self, columns: Block) -> Index:
         return np.flatnonzero(columns[self.factor].isin(self.pair))
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gamncv.arrays import Array, Index, Mask
+from gamncv.fitting.omitted import Omitted, Outline
 from gamncv.formula import Design, Term, Variable
 from gamncv.inference.estimate import Estimate
 from gamncv.results.estimates.band import Band
@@ -18,7 +19,7 @@ from gamncv.results.estimates.sums import without_cancelling
 from gamncv.results.estimates.tidy import NUMBERS, free_name, tidy
 from gamncv.smooths.random_effect import RandomEffect
 from gamncv.smooths.registry import BASES
-from gamncv.table import Block, Table, stack
+from gamncv.table import Block, Table, distinct_rows, stack
 
 CURVE_POINTS = 200
 POINTS_A_COEFFICIENT = 5
@@ -115,7 +116,25 @@ class Effect:
     @cached_property
     def data(self) -> Block:
         """The term's covariates at `rows`."""
-        return self._observed(self.rows)
+        return self.saved.values if self.saved else self._observed(self.rows)
+
+    @property
+    def saved(self) -> Outline | None:
+        """What is left of the data, if the model was saved without its rows."""
+        data = self.estimate.model.data
+        return data.outlines[self.term.label] if isinstance(data, Omitted) else None
+
+    def outline(self) -> Outline:
+        if self.is_random:
+            return Outline(dict(self._groups().columns), None)
+        values = {key: self._margin(key) for key in self.variables}
+        if len(self.axes) == 2:
+            places = [np.interp(self.data[k], values[k], range(SURFACE_POINTS)) for k in self.axes]
+            occupied = distinct_rows(np.column_stack(places).round().astype(int))
+            values |= {k: values[k][j] for k, j in zip(self.axes, occupied.T, strict=True)}
+        elif self.axes[0] not in self.factors:
+            values[self.axes[0]] = values[self.axes[0]][[0, -1]]
+        return Outline(values, self.projection)
 
     def _observed(self, rows: Index | slice) -> Block:
         columns = self.estimate.model.data.glimpse.sample.table.columns
@@ -130,10 +149,16 @@ class Effect:
 
     def own(self, B: Array) -> Array:
         """The rows of B, which has one for each coefficient, that `matrix` multiplies."""
-        smooth, B = self.term.smooth, B[self.term.columns]
-        if smooth and smooth.null_dim and not self.covariates[0].one_a_row:
-            return without_cancelling(smooth, self.estimate.model.data.glimpse.sample.table) @ B
-        return B
+        B = B[self.term.columns]
+        return B if self.projection is None else self.projection @ B
+
+    @cached_property
+    def projection(self) -> Array | None:
+        if self.saved:
+            return self.saved.projection
+        if (smooth := self.term.smooth) and smooth.null_dim and not self.covariates[0].one_a_row:
+            return without_cancelling(smooth, self.estimate.model.data.glimpse.sample.table)
+        return None
 
     @cached_property
     def points(self) -> Table:
@@ -179,7 +204,9 @@ class Effect:
 
     def span(self, key: str) -> tuple[float, float]:
         values = self.data[key]
-        if values.min() == values.max():  # a level seen at one value has no range of its own
+        if (
+            values.min() == values.max() and not self.saved
+        ):  # a level seen at one value has no range of its own
             values = self._observed(slice(None))[key]
         return values.min(), values.max()
 
@@ -194,6 +221,8 @@ class Effect:
         variable, values = self.variables[key], self.data[key]
         if variable.levels:
             return variable.encode(pd.Categorical(variable.levels))
+        if key in self.held and self.saved:
+            return values
         if key in self.held:
             count = SLICES.get(len(self.held), 2)
             return np.unique(np.quantile(values, (np.arange(count) + 0.5) / count, method="lower"))

@@ -34,7 +34,7 @@ class Surface(Map):
             scale.mark(axis)
         self.title(ax)
         contours(ax, x, y, z, self.heights, self.name)
-        if self.style.rug:
+        if self.style.rug and not self.effect.saved:
             data = [self.effect.data[key] for key in self.effect.axes]
             which = observations.sample(len(data[0]))
             x, y = (scale.observed(v[which]) for scale, v in zip(scales, data, strict=True))

@@ -54,7 +54,7 @@ class Curve(Profile):
 
     def draw_estimate(self, ax: Axes, scale: Scale) -> None:
         self.draw_lines(ax, scale.positions(scale.values))
-        if self.style.rug:
+        if self.style.rug and not self.effect.saved:
             ticks = scale.observed(observations.rug_values(self.effect.data[self.effect.axes[0]]))
             look = {"color": ink(), "alpha": 0.5, "linewidth": 0.5}
             ax.vlines(ticks, 0, 0.025, transform=ax.get_xaxis_transform(), gid="rug", **look)
