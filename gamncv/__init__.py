@@ -59,3 +59,12 @@ __all__ = [
     "quantiles",
     "semivariogram",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """`gamncv.sklearn` is imported on first use: scikit-learn is optional, and slow to load."""
+    if name != "sklearn":
+        raise AttributeError(f"module 'gamncv' has no attribute {name!r}")
+    import importlib
+
+    return importlib.import_module("gamncv.sklearn")

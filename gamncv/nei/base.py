@@ -1,13 +1,17 @@
 """What every description of neighbourhoods can do."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from gamncv.arrays import Mask
+from gamncv.arrays import Index, Mask
 from gamncv.errors import NeighbourhoodError
+from gamncv.formula.encoder import all_present
+from gamncv.formula.frames import as_frame, as_series, find_column
 
 if TYPE_CHECKING:
     from gamncv.nei.folds import Folds
@@ -17,6 +21,10 @@ class Neighbourhood(ABC):
     """A rule for which rows to leave out, and which to predict without them.
 
     `a | b` leaves out, to predict each row, whatever either `a` or `b` would.
+
+    >>> from gamncv import nei
+    >>> (nei.window(2) | nei.radius("x", 0.1)).columns
+    ('x',)
     """
 
     @property
@@ -54,6 +62,40 @@ class Neighbourhood(ABC):
                 "0), which leaves nothing to fit. Use smaller neighbourhoods or more groups."
             )
         return folds
+
+    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Index, Index]]:
+        """Each fold's training and test positions, so that the rule can be scikit-learn's `cv`.
+
+        X is a frame, or an array whose columns are x0, x1 and so on. If it lacks one of the
+        rule's columns, `groups` stands for that. Rows with gaps in those columns are in no fold.
+
+        >>> from gamncv import nei
+        >>> [train.tolist() for train, test in nei.window(1).split([[0], [1], [2], [3]])]
+        [[2, 3], [3], [0], [0, 1]]
+        """
+        folds, rows = self._for_table(X, groups)
+        for dropped, predicted in zip(folds.drop, folds.predict, strict=True):
+            yield np.delete(rows, dropped), rows[predicted]
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """How many folds `split` gives."""
+        return len(self._for_table(X, groups)[0])
+
+    def _for_table(self, X: Any, groups: Any) -> tuple["Folds", Index]:
+        if X is None:
+            raise NeighbourhoodError(f"The folds of {self!r} depend on the data. Pass X.")
+        if hasattr(X, "columns") or isinstance(X, Mapping):
+            frame = as_frame(X)
+        elif self.columns and not sparse.issparse(X):
+            frame = pd.DataFrame(X).add_prefix("x")
+        else:
+            frame = pd.DataFrame(index=range(X.shape[0] if hasattr(X, "shape") else len(X)))
+        lacking = [name for name in self.columns if name not in frame.columns]
+        if groups is not None and len(lacking) == 1:
+            frame = frame.assign(**{lacking[0]: as_series(groups, "groups").array})
+        present = (find_column(frame, name).notna().to_numpy() for name in self.columns)
+        complete = all_present(present, len(frame))
+        return self.resolve(frame, complete), np.flatnonzero(complete)
 
     @abstractmethod
     def _folds(self, frame: pd.DataFrame, complete: Mask) -> "Folds":

@@ -41,15 +41,18 @@ def group_labels(frame: pd.DataFrame, complete: Mask, names: Sequence[str]) -> I
     """
     labels = np.zeros(np.count_nonzero(complete), dtype=np.int64)
     for name in names:
-        column = read(frame, complete, name)
-        try:
-            codes, levels = pd.factorize(column, sort=True)
-        except TypeError:
-            raise NeighbourhoodError(
-                f"The values of {name!r} cannot label groups. Use strings or numbers."
-            ) from None
+        codes, levels = factorized(read(frame, complete, name))
         labels = pd.factorize(labels * len(levels) + codes, sort=True)[0]
     return labels
+
+
+def factorized(column: pd.Series) -> tuple[Index, pd.Index]:
+    try:
+        return pd.factorize(column, sort=True)
+    except TypeError:
+        raise NeighbourhoodError(
+            f"The values of {column.name!r} cannot label groups. Use strings or numbers."
+        ) from None
 
 
 def ranks(column: pd.Series) -> Index:

@@ -13,7 +13,7 @@ from gamncv.errors import NeighbourhoodError
 from gamncv.levels import adjacency, level_label, read_neighbours
 from gamncv.nei.arguments import Names, by_names, call, column_name
 from gamncv.nei.base import Neighbourhood
-from gamncv.nei.columns import group_labels, read
+from gamncv.nei.columns import factorized, group_labels, read
 from gamncv.nei.folds import Folds, Purpose, assemble
 from gamncv.nei.rowsets import RowSets, check_room
 
@@ -62,7 +62,7 @@ class Adjacent(Neighbourhood):
         return assemble(drop, members, n, Purpose.NEIGHBOURS)
 
     def _regions(self, column: pd.Series) -> Index:
-        codes, values = pd.factorize(column)
+        codes, values = factorized(column)
         labels = [level_label(value) for value in values.tolist()]
         places = pd.Index([name for name, _ in self.nb]).get_indexer(pd.Index(labels))
         if (places < 0).any():

@@ -11,6 +11,9 @@ from gamncv.errors import FormulaError
 from gamncv.smooths.basis import Expansion, Functions
 from gamncv.table import Block, Table
 
+LOPSIDED = 1e4
+"""Columns this much larger than the constant would lose their penalty's digits to a constraint."""
+
 
 def standardized(
     term: Expansion, table: Table, centre: bool = True, point: Mapping[str, float] | None = None
@@ -20,6 +23,9 @@ def standardized(
     term = _scale_penalties(term, norm)
     if term.constraint is not None:
         return replace(term.reparameterized(term.constraint), constraint=None)
+    if norm > LOPSIDED and term.centred:
+        shrink = _shrinking(term, table)
+        term, means = term.reparameterized(np.diag(shrink)), means * shrink
     if point is not None and term.centred:
         return term.reparameterized(orthogonal_complement(_at(point, term.functions, table)))
     if centre and term.centred:
@@ -54,6 +60,16 @@ def _scale_penalties(term: Expansion, norm: float) -> Expansion:
     factors = ((p, float(norm**2 / np.linalg.norm(p.S, 1))) for p in term.penalties)
     penalties = (replace(p, S=p.S * factor, scaling=factor) for p, factor in factors)
     return replace(term, penalties=tuple(penalties))
+
+
+def _shrinking(term: Expansion, table: Table) -> Array:
+    """A factor for each column, which brings huge penalized ones to the constant's size.
+
+    Duchon splines grow as a power of their variables' units. Neither the fit nor sp is changed.
+    """
+    penalized = sum((p.S.diagonal() for p in term.penalties), np.zeros(term.size)) > 0
+    size = table.mean(lambda block: np.abs(term.functions(block)))[penalized].max(initial=0)
+    return np.where(penalized & (size > LOPSIDED), 1 / max(size, 1), 1.0)
 
 
 def _at(point: Mapping[str, float], functions: Functions, table: Table) -> Array:

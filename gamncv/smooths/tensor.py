@@ -13,6 +13,7 @@ from gamncv.memory import require_room
 from gamncv.smooths import contract
 from gamncv.smooths.basis import Basis, Expansion, Functions, Knots, Penalty
 from gamncv.smooths.constraints import standardized
+from gamncv.smooths.low_rank import LowRank
 from gamncv.smooths.products import PANEL_ROWS, for_panels
 from gamncv.table import Block, Table
 
@@ -94,7 +95,10 @@ class Tensor:
             return margin
         (name,) = basis.variables
         B = margin.functions({name: np.linspace(*table.range(name), margin.size)})
-        if np.linalg.cond(B) > MAX_CONDITION:
+        sizes = np.ones(margin.size)
+        if isinstance(basis, LowRank):  # whose columns may have the variable's units
+            sizes = np.linalg.norm(B, axis=0) + np.finfo(float).tiny
+        if np.linalg.cond(B / sizes) > MAX_CONDITION:
             if basis.periodic:  # the first and last of those values are one
                 return margin
             warn(
@@ -102,7 +106,7 @@ class Tensor:
                 "its values, so it is left as with np=FALSE. Transform it, or use bs='cr'."
             )
             return margin
-        return margin.reparameterized(np.linalg.inv(B))
+        return margin.reparameterized(np.linalg.inv(B / sizes) / sizes[:, None])
 
 
 def learn_margin(basis: Basis, table: Table, knots: Knots) -> Expansion:
