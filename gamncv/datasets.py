@@ -16,6 +16,9 @@ def load(name: str) -> pd.DataFrame:
 
     - "seattle": daily weather in Seattle from 2012 to 2015 (NOAA).
     - "ozone": daily ozone and weather in Los Angeles in 1976 (Breiman and Friedman 1985).
+
+    >>> load("ozone").shape
+    (330, 10)
     """
     if not isinstance(name, str) or name not in _DATE_COLUMNS:
         names = " or ".join(map(repr, _DATE_COLUMNS))

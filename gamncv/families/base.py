@@ -29,7 +29,12 @@ Start: TypeAlias = tuple[Values, Values]
 
 
 class Family(ABC):
-    """The base of all families."""
+    """The base of all families.
+
+    >>> from gamncv import families
+    >>> isinstance(families.Poisson(), Family), families.GEV().K
+    (True, 3)
+    """
 
     name: ClassVar[str]
     """As mgcv spells it."""

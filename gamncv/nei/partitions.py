@@ -19,6 +19,9 @@ def groups(column: Names) -> Neighbourhood:
 
     With a list of columns, a group is a combination of their values. Rows in one group are taken
     to be correlated, and rows in different groups to be independent.
+
+    >>> [test.tolist() for _, test in groups("site").split({"site": ["a", "b", "a"]})]
+    [[0, 2], [1]]
     """
     return Groups(column_names(column, "`column`"))
 
@@ -27,6 +30,9 @@ def kfold(k: int, seed: int = 0) -> Neighbourhood:
     """Deal the complete rows at random into `k` folds, and predict each from the others.
 
     The folds differ in size by at most one row. They say nothing about correlation.
+
+    >>> kfold(3).get_n_splits(range(10))
+    3
     """
     return KFold(whole_number(k, "The number of folds", 2), whole_number(seed, "`seed`", 0))
 

@@ -59,6 +59,9 @@ def nearest(columns: Names, k: int, by: Names | None = None) -> Neighbourhood:
     choice is arbitrary but fixed by the coordinates; row order decides only among rows at the very
     same point. With `by`, a column or a list of them, only rows of the same group are neighbours,
     and a group of `k` rows or fewer is left out whole.
+
+    >>> [train.tolist() for train, _ in nearest("x", 1).split({"x": [0, 1, 5]})]
+    [[2], [2], [0]]
     """
     k = whole_number(k, "The number of nearest rows", least=0)
     return Nearest(column_names(columns, "`columns`"), by_names(by), k)

@@ -46,6 +46,7 @@ class GAM(Effects):
 
     @property
     def family(self) -> Family:
+        """With whatever it learned from the response, such as its categories."""
         return self._estimate.model.family
 
     @property
@@ -141,6 +142,7 @@ class GAM(Effects):
 
     @property
     def converged(self) -> bool:
+        """Whether the search reached an optimum. If not, the fit has warned."""
         return self._estimate.optimum.failure is None
 
     @property
