@@ -9,7 +9,7 @@ from gamncv.arrays import Array
 from gamncv.local.backfit import Fit
 from gamncv.local.kernels import kernel_matrix
 from gamncv.local.noise import Correlated, binned_covariance
-from gamncv.local.smoother import Smoother, line_values, local_spread, multipliers
+from gamncv.local.smoother import line_values, local_spread, multipliers
 
 LOPSIDED = 25.0
 """A window whose data lie five of their standard deviations to one side gives a wild line."""
@@ -40,7 +40,8 @@ class Curve:
         axis, w, partial = smoother.axis, smoother.w, fit.F[1 + k] + fit.residuals
         f = smoother.at_nodes(partial)
         bias = smoother.at_nodes(axis.B @ f) - f
-        G = smoother.node_matrix() - Smoother(axis, np.ones_like(smoother.K), w).node_matrix()
+        G = smoother.node_matrix()
+        G -= smoother.straight_part()
         if not system.lone:
             G -= (axis.bins @ w / w.sum()) @ G
             bias -= system.mean(axis.B @ bias)

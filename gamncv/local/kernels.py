@@ -13,25 +13,41 @@ BLOCK = 1 << 15
 
 
 def _tricube(u: Array) -> Array:
-    v = 1 - u * u * u
-    return v * v * v
+    np.minimum(np.abs(u, out=u), 1, out=u)
+    u *= u * u
+    np.subtract(1, u, out=u)
+    return np.multiply(u, u * u, out=u)
+
+
+def _epanechnikov(u: Array) -> Array:
+    u *= u
+    return np.maximum(np.subtract(1, u, out=u), 0, out=u)
+
+
+def _gaussian(u: Array) -> Array:
+    u *= u
+    u *= -0.5
+    return np.exp(u, out=u)
 
 
 KERNELS: dict[str, tuple[Callable[[Array], Array], float]] = {
     "tricube": (_tricube, 1.0),
-    "epanechnikov": (lambda u: 1 - u * u, 1.0),
-    "gaussian": (lambda u: np.exp(-u * u / 2), 10.0),
+    "epanechnikov": (_epanechnikov, 1.0),
+    "gaussian": (_gaussian, 8.0),
 }
-"""Each with its reach, from which on it is zero or lost beside the floor."""
+"""Each overwrites u. From its reach on, it is zero or lost beside the floor."""
 
 
 def kernel_matrix(kernel: str, h: float, at: Array, nodes: Array) -> Array:
     """Between some points and the ascending nodes. It is quickest if the points ascend too."""
     function, reach = KERNELS[kernel]
     K, step = np.full((len(at), len(nodes)), FLOOR), max(1, BLOCK // len(nodes))
+    symmetric, at, nodes = at is nodes, at / h, nodes / h
     for start in range(0, len(at), step):
-        x = at[start : start + step]
-        near = slice(*nodes.searchsorted([x.min() - reach * h, x.max() + reach * h]))
-        u = np.abs(x[:, None] / h - nodes[near] / h)
-        K[start : start + step, near] += function(np.minimum(u, reach, out=u))
+        rows = slice(start, start + step)
+        first, last = nodes.searchsorted([at[rows].min() - reach, at[rows].max() + reach])
+        near = slice(start if symmetric else first, last)
+        K[rows, near] += function(at[rows, None] - nodes[near])
+        if symmetric:
+            K[near, rows] = K[rows, near].T
     return K

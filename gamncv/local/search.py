@@ -116,6 +116,7 @@ class Search:
             H = update(H, s[moving], y[moving])
         step = np.zeros(len(gradient))
         step[moving] = -np.linalg.lstsq(H, gradient[moving], rcond=1e-12)[0]
+        step *= stretch(point, gradient, step)
         step /= max(1, np.abs(step).max() / LONGEST_STEP)
         for length in 1, 0.3, 0.1, 0.02:
             if (reached := self.lower(point.fit.h * np.exp(length * step), point)) is not point:
@@ -152,6 +153,19 @@ def expected_hessian(point: Point, moving: Mask) -> Array:
     products = point.d_deviance * (np.array(biases) * system.w) @ np.array(biases).T
     own = point.unit * np.array(wiggles) + 4 * np.maximum(products.sum(axis=1), 0)
     return 8 * products + np.diag(own)
+
+
+def stretch(point: Point, gradient: Array, step: Array) -> float:
+    """A factor for a step down the wall of squared bias, where Newton's would be far too short.
+
+    Along one log h the score is about B + v, with B growing as h^4 and v falling as 1 / h. Given v
+    and the slope 4 B - v, the minimum lies log(4 B / v) / 5 below.
+    """
+    k = int(np.argmin(gradient * step))
+    v = point.unit / 2 * (point.fit.system.smoothers[k].trace - 1)
+    if gradient[k] < v or step[k] >= 0:
+        return 1.0
+    return float(np.clip(np.log1p(gradient[k] / v) / 5 / -step[k], 1, 4))
 
 
 def _with(h: Array, k: int | np.integer, value: float) -> Array:

@@ -57,8 +57,7 @@ class Smoother:
 
     def at_nodes(self, z: Array) -> Array:
         axis, wz = self.axis, self.w * z
-        u0, u1 = self.K @ (axis.bins @ wz), self.K @ (axis.bins @ (wz * axis.x))
-        return self.ab[:, 0] * u0 + self.ab[:, 1] * u1
+        return np.vecdot(self.ab, self.K @ (axis.bins @ np.column_stack([wz, wz * axis.x])))
 
     @cached_property
     def trace(self) -> float:
@@ -71,4 +70,10 @@ class Smoother:
 
     def node_matrix(self) -> Array:
         """G such that S = B G B'W. For binned rows that holds to second order in the bins."""
-        return self.K * (self.ab[:, :1] + self.ab[:, 1:] * self.axis.nodes)
+        G = self.ab @ np.vander(self.axis.nodes, 2, increasing=True).T
+        return np.multiply(G, self.K, out=G)
+
+    def straight_part(self) -> Array:
+        """The same for an infinite bandwidth."""
+        ab = multipliers((self.w @ self.axis.powers)[None], self.axis.nodes)
+        return ab @ np.vander(self.axis.nodes, 2, increasing=True).T

@@ -49,6 +49,10 @@ def _index_parts(index: pd.Index) -> tuple[Any, ...]:
     return _column(index), index.name, index.freqstr if regular else None
 
 
+def _dtype_name(dtype: Any) -> str:
+    return f"string[{dtype.storage}]" if str(dtype) == "string" else str(dtype)
+
+
 def _extension(items: list[Any], dtype: str) -> Any:
     try:
         return pd.array(items, dtype)
@@ -90,7 +94,9 @@ FORMS = {
         pd.Categorical, lambda x: [x.codes, x.categories, x.ordered], pd.Categorical.from_codes
     ),
     "instants": Form(pd.arrays.DatetimeArray, _in_utc, lambda *x: _zoned(*x).array),
-    "extension": Form(pd.api.extensions.ExtensionArray, lambda x: [[*x], str(x.dtype)], _extension),
+    "extension": Form(
+        pd.api.extensions.ExtensionArray, lambda x: [[*x], _dtype_name(x.dtype)], _extension
+    ),
     "range index": Form(
         pd.RangeIndex,
         lambda x: [x.start, x.stop, x.step, x.name],

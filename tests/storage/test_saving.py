@@ -123,7 +123,7 @@ INDEXES = [
     DAYS,
     DAYS.tz_localize(None)[::-1].as_unit("s"),
     DAYS.tz_localize(None).to_period("M"),
-    DAYS - DAYS[0],
+    pd.timedelta_range("1h", periods=120, freq="6h"),
     pd.Index(DAYS.date),
     pd.MultiIndex.from_arrays([DAYS, ["é", None] * 60], names=["day", ("a", 1)]),
     pd.interval_range(0, 120),

@@ -50,7 +50,7 @@ class Check:
 
     @property
     def verdict(self) -> str:
-        """In plain words: what is wrong, if anything, and the next thing to try."""
+        """In plain words: what is wrong, if anything."""
         return " ".join(problem.cause for problem in self._problems) or "No problems found."
 
     @property

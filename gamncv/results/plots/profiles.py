@@ -84,7 +84,7 @@ class Curves(Curve):
                 band(ax, lines[-1], rows, alpha=0.15)
         if few and not {"color", "label"} & self.style.over().keys():
             names = [literal(", ".join(level)) for level, _ in levels]
-            ax.legend(lines, names, title=literal(", ".join(factors)), fontsize="small")
+            legend(ax, lines, names, title=literal(", ".join(factors)), fontsize="small")
 
     def draw_residuals(self, ax: Axes, x: Array, y: Array, which: Index) -> None:
         """In the colour of their level's line."""
@@ -140,6 +140,13 @@ class NormalScores(Levels):
 
     def draw_residuals(self, ax: Axes, x: Array, y: Array, which: Index) -> None:
         """Rows have no place among the quantiles of the groups."""
+
+
+def legend(ax: Axes, handles: list[Any], names: list[str], **look: Any) -> None:
+    """Older Matplotlibs drop an entry whose name starts with an underscore, so names come last."""
+    texts = ax.legend(handles, [""] * len(names), **look).get_texts()
+    for text, name in zip(texts, names, strict=True):
+        text.set_text(name)
 
 
 def intervals(ax: Axes, x: Array, frame: pd.DataFrame, look: dict[str, Any]) -> Any:
