@@ -12,6 +12,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [.ci/pages.py:Examples]
             show_root_heading: true
             show_source: false
             show_bases: false

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import griffe
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
@@ -21,4 +22,13 @@ def on_files(files, config):
 def on_page_markdown(markdown, **context):
     """Links are written for a reader of the repository."""
     markdown = re.sub(r"\]\((?:\.\./)?(vignettes/\w+)\.py\)", r"](\1.md)", markdown)
+    markdown = re.sub(r"\[([^]]+)\]\((?:\.\./gamncv/data/\S+|sim\.csv)\)", r"\1", markdown)
     return markdown.replace("](docs/", "](").replace("](data/README.md)", "](credits.md)")
+
+
+class Examples(griffe.Extension):
+    """A docstring ends with its example, which is shown as code."""
+
+    def on_instance(self, *, obj, **context):
+        if obj.docstring and ">>> " in (text := obj.docstring.value):
+            obj.docstring.value = text.replace(">>> ", "```pycon\n>>> ", 1) + "\n```"

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -167,6 +168,8 @@ class GAMClassifier(ClassifierMixin, _Estimator):
 
 def _terms(frame: pd.DataFrame, k: int) -> Iterator[str]:
     """All are penalized, so that collinear columns, wide tables and new levels do no harm."""
+    if not isinstance(k, Integral):
+        raise FormulaError(f"k must be a whole number, such as 10, not {k!r}.")
     for name, values in frame.items():
         column = read_column(values, name)
         count = len(pd.unique(column.values)) if column.values.ndim == 1 else len(frame)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
-from gamncv.arrays import Array
+from gamncv.arrays import Array, Mask
 from gamncv.errors import DataError
 from gamncv.fitting.shard import Census
 
@@ -21,6 +21,8 @@ class Outline:
     """A curve's ends, a surface's occupied grid points, the values held, or the groups seen."""
     projection: Array | None
     """For a smooth of matrices."""
+    far: Mask
+    """The points of the default grid that are far from the data."""
 
 
 @dataclass(frozen=True)

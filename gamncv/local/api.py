@@ -45,8 +45,8 @@ def local_gam(
             units: days for a date.
         data: A pandas or polars frame, or a dict of arrays. Incomplete rows are left out.
         family: An exponential family without parameters to estimate.
-        method: "GCV"; "GCCV" (or "GCCV2", "GCCV3") with `correlation`; "NCV" with `nei`; or
-            "FCCV", which by default leaves out three rows on either side.
+        method: "GCV", which is UBRE when the scale is known; "GCCV" (or "GCCV2", "GCCV3") with
+            `correlation`; "NCV" with `nei`; or "FCCV", which leaves out three rows either side.
         kernel: "tricube" or "epanechnikov", whose bandwidth is the half-width of the window, or
             "gaussian", whose bandwidth is the standard deviation.
         start: The first bandwidths, one for all or one for each. By default, the variables'

@@ -56,6 +56,17 @@ class Axis:
         return self.x[:, None] ** np.arange(3)
 
     @property
+    def bulk(self) -> float:
+        """The share of the range that most nodes span: small if there are far outliers."""
+        low, high = np.quantile(self.nodes, [0.25, 0.75], method="nearest")
+        return min(1.0, 10 * float(high - low)) or 1.0
+
+    @property
+    def floor(self) -> float:
+        """Every row's weight everywhere, so that a window with one point still has a line."""
+        return 1e-11 * self.bulk**2
+
+    @property
     def narrowest(self) -> float:
         """The least bandwidth worth trying."""
         return self.span * float(np.median(np.diff(self.nodes))) * (0.5 if self.exact else 3)

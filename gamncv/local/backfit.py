@@ -106,7 +106,15 @@ class Additive:
     def deviance(self, eta: Array, rows: Array | slice = slice(None)) -> float:
         with np.errstate(all="ignore"):
             each = self.family.deviance(self.observed.y[rows], eta[None], NO_THETA)
-        return float(self.observed.w[rows] @ each)
+        total = float(self.observed.w[rows] @ each)
+        return total if np.isnan(total) else max(total, self.rounding)
+
+    @cached_property
+    def rounding(self) -> float:
+        """The deviance of an exact fit. Among exact fits, the simplest then scores best."""
+        y, w = self.observed.y, self.observed.w
+        squares = 1e-18 * w @ (y - y.mean()) ** 2 + 1e-27 * w @ y**2
+        return float(squares) if self.family.quadratic else 0.0
 
     def working(self, eta: Array) -> tuple[Array, Array]:
         """Fisher weights and working residuals."""
@@ -123,7 +131,7 @@ class Additive:
             if near is not None and near.h[k] == h[k]:
                 smoothers.append(near.system.smoothers[k])
             else:
-                K = kernel_matrix(self.kernel, h[k] / axis.span, axis.nodes, axis.nodes)
+                K = kernel_matrix(self.kernel, h[k] / axis.span, axis.nodes, axis.nodes, axis.floor)
                 smoothers.append(Smoother(axis, K, w))
 
         for _ in range(max(self.max_iterations, 1)):

@@ -26,6 +26,7 @@ class Curve:
     h: float
     nodes: Array
     exact: bool
+    floor: float
     binned: Array
     """The summands of t and u at each node."""
     level: float
@@ -48,6 +49,7 @@ class Curve:
         GM = G @ (axis.gram(w) if C is None else binned_covariance(smoother, C))
         return cls(
             *(axis.origin, axis.span, kernel, fit.h[k] / axis.span, axis.nodes, axis.exact),
+            floor=axis.floor,
             binned=axis.bins @ smoother.summands(partial),
             level=system.mean(axis.B @ f),
             wiggle=scale * np.maximum(np.vecdot(GM, G), 0) + bias**2,
@@ -79,6 +81,5 @@ class Curve:
 
     def _sums(self, x: Array) -> Array:
         blocks = np.split(x, range(BLOCK, len(x), BLOCK))
-        return np.vstack(
-            [kernel_matrix(self.kernel, self.h, at, self.nodes) @ self.binned for at in blocks]
-        )
+        weights = (kernel_matrix(self.kernel, self.h, at, self.nodes, self.floor) for at in blocks)
+        return np.vstack([K @ self.binned for K in weights])

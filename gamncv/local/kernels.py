@@ -6,8 +6,6 @@ import numpy as np
 
 from gamncv.arrays import Array
 
-FLOOR = 1e-11
-"""Every row has this much weight everywhere, so that a window with one point still has a line."""
 BLOCK = 1 << 15
 """Entries that are worked on at a time, which stay in cache."""
 
@@ -35,13 +33,13 @@ KERNELS: dict[str, tuple[Callable[[Array], Array], float]] = {
     "epanechnikov": (_epanechnikov, 1.0),
     "gaussian": (_gaussian, 8.0),
 }
-"""Each overwrites u. From its reach on, it is zero or lost beside the floor."""
+"""Each overwrites u. From its reach on, it is zero or lost beside an axis's floor."""
 
 
-def kernel_matrix(kernel: str, h: float, at: Array, nodes: Array) -> Array:
+def kernel_matrix(kernel: str, h: float, at: Array, nodes: Array, floor: float) -> Array:
     """Between some points and the ascending nodes. It is quickest if the points ascend too."""
     function, reach = KERNELS[kernel]
-    K, step = np.full((len(at), len(nodes)), FLOOR), max(1, BLOCK // len(nodes))
+    K, step = np.full((len(at), len(nodes)), floor), max(1, BLOCK // len(nodes))
     symmetric, at, nodes = at is nodes, at / h, nodes / h
     for start in range(0, len(at), step):
         rows = slice(start, start + step)

@@ -13,7 +13,7 @@ from gamncv.errors import GamError, NeighbourhoodError
 from gamncv.formula.tree import Name
 from gamncv.inference.choice import ROUGH
 from gamncv.local.problem import Problem
-from gamncv.local.scores import GCCV, GCV, NCV, Criterion
+from gamncv.local.scores import GCCV, GCV, NCV, UBRE, Criterion
 from gamncv.local.search import Search
 from gamncv.local.terms import Lo
 from gamncv.nei import Neighbourhood, window
@@ -59,7 +59,7 @@ class LocalMethod:
 
     def criterion(self, problem: Problem) -> Criterion:
         if self.name == "GCV":
-            return GCV(self.gamma)
+            return (UBRE if problem.model.family.known_scale else GCV)(self.gamma)
         if self.name in VARIANTS:
             used = problem.data.whole.used
             C = as_correlation(self.correlation, used, lambda: _pilot_residuals(problem))

@@ -8,7 +8,7 @@ from gamncv.local.noise import AmongNeighbours, Correlated
 from gamncv.local.predictor import Predictor
 from gamncv.local.problem import Problem
 from gamncv.local.result import LocalGAM
-from gamncv.local.scores import GCCV, NCV, Criterion, edf
+from gamncv.local.scores import GCCV, NCV, UBRE, Criterion, edf
 from gamncv.local.search import Point
 from gamncv.results.summary import convergence, rows_used
 
@@ -36,7 +36,7 @@ def report(
             w, residuals = model.working(eta)
             C = among = AmongNeighbours.of(criterion.folds, np.sqrt(w) * residuals)
             noise = f"a mean correlation of {among.mean:.2f} between neighbours"
-    known = model.family.known_scale
+    known, method = model.family.known_scale, "UBRE" if isinstance(criterion, UBRE) else method
     scale = 1.0 if known else float(e @ e / (n - spent)) if spent < n else np.nan
 
     facts = [

@@ -125,7 +125,7 @@ class LocalGAM:
     ) -> pd.DataFrame:
         """Each lo() term on a grid, with its band, laid out as by `GAM.smooth_estimates`."""
         predictor, z, frames = self._predictor, critical_value(level), []
-        count = Grid(n, too_far=0).n or CURVE_POINTS
+        count = Grid(n).n or CURVE_POINTS
         known = {
             t.label: (t.key, c) for t, c in zip(predictor.terms, predictor.curves, strict=True)
         }

@@ -40,6 +40,15 @@ class GCV:
         return Value(float(found.value), float(found.d_rss))
 
 
+@dataclass(frozen=True)
+class UBRE(GCV):
+    """For a known scale, as in `gam()`. GCV often runs off to interpolate a binary response."""
+
+    def __call__(self, fit: Fit) -> Value:
+        n = len(fit.residuals)
+        return Value((fit.deviance + 2 * self.gamma * edf(fit)) / n - 1, 1 / n)
+
+
 @dataclass
 class GCCV:
     variant: str

@@ -97,7 +97,10 @@ class Search:
 
     def lower(self, h: Array, point: Point) -> Point:
         trial = self.at(h, point)
-        return trial if trial and trial.score < point.score else point
+        if trial is None:
+            return point
+        straighter = np.isinf(h).sum() > np.isinf(point.fit.h).sum()  # which settles a tie
+        return trial if (trial.score, not straighter) < (point.score, True) else point
 
     def gradient(self, point: Point) -> Array:
         h, slopes = point.fit.h, np.zeros(len(self.free))
@@ -134,6 +137,8 @@ class Search:
         for k in np.flatnonzero(self.free):
             h, axis = point.fit.h[k], self.model.axes[k]
             trials = h * np.array(LEAPS) if np.isfinite(h) else axis.span / 2.0 ** np.arange(4)
+            if axis.bulk < 1:  # outliers leave the score flat from the range down to the bulk
+                trials = np.r_[trials, axis.bulk * axis.span / np.array([8, 32])]
             for trial in trials:
                 point = self.lower(_with(point.fit.h, k, trial), point)
         return point

@@ -15,8 +15,8 @@ from gamncv.local.axis import Axis
 
 def local_spread(t: Array) -> tuple[Array, Array]:
     """The mean and the variance of x in each window."""
-    mean = t[:, 1] / t[:, 0]
-    return mean, np.maximum(t[:, 2] / t[:, 0] - mean**2, 1e-30)
+    mean, square = t[:, 1] / t[:, 0], t[:, 2] / t[:, 0]
+    return mean, np.maximum(square - mean**2, 1e-14 * square + 1e-100)  # less is rounding error
 
 
 def multipliers(t: Array, at: Array) -> Array:

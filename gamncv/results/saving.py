@@ -21,9 +21,7 @@ def to_save(estimate: Estimate, rows: bool) -> Estimate:
         return estimate
     with suppress(DataError):  # the cluster may be gone
         _ = estimate.aic
-    effects = [
-        Effect(estimate, t, Grid(None, 0), Band()) for t in model.design.terms if t.variables
-    ]
+    effects = [Effect(estimate, t, Grid(), Band()) for t in model.design.terms if t.variables]
     outlines = {effect.term.label: effect.outline() for effect in effects}
     omitted = Omitted(data.incomplete, data.missing, data.census, data.has_weights, outlines)
     bare = copy(estimate)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gamncv.arrays import Array
-from gamncv.errors import warn
+from gamncv.errors import FormulaError, warn
 from gamncv.smooths.low_rank import LowRank
 from gamncv.smooths.radial import Polyharmonic, constant
 
@@ -24,6 +24,11 @@ class ThinPlate(LowRank):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.m[1:] == (0,):
+            raise FormulaError(
+                f"In {self.term}, mgcv's m=c(m, 0) is not available in gamncv. The nearest is "
+                "select=True, or bs='ts', which penalize the null space instead of dropping it."
+            )
         _ = self.order
 
     def _truncated(

@@ -70,8 +70,8 @@ def test_gccv_is_its_formula(data, method, a, b):
 
 def test_gccv2_with_the_identity_is_gcv(data):
     formula = "count ~ lo(x, h=0.3) + lo(z, h=0.4) + g"
-    fit = local_gam(formula, data, "poisson", "GCCV2", correlation=np.eye(len(data)))
-    assert fit.score == pytest.approx(local_gam(formula, data, "poisson").score)
+    fit = local_gam(formula, data, "quasipoisson", "GCCV2", correlation=np.eye(len(data)))
+    assert fit.score == pytest.approx(local_gam(formula, data, "quasipoisson").score)
 
 
 @pytest.mark.parametrize("rule", [nei.window(0), nei.window(3), nei.groups("g")], ids=repr)
@@ -118,6 +118,7 @@ def test_a_fit_solves_the_local_scoring_equations(data, response, family):
 def test_infinite_bandwidths_give_the_linear_model(data):
     fit = local_gam("count ~ lo(x, h=Inf) + lo(z, h=Inf) + g", data, "poisson", offset="w")
     glm = gam("count ~ x + z + g", data, "poisson", "GCV", offset="w")
+    assert (fit.method, fit.score) == ("UBRE", pytest.approx(glm.score))
     new = data.assign(x=3 * data.x - 1)
     for ours, theirs in zip(*(f.predict(new, se_fit=True) for f in (fit, glm)), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6)
@@ -206,6 +207,19 @@ def test_untidy_rows_units_and_dates(data):
     figure.canvas.draw()
     assert figure.axes[0].get_xlabel() == r"the \$day"
     plt.close(figure)
+
+
+@pytest.mark.parametrize("method", ["GCV", "NCV"])
+def test_an_exact_line_has_an_infinite_bandwidth(data, method):
+    assert (
+        local_gam("y ~ lo(x)", data.assign(y=2 * data.x), method=method).bandwidth.item() == np.inf
+    )
+
+
+def test_a_far_outlier_leaves_the_rest_alone(data):
+    fit = local_gam("y ~ lo(x)", data.assign(x=data.x.mask(data.index == 0, 1e6)))
+    np.testing.assert_allclose(fit.fitted[1:], local_gam("y ~ lo(x)", data[1:]).fitted, atol=0.02)
+    assert fit.fitted[0] == pytest.approx(data.y[0], abs=0.05)
 
 
 def test_gaps_are_bridged_and_the_ends_go_straight_on(data):

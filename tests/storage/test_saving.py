@@ -190,11 +190,10 @@ def test_rows_can_be_left_out(name, path):
 
 def test_what_a_fit_without_rows_can_and_cannot_do():
     bare, whole, new = *(load(HERE / "format-1" / f"{n}.gam") for n in ("bare", "gam")), rows()
-    for method in "anova", "derivatives", "vcov":
-        options = {"too_far": 0} if method == "derivatives" else {}
-        pd.testing.assert_frame_equal(*(getattr(f, method)(**options) for f in (bare, whole)))
+    for method in "anova", "derivatives", "smooth_estimates", "vcov":
+        pd.testing.assert_frame_equal(*(getattr(f, method)() for f in (bare, whole)))
     pd.testing.assert_frame_equal(*(f.predict(new, interval="prediction") for f in (bare, whole)))
-    blank = [f.smooth_estimates()["estimate"].isna() for f in (bare, whole)]
+    blank = [f.smooth_estimates(n=50)["estimate"].isna() for f in (bare, whole)]
     assert (blank[0] != blank[1]).mean() < 0.02
     for method in bare.residuals, bare.check, bare.influence, bare.concurvity, bare.simulate:
         with pytest.raises(DataError, match="saved without them"):

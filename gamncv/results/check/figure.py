@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from gamncv.results.plots.figure import _given_axes, _new_axes
+from gamncv.results.plots.figure import given_axes, new_axes
 from gamncv.results.plots.panel import ink
 from gamncv.results.plots.scales import literal
 
@@ -20,7 +20,7 @@ FEW_VALUES = 10
 def draw(
     rows: pd.DataFrame, correlation: pd.DataFrame, direction: str, unit: str, ax: Any
 ) -> Figure:
-    axes = _new_axes(4) if ax is None else _given_axes(ax, 4)
+    axes = new_axes(4) if ax is None else given_axes(ax, 4)
     exact = "quantile_residual" in rows
     name = "quantile residual" if exact else "residual"
     rows = rows.assign(shown=rows["quantile_residual" if exact else "residual"])

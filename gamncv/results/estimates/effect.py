@@ -126,7 +126,7 @@ class Effect:
 
     def outline(self) -> Outline:
         if self.is_random:
-            return Outline(dict(self._groups().columns), None)
+            return Outline(dict(self._groups().columns), None, self.far)
         values = {key: self._margin(key) for key in self.variables}
         if len(self.axes) == 2:
             places = [np.interp(self.data[k], values[k], range(SURFACE_POINTS)) for k in self.axes]
@@ -134,7 +134,7 @@ class Effect:
             values |= {k: values[k][j] for k, j in zip(self.axes, occupied.T, strict=True)}
         elif self.axes[0] not in self.factors:
             values[self.axes[0]] = values[self.axes[0]][[0, -1]]
-        return Outline(values, self.projection)
+        return Outline(values, self.projection, self.far)
 
     def _observed(self, rows: Index | slice) -> Block:
         columns = self.estimate.model.data.glimpse.sample.table.columns
@@ -178,6 +178,8 @@ class Effect:
     def far(self) -> Mask:
         if len(self.axes) < 2 or self.grid.too_far == 0:
             return np.zeros(self.points.n, bool)
+        if self.saved and self.grid == Grid():
+            return self.saved.far
         at, data = stack(self.points.columns, self.axes), stack(self.data, self.axes)
         return far_from(data, at, self.grid.too_far)
 

@@ -16,8 +16,8 @@ from gamncv.table import Table
 class Grid:
     """How finely terms are evaluated, and how far from the data."""
 
-    n: int | None
-    too_far: float
+    n: int | None = None
+    too_far: float = 0.1
 
     def __post_init__(self) -> None:
         if self.n is not None and not (isinstance(self.n, Integral) and self.n >= 2):

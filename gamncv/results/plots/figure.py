@@ -37,7 +37,7 @@ def plot(
 
 
 def lay_out(panels: Sequence[Drawable], ax: Any) -> Figure:
-    axes = _new_axes(len(panels)) if ax is None else _given_axes(ax, len(panels))
+    axes = new_axes(len(panels)) if ax is None else given_axes(ax, len(panels))
     for panel, place in zip(panels, axes, strict=False):
         panel.draw(place)
     # Axes may lie in a subfigure, whose own `figure` is the whole.
@@ -66,7 +66,7 @@ def _terms(design: Design, labels: str | Sequence[str] | None) -> list[Term]:
     return terms
 
 
-def _new_axes(count: int) -> list[Axes]:
+def new_axes(count: int) -> list[Axes]:
     """A nearly square grid, made through pyplot so that plt.show() finds it."""
     import matplotlib.pyplot as plt
 
@@ -80,7 +80,7 @@ def _new_axes(count: int) -> list[Axes]:
     return [figure.add_subplot(places[j]) for j in range(count)]
 
 
-def _given_axes(ax: Any, count: int) -> list[Axes]:
+def given_axes(ax: Any, count: int) -> list[Axes]:
     axes = list(np.ravel(ax))
     if not all(isinstance(place, Axes) for place in axes):
         raise GamError(f"ax must be a matplotlib Axes or a list of them, not {ax!r}.")

@@ -17,6 +17,8 @@ from gamncv.results.plots.scales import MOST_TICKS, Scale, literal
 
 MOST_NAMED = 8
 """More curves than this have neither bands nor a legend, which would hide them."""
+DASHES = ["-", "--", ":", "-.", (0, (8, 2)), (0, (4, 1, 1, 1, 1, 1)), (0, (1, 3)), (0, (3, 4))]
+"""They tell so many apart in grey."""
 
 
 class Profile(Panel):
@@ -77,14 +79,15 @@ class Curves(Curve):
         few = len(levels) <= MOST_NAMED
         look = self.style.over(gid="estimate", **({} if few else {"linewidth": 0.8, "alpha": 0.7}))
         lines = []
-        for _, rows in levels:
-            lines += ax.plot(x[rows.index], rows["estimate"], **look)
+        for j, (_, rows) in enumerate(levels):
+            dashes: dict[str, Any] = {"linestyle": DASHES[j]} if few else {}
+            lines += ax.plot(x[rows.index], rows["estimate"], **dashes | look)
             look.pop("label", None)  # a fit has one entry in a legend, however many lines
             if few:
                 band(ax, lines[-1], rows, alpha=0.15)
         if few and not {"color", "label"} & self.style.over().keys():
             names = [literal(", ".join(level)) for level, _ in levels]
-            legend(ax, lines, names, title=literal(", ".join(factors)), fontsize="small")
+            legend(ax, lines, names, title=literal(", ".join(factors)))
 
     def draw_residuals(self, ax: Axes, x: Array, y: Array, which: Index) -> None:
         """In the colour of their level's line."""
@@ -142,10 +145,10 @@ class NormalScores(Levels):
         """Rows have no place among the quantiles of the groups."""
 
 
-def legend(ax: Axes, handles: list[Any], names: list[str], **look: Any) -> None:
+def legend(ax: Axes, handles: list[Any], names: list[str], title: str) -> None:
     """Older Matplotlibs drop an entry whose name starts with an underscore, so names come last."""
-    texts = ax.legend(handles, [""] * len(names), **look).get_texts()
-    for text, name in zip(texts, names, strict=True):
+    box = ax.legend(handles, [""] * len(names), title=title, fontsize="small", handlelength=3)
+    for text, name in zip(box.get_texts(), names, strict=True):
         text.set_text(name)
 
 

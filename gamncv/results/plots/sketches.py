@@ -13,10 +13,9 @@ from gamncv.arrays import Array
 from gamncv.errors import GamError
 from gamncv.results.plots.maps import contours, round_heights
 from gamncv.results.plots.panel import Style, dots, ink
-from gamncv.results.plots.profiles import MOST_NAMED, band, intervals, legend
+from gamncv.results.plots.profiles import DASHES, MOST_NAMED, band, intervals, legend
 from gamncv.results.plots.scales import Scale, in_brief, literal
 
-DASHES = ["-", "--", ":", "-.", (0, (8, 2)), (0, (4, 1, 1, 1, 1, 1)), (0, (1, 3)), (0, (3, 4))]
 MARKERS = "os^Dv<>P"
 NOTES_A_LINE = 3
 
@@ -92,7 +91,7 @@ class Lines(Sketch):
         elif self.groups and few:
             names = [literal(", ".join(map(in_brief, key))) for key, _ in parts]
             title = literal(", ".join(self.groups))
-            legend(ax, handles, names, title=title, fontsize="small", handlelength=3)
+            legend(ax, handles, names, title)
 
     def _one(
         self, ax: Axes, x: Array, rows: pd.DataFrame, look: dict[str, Any], dot: bool, few: bool
