@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import LinearConstraint, minimize
 
 from gamncv import Control, families, gam
 from gamncv.families.base import Family
@@ -99,6 +100,28 @@ def score_function(fit):
 def central_difference(f, h):
     """f'(0) to fourth order in h."""
     return (8 * (f(h) - f(-h)) - (f(2 * h) - f(-2 * h))) / (12 * h)
+
+
+def quadratic_programme(H, g, A, a, equalities=0):
+    """The least b'H b / 2 - g'b with A b >= a, the first rows as equalities.
+
+    SciPy's SLSQP finds the active rows. It stops at about six digits, so they are then solved for.
+    """
+    equal = np.arange(len(a)) < equalities
+    bounds = [(rows, a[rows] if rows is equal else np.inf) for rows in (equal, ~equal)]
+    found = minimize(
+        lambda b: (b @ H @ b / 2 - g @ b, H @ b - g),
+        np.zeros(len(g)),
+        jac=True,
+        method="SLSQP",
+        constraints=[LinearConstraint(A[rows], a[rows], top) for rows, top in bounds if rows.any()],
+        options={"ftol": 1e-13, "maxiter": 500},
+    )
+    active = equal | (A @ found.x - a < 1e-6)
+    system = np.block([[H, A[active].T], [A[active], np.zeros((active.sum(),) * 2)]])
+    exact = np.linalg.lstsq(system, np.r_[g, a[active]])[0][: len(g)]
+    np.testing.assert_allclose(exact, found.x, atol=1e-4)
+    return exact
 
 
 class Dense:

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy.interpolate import BSpline
 from scipy.linalg import block_diag, null_space, toeplitz
-from scipy.optimize import LinearConstraint, minimize
 
 from gamncv import ConvergenceWarning, GamError, gam, nei, nonlinear_fit, penalized_fit
+from tests.support import quadratic_programme
 
 K = 8
 D = np.diff(np.eye(K), 2, axis=0)
@@ -24,21 +24,6 @@ def case():
     y = np.sin(4 * x) + z**2 + 0.2 * rng.normal(size=120)
     S = [block_diag(D.T @ D, 0 * D.T @ D), block_diag(0 * D.T @ D, D.T @ D)]
     return X, y, S, np.r_[np.zeros(K), X[:, K:].mean(axis=0)][None]
-
-
-def solved(X, y, S, W, C, c, A=None, a=None):
-    """By SciPy's sequential quadratic programming."""
-    H, g = X.T @ W @ X + S, X.T @ W @ y
-    constraints = [LinearConstraint(C, c, c)] + ([] if A is None else [LinearConstraint(A, a)])
-    found = minimize(
-        lambda b: (b @ H @ b / 2 - g @ b, H @ b - g),
-        np.zeros(len(g)),
-        jac=True,
-        method="SLSQP",
-        constraints=constraints,
-        options={"ftol": 1e-13, "maxiter": 500},
-    )
-    return found.x
 
 
 EQUALITIES = {
@@ -61,8 +46,9 @@ def test_constrained_fits_agree_with_another_solver(case, name, bounded, method)
     loss = lambda b: w @ (y - X @ b) ** 2 + b @ total @ b  # noqa: E731
     sp = [0.3, 2.0]
     fixed = penalized_fit(X, y, S, equality=(C, c), inequality=bound, weights=w, sp=sp)
-    wanted = solved(X, y, np.tensordot(sp, S, 1), np.diag(w), C, c, *(bound or ()))
-    np.testing.assert_allclose(fixed.coef, wanted, atol=2e-6)
+    A, a = (np.vstack([C, bound[0]]), np.r_[c, bound[1]]) if bounded else (C, c)
+    wanted = quadratic_programme(X.T * w @ X + np.tensordot(sp, S, 1), X.T * w @ y, A, a, len(c))
+    np.testing.assert_allclose(fixed.coef, wanted, atol=1e-8)
     np.testing.assert_allclose(C @ fit.coef, c, atol=1e-9)
     np.testing.assert_allclose(fit.band(C)["se"], 0, atol=1e-7)
     assert loss(fit.coef) <= loss(wanted) + 1e-6

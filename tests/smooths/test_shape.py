@@ -1,10 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.optimize import LinearConstraint, minimize
 
 from gamncv import GamError, gam, nei
-from tests.support import Dense, central_difference, score_function
+from tests.support import Dense, central_difference, quadratic_programme, score_function
 
 SIGNS = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
 SHAPES = [*SIGNS, *(f"{a} {b}" for a in list(SIGNS)[:2] for b in list(SIGNS)[2:])]
@@ -55,15 +54,7 @@ def test_a_convex_fit_agrees_with_another_solver():
     second = lambda x: (X(x + h) - 2 * X(x) + X(x - h)) / h**2  # noqa: E731
     A = 2 * second(knots[1:-1] + 2 * h) - second(knots[1:-1] + 4 * h)
     H, g = dense.X[0].T @ dense.X[0] + dense.S, dense.X[0].T @ dense.y
-    found = minimize(
-        lambda b: (b @ H @ b / 2 - g @ b, H @ b - g),
-        np.zeros(8),
-        jac=True,
-        method="SLSQP",
-        constraints=LinearConstraint(A / 100, 0),
-        options={"ftol": 1e-13},
-    )
-    np.testing.assert_allclose(fit.coef, found.x, atol=1e-5)
+    np.testing.assert_allclose(fit.coef, quadratic_programme(H, g, A / 100, np.zeros(6)), atol=1e-7)
 
 
 def test_a_shape_that_the_free_fit_has_changes_nothing():
