@@ -45,7 +45,7 @@ def factorize(
 
     No row is exchanged. The pivots are then the shares of the Hessian's determinant that
     remain as the rows are dropped one by one, and are positive unless it turns indefinite.
-    `pivots` gets each fold's least in magnitude, and its least.
+    `pivots` gets each fold's least in magnitude, and its least. U's diagonal is kept inverted.
     """
     K, fold = len(W), 0
     for b in range(len(batches)):
@@ -61,23 +61,22 @@ def factorize(
                         source, below, above = pairs[k, j], A[s * K + k, t * K + j], A[t * K + j]
                         for f in range(F):
                             below[f] = above[s * K + k, f] = source[places[f]]
-        for i in range(d):
+        for i in range(d):  # form a row, and reduce it by those above
             s, k = i // K, i % K
             for c in range(d):
                 for f in range(F):
                     M[i, c, f] = i == c
                 for j in range(K):
                     _subtract(M[i, c], W[k, j, first + s * F :], A[s * K + j, c])
-        for k in range(d):
+            for c in range(d):
+                _subtract_sum(M[i, c], M[i], M, c, range(min(i, c)))
+                if c < i:
+                    for f in range(F):
+                        M[i, c, f] *= M[c, c, f]
             for f in range(F):
-                pivots[0, fold + f] = min(pivots[0, fold + f], abs(M[k, k, f]))
-                pivots[1, fold + f] = min(pivots[1, fold + f], M[k, k, f])
-                M[k, k, f] = 1 / M[k, k, f]
-            for i in range(k + 1, d):
-                for f in range(F):
-                    M[i, k, f] *= M[k, k, f]
-                for c in range(k + 1, d):
-                    _subtract(M[i, c], M[i, k], M[k, c])
+                pivots[0, fold + f] = min(pivots[0, fold + f], abs(M[i, i, f]))
+                pivots[1, fold + f] = min(pivots[1, fold + f], M[i, i, f])
+                M[i, i, f] = 1 / M[i, i, f]
         fold += F
 
 
@@ -91,21 +90,19 @@ def substitute(batches: Index, blocks: Array, u: Array, Au: Array) -> None:
         A = blocks[0, start : start + d * d * F].reshape(d, d, F)
         M = blocks[1, start : start + d * d * F].reshape(d, d, F)
         x, product = np.empty((d, F)), np.empty(F)
+        column, c = x.reshape(d, 1, F), np.int64(0)  # a literal 0 would cost another compilation
         for i in range(d):
             for f in range(F):
                 x[i, f] = u[i % K, first + i // K * F + f]
-            for c in range(i):
-                _subtract(x[i], M[i, c], x[c])
+            _subtract_sum(x[i], M[i], column, c, range(i))
         for i in range(d - 1, -1, -1):
-            for c in range(i + 1, d):
-                _subtract(x[i], M[i, c], x[c])
+            _subtract_sum(x[i], M[i], column, c, range(i + 1, d))
             for f in range(F):
                 x[i, f] *= M[i, i, f]
         for i in range(d):
             for f in range(F):
                 product[f] = 0.0
-            for c in range(d):
-                _subtract(product, A[i, c], x[c])
+            _subtract_sum(product, A[i], column, c, range(d))
             for f in range(F):
                 u[i % K, first + i // K * F + f] = x[i, f]
                 Au[i % K, first + i // K * F + f] -= product[f]
@@ -133,3 +130,16 @@ def scatter(batches: Index, slot: Index, q: Array, u: Array, G: Array) -> None:
 def _subtract(y: Array, a: Array, x: Array) -> None:
     for f in range(len(y)):
         y[f] -= a[f] * x[f]
+
+
+@compiled
+def _subtract_sum(y: Array, a: Array, B: Array, c: int, ks: range) -> None:
+    """Take each a[k] B[k, c] from y. Four at a time, since loading and storing y is the cost."""
+    rest = ks.stop - (ks.stop - ks.start) % 4
+    for k in range(ks.start, rest, 4):
+        a0, a1, a2, a3 = a[k], a[k + 1], a[k + 2], a[k + 3]
+        b0, b1, b2, b3 = B[k, c], B[k + 1, c], B[k + 2, c], B[k + 3, c]
+        for f in range(len(y)):
+            y[f] -= a0[f] * b0[f] + a1[f] * b1[f] + a2[f] * b2[f] + a3[f] * b3[f]
+    for k in range(rest, ks.stop):
+        _subtract(y, a[k], B[k, c])
