@@ -1,13 +1,17 @@
 """A new process that imports gamncv and fits 500 rows."""
 
+import compileall
 import os
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 from timing import Row
+
+import gamncv
 
 IMPORTS = "import pandas, scipy.linalg, formulaic"
 FIT = """
@@ -20,6 +24,8 @@ gam("y ~ s(x) + s(z)", dict(x=x, z=z, y=np.sin(x) + noise), nei={})
 
 def rows() -> Iterator[Row]:
     programs = [IMPORTS, FIT.format(None), FIT.format("nei.window(4)")]
+    # As pip does on installing. Otherwise a checkout may be parsed anew by every process.
+    compileall.compile_dir(Path(gamncv.__file__).parent, quiet=1)
     rounds = [[_seconds(program) for program in programs] for _ in range(8)]
     imports, one_out, window = map(min, zip(*rounds, strict=True))
     against = "importing pandas, scipy.linalg, formulaic"
