@@ -72,6 +72,16 @@ def semidefinite_root(M: Array) -> Array:
     return size[:, None] * np.tril(L)[np.argsort(pivots)]
 
 
+def canonical_root(L: Array) -> Array:
+    """The standard deviations times the symmetric root of the correlations, for covariance L L'.
+
+    Any rotation of L gives the same, so draws made with it depend on the covariance alone.
+    """
+    size = np.linalg.norm(L, axis=1, keepdims=True)
+    U, values, _ = np.linalg.svd(L / np.where(size > 0, size, 1), full_matrices=False)
+    return np.asarray(size * (U * values) @ U.T)
+
+
 def positive_root(M: Array) -> Array:
     """L such that L L' is the symmetric M with its negative eigenvalues set to zero."""
     values, vectors = np.linalg.eigh(M)

@@ -8,7 +8,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 from scipy.stats import chi2
 
-from gamncv import GamError, GamWarning, gam
+from gamncv import GamError, GamWarning, gam, nei
 from tests.support import EVERY_CASE, simulated
 
 SIM = simulated()
@@ -234,3 +234,14 @@ def test_fixed_smoothing_parameters_add_no_uncertainty():
 def test_bad_requests_are_named(call, message):
     with pytest.raises(GamError, match=message):
         call(fitted("y ~ g + s(x, by=g) + I(z * v)"))
+
+
+@pytest.mark.parametrize("method", ["REML", "NCV"])
+def test_a_seed_gives_the_same_draws_whatever_the_order_of_the_rows(sim, method):
+    rows = sim.assign(t=np.arange(len(sim)))
+    formula = "y ~ g + s(x, bs='cr', k=8) + s(z, bs='cr', k=6)"
+    options = {"method": method, "nei": nei.window(2, along="t"), "sp": [2, 5]}
+    one, other = (gam(formula, d, **options) for d in (rows, rows.sample(frac=1, random_state=0)))
+    np.testing.assert_allclose(*(fit.coef_samples(5)["value"] for fit in (one, other)), atol=1e-6)
+    bands = [fit.smooth_estimates(simultaneous=True)["upper"] for fit in (one, other)]
+    np.testing.assert_allclose(*bands, atol=1e-6)

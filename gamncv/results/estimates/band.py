@@ -8,7 +8,7 @@ import numpy as np
 
 from gamncv.arrays import Array
 from gamncv.errors import GamError
-from gamncv.fitting.linalg import triangular_factor
+from gamncv.fitting.linalg import canonical_root
 from gamncv.results.predict import critical_value
 from gamncv.table import Block, Table
 
@@ -41,7 +41,7 @@ class Band:
         pointwise = critical_value(self.level)
         if not self.simultaneous or not (se > 0).any():
             return pointwise
-        root, free = triangular_factor(root.T).T, np.flatnonzero(se > PINNED * np.nanmax(se))
+        root, free = canonical_root(root), np.flatnonzero(se > PINNED * np.nanmax(se))
         normal = generator(self.seed).standard_normal((BATCHES, root.shape[1], DRAWS // BATCHES))
 
         def largest(block: Block) -> Array:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from gamncv.arrays import Array
 from gamncv.errors import GamError
+from gamncv.fitting.linalg import canonical_root
 from gamncv.fitting.matrix import ModelMatrix
 from gamncv.formula import OFFSET
 from gamncv.inference.estimate import Estimate
@@ -30,7 +31,7 @@ class Samples:
     def of(cls, estimate: Estimate, draws: int, seed: Any) -> Self:
         if not isinstance(draws, Integral) or draws < 1:
             raise GamError(f"draws must be a positive whole number, not {draws!r}.")
-        root = estimate.root()
+        root = canonical_root(estimate.root())
         normal = generator(seed).standard_normal((int(draws), root.shape[1]))
         return cls(estimate, estimate.beta[:, None] + root @ normal.T)
 
