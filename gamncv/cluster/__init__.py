@@ -13,5 +13,5 @@ except ImportError as error:
     from gamncv.errors import GamError
 
     raise GamError(
-        f"A Dask frame needs more packages ({error}). Run: pip install 'gamncv[dask]'"
+        f"A Dask frame needs more packages ({error}). In gamncv's clone, run: pip install '.[dask]'"
     ) from error

@@ -19,8 +19,11 @@ def as_frame(data: Any) -> pd.DataFrame:
         return _from_mapping(data.to_dict())
     if isinstance(data, Mapping):
         return _from_mapping(data)
+    if is_dask(data):
+        raise DataError(
+            "This needs the rows in memory, but the data are a Dask frame. Call .compute() first."
+        )
     remedy = " Call .collect() first." if _is_polars(data, "LazyFrame") else ""
-    remedy = " Call .compute() first." if is_dask(data) else remedy
     raise DataError(
         "The data must be a pandas or polars DataFrame, or a dict of columns, "
         f"not {type(data).__name__}.{remedy}"

@@ -5,7 +5,7 @@ import pytest
 from distributed import Client
 from pandas.testing import assert_frame_equal
 
-from gamncv import DataError, backward, compare, gam
+from gamncv import DataError, backward, compare, gam, local_gam
 
 
 def test_terms_are_judged_on_a_cluster_but_rows_are_not(sim):
@@ -24,3 +24,15 @@ def test_terms_are_judged_on_a_cluster_but_rows_are_not(sim):
             backward("y ~ noise", gaps, method="REML")
     assert len(steps) == 2
     assert gam(steps["formula"][1], sim, method="REML").edf == local.edf
+
+
+def test_effects_of_a_constrained_fit_on_a_cluster_are_those_in_memory(sim):
+    formula = "y ~ s(x, k=6, sp=3, bs='cr') + s(z, k=6, sp=3, shape='increasing')"
+    local, frame = gam(formula, sim, method="REML"), dd.from_pandas(sim, 2)
+    with Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None):
+        spread = gam(formula, frame, method="REML")
+    for ask in lambda f: f.derivatives(simultaneous=True), lambda f: f.smooth_samples(draws=3):
+        assert_frame_equal(ask(spread), ask(local), atol=1e-6)
+    for refused in lambda: spread.fitted_samples(frame), lambda: local_gam("y ~ lo(x)", frame):
+        with pytest.raises(DataError, match=r"a Dask frame\. Call \.compute"):
+            refused()
