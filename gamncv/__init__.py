@@ -2,6 +2,8 @@
 
 from gamncv import datasets, families, nei
 from gamncv.api import gam, quantiles
+from gamncv.control import Control
+from gamncv.criteria.own import SimpleCriterion, TrialFit
 from gamncv.errors import (
     ConvergenceWarning,
     DataError,
@@ -12,21 +14,21 @@ from gamncv.errors import (
     NeighbourhoodError,
     StorageError,
 )
-from gamncv.fitting.control import Control
-from gamncv.local import LocalGAM, local_gam
-from gamncv.results.check import Check
+from gamncv.extras.local import LocalGAM, local_gam
+from gamncv.extras.penalized import PenalizedFit, nonlinear_fit, penalized_fit
+from gamncv.extras.selection import backward
+from gamncv.extras.semivariogram import Semivariogram, semivariogram
+from gamncv.io import load
+from gamncv.mgcv_calls import bam, gamm
+from gamncv.results.checks import Check
 from gamncv.results.compare import compare
 from gamncv.results.draw import draw
 from gamncv.results.gam import GAM
 from gamncv.results.quantiles import Quantiles
-from gamncv.results.semivariogram import Semivariogram
 from gamncv.results.summary import Summary
-from gamncv.ridge import PenalizedFit, nonlinear_fit, penalized_fit
-from gamncv.selection import backward
-from gamncv.storage import load
-from gamncv.variography import semivariogram
+from gamncv.results.survival import split_follow_up
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "GAM",
@@ -43,14 +45,18 @@ __all__ = [
     "PenalizedFit",
     "Quantiles",
     "Semivariogram",
+    "SimpleCriterion",
     "StorageError",
     "Summary",
+    "TrialFit",
     "backward",
+    "bam",
     "compare",
     "datasets",
     "draw",
     "families",
     "gam",
+    "gamm",
     "load",
     "local_gam",
     "nei",
@@ -58,6 +64,7 @@ __all__ = [
     "penalized_fit",
     "quantiles",
     "semivariogram",
+    "split_follow_up",
 ]
 
 

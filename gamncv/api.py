@@ -1,29 +1,34 @@
 """From a formula and data to a fitted model."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from gamncv import progress
+from gamncv.arguments import MgcvArguments
+from gamncv.control import Control, as_control
 from gamncv.criteria.methods import Method
-from gamncv.errors import GamError, warn
+from gamncv.criteria.own import SimpleCriterion
+from gamncv.errors import GamError, warn, without_numpy_warnings
 from gamncv.families import Elf, Family
 from gamncv.families.lookup import as_family
-from gamncv.fitting.control import Control, as_control
-from gamncv.inference.fit import fit_model
-from gamncv.inference.pilot import Pilot
+from gamncv.fit.search import optimize
+from gamncv.inference.fit import fit_model, infer, with_warnings
+from gamncv.pilots import run_pilots, with_structure
+from gamncv.pilots.automatic import too_narrow
+from gamncv.pilots.quantile import QuantilePilot
 from gamncv.results.gam import GAM
 from gamncv.results.quantiles import Quantiles
-from gamncv.specify import specify
-from gamncv.steps import announced, estimate_model
+from gamncv.results.refitting import Call
+from gamncv.runtime import show_progress
+from gamncv.specify import as_probabilities, specify
 
 
+@without_numpy_warnings
 def gam(
     formula: str | Sequence[str],
     data: Any,
     family: str | Family = "gaussian",
-    method: str = "NCV",
+    method: str | SimpleCriterion = "NCV",
     nei: Any = None,
     *,
     weights: Any = None,
@@ -39,44 +44,94 @@ def gam(
     paraPen: Mapping[str, Any] | None = None,
     robust: str | None = None,
     correlation: Any = None,
-    **unknown: Any,
+    **others: Any,
 ) -> GAM:
     """Fit a generalized additive model, estimating its smoothness from the data.
 
-    Args:
-        formula: Such as "y ~ s(x, k=40) + te(x, z) + g", in R's or Python's spelling. For a
-            family with several linear predictors, a list: ["y ~ s(x)", "~ s(z)"].
-        data: A pandas, polars or Dask frame, or a dict of arrays. Incomplete rows are left out.
-        family: An object from `gamncv.families`, or mgcv's spelling: "Gamma(link=log)".
-        method: "NCV", "QNCV", "REML", "ML" or "GCV", which is UBRE when the scale is known.
-            Or "GCCV", for errors with a `correlation`: it means "GCCV1", not "GCCV2" or "GCCV3".
-        nei: What NCV leaves out to predict a row: a builder from `gamncv.nei`, mgcv's list as a
-            dict, or a sparse adjacency matrix. By default, that row alone. Under other methods
-            it only gives `ncv_score`. `nei.auto()` chooses from the data.
-        weights: Prior weights, as a column's name or an array.
-        offset: Likewise. A named offset is used in prediction too.
-        sp: Smoothing parameters on mgcv's scale, in order or by label. Negative ones are estimated.
-        gamma: Above 1, it gives smoother fits.
-        select: Whether to penalize each smooth's null space too.
-        knots: By variable, such as {"hour": [0, 24]}.
-        scale: If positive, the known scale parameter. If negative, it is estimated.
-        control: A `Control`, or a dict of its fields.
-        functions: Your own functions that the formula may call, by name.
-        objects: Values that the terms' options may name, as in s(region, bs='mrf', xt=xt).
-        paraPen: Penalties on parametric terms: by label, a matrix or a list of them.
-        robust: How `gamma` acts on NCV: it weights the change in "loss", or lengthens the "step".
-        correlation: For GCCV: a dense or sparse matrix with a row for each of the data's, a fitted
-            `semivariogram()`, or for rows in time order "ar1(0.6)" or "estimate".
+    Parameters
+    ----------
+    formula : str or list of str
+        The model, such as "y ~ s(x, k=40) + te(x, z) + g", in R's or Python's spelling. A family
+        with several linear predictors takes a list, such as ["y ~ s(x)", "~ s(z)"].
+    data : DataFrame or dict
+        A pandas, polars or Dask frame, or a dict of arrays. Incomplete rows are left out.
+    family : str or Family, default "gaussian"
+        The distribution of the response and its link: an object from `gamncv.families`, or text in
+        mgcv's spelling, such as "poisson" or "Gamma(link=log)".
+    method : str or SimpleCriterion, default "NCV"
+        The criterion that chooses the smoothing parameters. "NCV" is neighbourhood cross
+        validation, and "QNCV" is its quadratic approximation. For independent rows there are
+        "REML", "ML" and "GCV", which is UBRE when the scale is known, and mgcv's "fREML", "P-REML",
+        "P-ML" and "GACV.Cp". "GCCV", "GCCV2" and "GCCV3" need a `correlation`.
+    nei : Neighbourhood, dict or sparse matrix, optional
+        The rows that NCV leaves out to predict a row: a rule from `gamncv.nei`, mgcv's list as a
+        dict, or an adjacency matrix. By default only the row itself is left out, which suits
+        independent rows. `nei.auto()` chooses from the data. Under other methods it serves only to
+        give `ncv_score`.
+    weights : str or array, optional
+        Prior weights, or the name of a column of them.
+    offset : str or array, optional
+        A column, or its name, that is added to the first linear predictor. An offset that is given
+        by name is used in prediction too.
+    sp : list or dict of float, optional
+        Smoothing parameters to hold fixed, on mgcv's scale, in order or by label. Negative ones are
+        estimated.
+    gamma : float, default 1.0
+        Values above 1 give smoother fits.
+    select : bool, default False
+        Whether to penalize the straight-line part of each smooth too, so that terms can vanish.
+    knots : dict of array, optional
+        The positions of knots by variable. For a cyclic smooth the two ends of the period are
+        enough, as in {"hour": [0, 24]}.
+    scale : float, optional
+        If positive, the known scale parameter. If negative, the scale is estimated even for a
+        family that fixes it by default.
+    control : Control or dict, optional
+        Limits on iterations and memory.
+    functions : dict of callable, optional
+        Your own functions that the formula may call, by name.
+    objects : dict, optional
+        Values that the options of terms may name, as `xt` is in s(region, bs="mrf", xt=xt).
+    paraPen : dict, optional
+        Penalties on parametric terms. Each key is a term's label. Its value is a matrix, a list of
+        matrices, or a dict of those as "S" with any of "sp", "rank" and "L".
+    robust : {"step", "loss"}, optional
+        How `gamma` acts on NCV. It lengthens the "step" to the held-out fit, or weights the change
+        in the "loss". The default is "step" for ordinary families.
+    correlation : str, matrix or Semivariogram, optional
+        For REML or ML and a Gaussian response, a structure to estimate, in nlme's spelling, such as
+        "corAR1(form=~t|id)". For GCCV, a matrix with a row for each row of the data, a fitted
+        `semivariogram`, or for rows in time order "ar1(0.6)" or "estimate".
+    **others
+        Further arguments of mgcv, with "_" in place of ".": `subset` (a mask, or a condition such
+        as "x > 0"), `na_action`, `min_sp`, `in_out`, `start`, `H`, `drop_unused_levels`,
+        `drop_intercept` and `nthreads`. Those that only choose how to compute, such as `discrete`
+        and `optimizer`, are accepted and change nothing.
 
+    Returns
+    -------
+    GAM
+        The fitted model.
+
+    See Also
+    --------
+    gamm : Estimates a correlation structure and random effects, with nlme's arguments.
+    quantiles : Fits quantiles of the response.
+    nei.auto : Chooses the neighbourhoods from the data.
+
+    Examples
+    --------
     >>> from gamncv import datasets, gam, nei
     >>> weather = datasets.load("seattle")
     >>> fit = gam("temp_max ~ s(day, k=40) + wet", weather, nei=nei.window(7))
     >>> fit.predict(weather.head(2), interval="confidence").shape
     (2, 3)
     """
-    how, control = Method(method, gamma, robust), as_control(control)
-    with progress.shown(control.progress):
-        model = specify(
+    how, control = Method.of(method, gamma, robust), as_control(control)
+    call = {name: value for name, value in locals().items() if name in ARGUMENTS} | others
+    with show_progress(control.progress), MgcvArguments.of(others).threads():
+        # 1. Parse the formulas, read the data, learn the bases and list the folds.
+        given = specify(
             *(formula, data, as_family(family), how, nei, control),
             weights=weights,
             offset=offset,
@@ -88,17 +143,31 @@ def gam(
             functions=functions,
             objects=objects,
             correlation=correlation,
-            **unknown,
+            **others,
         )
-        estimate = estimate_model(model, how, correlation, control)
-    return GAM(announced(estimate))
+        # 2. Settle by pilot fits whatever was left to the data, such as nei.auto().
+        model, how, average = run_pilots(given, control)
+        with model.cores():
+            # 3. Build the model matrix and the penalties.
+            problem = model.problem()
+            # 4. Minimize the criterion over log sp, with a Newton fit of beta at each trial.
+            criterion = how.criterion(model, problem)
+            optimum = optimize(problem, criterion, model.sp, control)
+            # 5. Find the degrees of freedom and the covariance, and check the fit.
+            estimate = infer(model, how, control, problem, criterion, optimum, average)
+            estimate.warnings += too_narrow(estimate, problem)
+    return GAM(with_warnings(estimate), Call(gam, call))
 
 
+ARGUMENTS = [name for name in inspect.signature(gam).parameters if name != "others"]
+
+
+@without_numpy_warnings
 def quantiles(
     formula: str,
     data: Any,
     qu: Sequence[float],
-    method: str = "NCV",
+    method: str | SimpleCriterion = "NCV",
     nei: Any = None,
     *,
     gamma: float = 1.0,
@@ -107,23 +176,58 @@ def quantiles(
     seed: int = 0,
     **options: Any,
 ) -> Quantiles:
-    """Fit several quantiles with the `elf` family, on one pilot. It warns if any of them cross.
+    """Fit several quantiles of the response, each as an additive model.
 
-    `qu` lists the probabilities, and `seed` is that of the bootstrap. The rest is as in `gam()`.
+    The fits use the `elf` family and share one pilot fit. There is a warning if any of them cross.
 
+    Parameters
+    ----------
+    formula : str
+        The model for each quantile, as in `gam`.
+    data : DataFrame or dict
+        The data, as in `gam`.
+    qu : list of float
+        The probabilities of the quantiles, between 0 and 1.
+    method : str, default "NCV"
+        The criterion that chooses the smoothness, as in `gam`.
+    nei : Neighbourhood, optional
+        The rows that cross validation leaves out together, as in `gam`.
+    gamma : float, default 1.0
+        Values above 1 give smoother fits.
+    robust : {"step", "loss"}, optional
+        How `gamma` acts on NCV, as in `gam`.
+    control : Control or dict, optional
+        Limits on iterations and memory.
+    seed : int, default 0
+        The seed of the bootstrap that chooses how much the loss is smoothed.
+    **options
+        Any other argument of `gam`.
+
+    Returns
+    -------
+    Quantiles
+        A mapping from each probability to its fit.
+
+    See Also
+    --------
+    GAM.quantile : The quantiles of a fitted distribution.
+
+    Examples
+    --------
     >>> from gamncv import datasets, quantiles
     >>> fits = quantiles("O3 ~ s(temp)", datasets.load("ozone"), qu=[0.25, 0.75])
     >>> fits[0.75].converged, len(fits.crossings())
     (True, 0)
     """
-    how, control = Method(method, gamma, robust), as_control(control)
-    families = [Elf(p, seed=seed) for p in dict.fromkeys(np.ravel(qu).tolist())]
-    if not families:
-        raise GamError("qu is empty. List the probabilities to fit, such as [0.1, 0.5, 0.9].")
-    with progress.shown(control.progress):
-        pilot = Pilot.of(specify(formula, data, families[0], how, nei, control, **options))
+    how, control = Method.of(method, gamma, robust), as_control(control)
+    if "family" in options:
+        raise GamError("quantiles() always uses the elf family. Remove family=, or use gam().")
+    families = [Elf(p, seed=seed) for p in as_probabilities(qu)]
+    with show_progress(control.progress):
+        given = specify(formula, data, families[0], how, nei, control, **options)
+        pilot = QuantilePilot.of(with_structure(given, control)[0])
         estimates = {elf.qu: fit_model(pilot.model_for(elf), how, control) for elf in families}
-    fits = Quantiles({qu: GAM(announced(estimate)) for qu, estimate in estimates.items()})
+    fits = Quantiles({qu: GAM(with_warnings(estimate)) for qu, estimate in estimates.items()})
     if len(crossings := fits.crossings()):
         warn(
             f"The fitted quantiles cross in {len(crossings)} places among the rows of the data: "

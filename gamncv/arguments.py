@@ -1,94 +1,145 @@
-"""Checks of `gam()`'s arguments."""
+"""Those arguments of mgcv's fitting functions that `gam()` takes without listing them."""
 
-from collections.abc import Mapping, Sequence
-from numbers import Real
-from typing import Any
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from gamncv.arrays import Array
-from gamncv.criteria.methods import Method
-from gamncv.errors import FormulaError, GamError, warn
-from gamncv.families import Family
-from gamncv.formula.wording import suggestion
+from gamncv.arrays import Array, Mask
+from gamncv.data.frames import as_series
+from gamncv.errors import DataError, GamError, brief, suggestion
+from gamncv.formula.expressions import Evaluator, names_in
+from gamncv.formula.parser import parse
+from gamncv.formula.variables import all_present, read_columns, select
+from gamncv.runtime import limit_threads
 
+COMPUTING = """discrete cluster chunk_size optimizer gc_level use_chol samfrac mustart etastart
+niterPQL verbosePQL""".split()  # noqa: SIM905
+"""They choose how to compute the fit, and not which fit it is, so they have no effect here."""
 NEAREST = {
-    "subset": "to filter the data first",
-    "na_action": "the default, which leaves out incomplete rows and counts them in summary()",
-    "drop_unused_levels": "the default, which drops them",
-    "drop_intercept": "'- 1' in the formula",
-    "min_sp": "sp=, which fixes a smoothing parameter, or gamma= above 1",
-    "H": "paraPen= with a fixed 'sp', for a parametric term",
-    "rho": "method='GCCV' with correlation='ar1(0.6)', or nei=nei.window(...), which allows for "
-    "autocorrelation without a model of it",
-    "random": "s(g, bs='re') in the formula",
-    **dict.fromkeys(["optimizer", "in_out", "start", "mustart", "etastart"], "control="),
+    **dict.fromkeys(["rho", "AR_start"], "bam(), or correlation='corAR1()' with method='REML'"),
+    "random": "gamm(), or a term such as (1 | g) in the formula",
     **dict.fromkeys(["G", "fit"], "predict(type='lpmatrix'), for the model matrix"),
-    **dict.fromkeys(["discrete", "chunk_size", "cluster"], "control={'memory': ...}, or Dask"),
-    "nthreads": "threadpoolctl.threadpool_limits(), since a fit uses as many threads as BLAS may",
 }
-"""What to use in place of other arguments of mgcv's gam(), bam() and gamm()."""
-KNOWN = "weights offset sp gamma select knots scale control functions objects paraPen robust"
+LISTED = """family method nei correlation weights offset sp gamma select knots scale control
+functions objects paraPen robust""".split()  # noqa: SIM905
 
 
-def refuse_unknown(arguments: Mapping[str, Any]) -> None:
-    for name in arguments:
-        if nearest := NEAREST.get(name.replace(".", "_")):
+@dataclass(frozen=True)
+class MgcvArguments:
+    subset: Any = None
+    na_action: str = "na.omit"
+    min_sp: Any = None
+    in_out: Mapping[str, Any] | None = None
+    start: Any = None
+    H: Any = None
+    drop_unused_levels: bool = True
+    drop_intercept: Any = False
+    nthreads: Any = None
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> Self:
+        """Names may be written with R's dots."""
+        known, found = [field.name for field in fields(cls)], dict[str, Any]()
+        for written, value in given.items():
+            name = "start" if written == "coef" else written.replace(".", "_")
+            if name in NEAREST:
+                raise GamError(
+                    f"mgcv's argument {written!r} is not available in gam(). The nearest is "
+                    f"{NEAREST[name]}."
+                )
+            if name not in known + COMPUTING:
+                raise GamError(
+                    f"gam() has no argument {written!r}. {suggestion(name, LISTED + known)}"
+                )
+            found |= {name: value} if name in known and value is not None else {}
+        return cls(**found)
+
+    def __post_init__(self) -> None:
+        action = str(self.na_action).replace("_", ".").removeprefix("na.")
+        if action not in ("omit", "exclude", "fail"):
             raise GamError(
-                f"mgcv's argument {name!r} is not available in gamncv. The nearest is {nearest}."
+                "na_action must be 'na.omit', 'na.exclude' or 'na.fail', not "
+                f"{brief(self.na_action)}."
             )
-        known = ["family", "method", "nei", "correlation", *KNOWN.split()]
-        raise GamError(f"gam() has no argument {name!r}. {suggestion(name, known)}")
+        for name in "drop_unused_levels", "drop_intercept":
+            if np.asarray(value := getattr(self, name), object).size == 0 or not all(
+                isinstance(x, bool | np.bool_) for x in np.ravel(np.asarray(value, object))
+            ):
+                raise GamError(f"{name} must be True or False, not {brief(value)}.")
+        if self.in_out is not None and not (
+            isinstance(self.in_out, Mapping) and {"sp"} <= set(self.in_out) <= {"sp", "scale"}
+        ):
+            raise GamError(
+                f"in_out must be a dict with the 'sp' to start from, not {brief(self.in_out)}."
+            )
+
+    def rows(self, frame: pd.DataFrame, functions: Mapping[str, Any]) -> Mask:
+        """Those of the `subset`. As in R, a row whose condition is unknown is left out."""
+        if isinstance(self.subset, str):
+            columns = read_columns(frame, [condition := parse(f"~ {self.subset}")[1]])
+            found = all_present((column.present for column in columns.values()), len(frame))
+            evaluator = Evaluator.learn([condition], columns, functions)
+            values = evaluator.evaluate(condition, select(columns, found), int(found.sum()))
+        else:
+            given = as_series(self.subset, "subset")
+            if len(given) != len(frame) or (
+                given is self.subset and not given.index.equals(frame.index)
+            ):
+                raise DataError(
+                    f"subset must have a value for each of the {len(frame):,} rows, in their order."
+                )
+            found = given.notna().to_numpy(copy=True)
+            values = np.array(given[found].tolist())
+        if values.dtype != bool or not values.any():
+            raise DataError(
+                "subset must be True for some rows and False for the rest, or a condition such as "
+                f"'x > 0' that holds for some. {brief(self.subset)} is not."
+            )
+        found[found] = values
+        return found
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(names_in(parse(f"~ {self.subset}")[1])) if isinstance(self.subset, str) else ()
+
+    def require_complete(self, missing: Mapping[str, int]) -> None:
+        if missing and self.na_action.endswith("fail"):
+            name, count = next(iter(missing.items()))
+            raise DataError(
+                f"{name!r} lacks {count:,} values, and na_action is {self.na_action!r}. Fill them "
+                "in, or leave na_action out."
+            )
+
+    @contextmanager
+    def threads(self) -> Iterator[None]:
+        counts = np.ravel(
+            np.asarray([] if self.nthreads is None else self.nthreads, object)
+        ).tolist()
+        if not all(isinstance(count, int | float) and count >= 1 for count in counts):
+            raise GamError(f"nthreads must be a positive whole number, not {brief(self.nthreads)}.")
+        with limit_threads(int(min(counts[0], 1e6)) if counts else None):
+            yield
 
 
-def check_predictors(formula_count: int, family: Family) -> None:
-    if formula_count != family.K:
-        raise FormulaError(
-            f"The {family.name} family has {family.K} linear predictor{'s' * (family.K > 1)}, but "
-            f"the formulas give {formula_count}. Give one formula for each, in a list such as "
-            "['y ~ s(x)', '~ 1'] if there are several."
-        )
-
-
-def as_sp(sp: Any, labels: Sequence[str], in_terms: Sequence[float]) -> Array:
-    """One number for each label, negative where it is to be estimated.
-
-    A term's own sp overrides the argument, which may also skip those, as mgcv's fits do.
-    """
-    own = np.array(in_terms, float)
-    if sp is None:
-        return own
-    wanted = f"one number for each of {list(labels)}, with -1 for any that is to be estimated"
-    if isinstance(sp, pd.Series) and set(sp.index) == set(labels):
-        sp = sp.to_dict()
-    if isinstance(sp, Mapping):
-        if unknown := [key for key in sp if key not in labels]:
-            raise GamError(f"sp names {unknown[0]!r}, which the model lacks. Give {wanted}.")
-        sp = [sp.get(label, -1.0) for label in labels]
+def numbers(
+    name: str, given: Any, *shapes: tuple[int, ...], positive: bool = False
+) -> Array | None:
+    """An argument that is some finite numbers, or None."""
+    if given is None:
+        return None
     try:
-        values = np.array(sp, float, ndmin=1)
-    except (TypeError, ValueError):
+        values = np.array(given.toarray() if hasattr(given, "toarray") else given, float, ndmin=1)
+    except (TypeError, ValueError, OverflowError):
         values = np.array([np.nan])
-    if values.shape == ((own < 0).sum(),):
-        values, given = own.copy(), values
-        values[own < 0] = given
-    if values.shape != own.shape or not np.isfinite(values).all():
-        raise GamError(f"sp={sp!r} does not fit the model. Give {wanted}.")
-    return np.where(own < 0, values, own)
-
-
-def as_scale(scale: Any, family: Family, method: Method) -> float | None:
-    """phi if it is known. As in mgcv, a positive `scale` fixes it and a negative one frees it."""
-    if scale is not None and not (isinstance(scale, Real) and np.isfinite(float(scale))):
-        raise GamError(f"scale must be a number, not {scale!r}. Leave it out for the default.")
-    if not scale:
-        return 1.0 if family.known_scale else None
-    if family.known_scale and not (method.name == "GCV" or method.correlated):
-        if scale != 1:
-            warn(
-                f"Under {method.name} the {family.name} family has a scale of 1, so scale={scale} "
-                "is not used. For overdispersion use a quasi family or nb."
-            )
-        return 1.0
-    return float(scale) if float(scale) > 0 else None
+    if (
+        values.shape not in shapes
+        or not np.isfinite(values).all()
+        or (positive and (values < 0).any())
+    ):
+        wanted = " x ".join(map(str, shapes[0])) + " non-negative" * positive
+        raise GamError(f"{name} must be {wanted} numbers for this model, not {brief(given)}.")
+    return values

@@ -2,6 +2,7 @@
 
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -12,3 +13,14 @@ Index: TypeAlias = NDArray[Any]
 
 Mask: TypeAlias = NDArray[Any]
 """Booleans."""
+
+
+OBJECT = np.dtype(object)
+"""Given plain `object`, pandas swaps the warning filters, which is not safe between threads."""
+
+
+def as_slice(index: Index) -> slice | Index:
+    """Consecutive positions as a slice, which NumPy takes without a copy."""
+    if len(index) and (np.diff(index) == 1).all():
+        return slice(int(index[0]), int(index[-1]) + 1)
+    return index

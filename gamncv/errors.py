@@ -1,8 +1,18 @@
 """Everything that gamncv raises or warns of. A message names the cause and the remedy."""
 
+import functools
 import inspect
 import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from difflib import get_close_matches
 from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 class GamError(ValueError):
@@ -99,10 +109,77 @@ class ConvergenceWarning(GamWarning):
     """
 
 
+_silent: ContextVar[bool] = ContextVar("silent", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hold back our own warnings. Python's filters would do so for every other thread too."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
+def without_numpy_warnings(target: F) -> F:
+    """Decorate a function, or a class's public methods, to ignore NumPy's error state.
+
+    Overflow and underflow are routine in a search, and results are checked where they matter.
+    np.errstate as a decorator would put a frame of NumPy's where `warn` looks for the user's.
+    """
+    if isinstance(target, type):
+        for name, member in list(vars(target).items()):
+            if isinstance(member, property) and member.fget is not None:
+                setattr(target, name, member.getter(without_numpy_warnings(member.fget)))
+            elif inspect.isfunction(member) and not name.startswith("_"):
+                setattr(target, name, without_numpy_warnings(member))
+        return cast(F, target)
+
+    @functools.wraps(target)
+    def quiet(*args: Any, **kwargs: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return target(*args, **kwargs)
+
+    return cast(F, quiet)
+
+
 def warn(message: str, category: type[GamWarning] = GamWarning) -> None:
     """Warn, pointing at the user's line however deep in the package the doubt arose."""
+    if _silent.get():
+        return
     package = Path(__file__).parent
     frame, level = inspect.currentframe(), 1
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def some(values: Iterable[object], limit: int = 6) -> str:
+    """The first few values, quoted, and how many more there are."""
+    quoted = [repr(str(value)) for value in values]
+    rest = f" and {len(quoted) - limit:,} more" if len(quoted) > limit else ""
+    return ", ".join(quoted[:limit]) + rest
+
+
+def brief(value: object) -> str:
+    """A value as it was written or, if that is long, its type."""
+    text = repr(value)
+    return text if len(text) <= 60 and "\n" not in text else f"this {type(value).__name__}"
+
+
+def suggestion(name: str, choices: Iterable[object]) -> str:
+    """A sentence that offers the nearest choice or, if none is near, lists some."""
+    folded = {str(choice).casefold(): str(choice) for choice in choices}
+    if nearest := get_close_matches(name.casefold(), folded, n=1):
+        return f"Did you mean {folded[nearest[0]]!r}?"
+    return f"Choose from {some(folded.values(), 12)}." if folded else "There are none."
+
+
+def rows(count: int) -> str:
+    return "1 row" if count == 1 else f"{count:,} rows"
+
+
+def listing(items: list[str], most: int = 6) -> str:
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more

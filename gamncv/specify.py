@@ -1,29 +1,200 @@
 """From `gam()`'s arguments to a checked model. Strings become objects here, and only here."""
 
-from collections.abc import Callable, Mapping, Sequence
+import inspect
+from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from gamncv.arguments import as_scale, as_sp, check_predictors, refuse_unknown
+from gamncv.arguments import MgcvArguments, numbers
+from gamncv.arrays import Array
+from gamncv.control import Control
+from gamncv.correlation.structures import ErrorModel, Structure, as_structure
 from gamncv.criteria.methods import Method
-from gamncv.errors import DataError, NeighbourhoodError
-from gamncv.families import Family
-from gamncv.fitting.control import Control
-from gamncv.fitting.model import Data, Model
-from gamncv.fitting.shard import Shard
-from gamncv.formula import RESPONSE, Design, Request, as_frame, is_dask, read
-from gamncv.inference.anisotropy import with_estimated_scales
-from gamncv.inference.choice import choose
-from gamncv.memory import require_room
+from gamncv.data.frames import as_series
+from gamncv.errors import (
+    DataError,
+    FitError,
+    GamError,
+    NeighbourhoodError,
+    brief,
+    suggestion,
+    warn,
+)
+from gamncv.families import CoxPH, Family, MultivariateNormal
+from gamncv.fit.elimination import FEWEST, Elimination
+from gamncv.fit.model import Model, check_response
+from gamncv.fit.rows import Dataset, Partition
+from gamncv.formula import RESPONSE, WEIGHTS, Design, Request, as_frame, is_dask
+from gamncv.formula.parser import label
+from gamncv.formula.reading import learn_design
+from gamncv.formula.slips import warn_of_slips
+from gamncv.formula.variables import Encoder, columns_of, read_sample
 from gamncv.nei import Neighbourhood
-from gamncv.nei.automatic import Auto
-from gamncv.nei.convert import as_neighbourhood
-from gamncv.nei.partitions import LeaveOneOut
-from gamncv.nei.places import places
-from gamncv.nei.ruler import Ruler
-from gamncv.threads import share_cores
+from gamncv.nei.automatic import Auto, places
+from gamncv.nei.folds import LeaveOneOut, as_neighbourhood
+from gamncv.runtime import report_stage, require_room, share_cores
+from gamncv.smooths.checks import is_finite
+
+
+def refuse_others(function: Callable[..., Any], arguments: Mapping[str, Any]) -> None:
+    """For the keywords that a function gathers as `unknown`."""
+    for name in arguments:
+        known = [key for key in inspect.signature(function).parameters if key != "unknown"]
+        raise GamError(f"{function.__name__}() has no argument {name!r}. {suggestion(name, known)}")
+
+
+def as_probabilities(qu: Any) -> list[float]:
+    """The distinct ones, in the order given."""
+    values = np.array(list(qu) if isinstance(qu, Set) else qu, object).ravel().tolist()
+    if not values:
+        raise GamError("qu is empty. List the probabilities to fit, such as [0.1, 0.5, 0.9].")
+    for value in values:
+        if not (is_finite(value) and 0 < value < 1):
+            raise GamError(
+                f"qu must list probabilities between 0 and 1, such as [0.1, 0.5, 0.9], but it has "
+                f"{brief(value)}."
+            )
+    return list(dict.fromkeys(map(float, values)))
+
+
+def check_sp(sp: Any) -> None:
+    """What can be said of it before the bases are built."""
+    try:
+        np.array(list(sp.values()) if isinstance(sp, Mapping) else sp, float)
+    except (TypeError, ValueError, OverflowError):
+        raise GamError(
+            f"sp={brief(sp)} does not fit the model. Give numbers, in a list or in a dict by "
+            "label, with -1 for any that is to be estimated."
+        ) from None
+
+
+def as_sp(sp: Any, labels: Sequence[str], in_terms: Sequence[float]) -> Array:
+    """One number for each label, negative where it is to be estimated.
+
+    A term's own sp overrides the argument, which may also skip those, as mgcv's fits do.
+    """
+    own = np.array(in_terms, float)
+    if sp is None:
+        return own
+    wanted = f"one number for each of {list(labels)}, with -1 for any that is to be estimated"
+    if isinstance(sp, pd.Series) and set(sp.index) == set(labels):
+        sp = sp.to_dict()
+    if isinstance(sp, Mapping):
+        if unknown := [key for key in sp if key not in labels]:
+            raise GamError(f"sp names {unknown[0]!r}, which the model lacks. Give {wanted}.")
+        sp = [sp.get(label, -1.0) for label in labels]
+    try:
+        values = np.array(sp, float, ndmin=1)
+    except (TypeError, ValueError, OverflowError):
+        values = np.array([np.nan])
+    if values.shape == ((own < 0).sum(),):
+        values, given = own.copy(), values
+        values[own < 0] = given
+    if values.shape != own.shape or not np.isfinite(values).all():
+        raise GamError(f"sp={sp!r} does not fit the model. Give {wanted}.")
+    return np.where(own < 0, values, own)
+
+
+def check_scale(scale: Any) -> None:
+    if scale is not None and not is_finite(scale):
+        raise GamError(f"scale must be a number, not {brief(scale)}. Leave it out for the default.")
+
+
+def as_scale(scale: Any, family: Family, method: Method) -> float | None:
+    """phi if it is known. As in mgcv, a positive `scale` fixes it and a negative one frees it."""
+    check_scale(scale)
+    if not scale:
+        return 1.0 if family.known_scale else None
+    if family.known_scale and not (method.name in ("GCV", "GACV") or method.correlated):
+        if scale != 1:
+            warn(
+                f"Under {method.name} the {family.name} family has a scale of 1, so scale={scale} "
+                "is not used. For overdispersion use a quasi family or nb."
+            )
+        return 1.0
+    return float(scale) if float(scale) > 0 else None
+
+
+def check_structure(
+    structure: Structure, family: Family, method: Method, nei: Any, data: Any
+) -> None:
+    use_ncv = f"method='NCV' with nei=nei.{structure.setting!r}, which needs no model of it"
+    if not family.quadratic:
+        raise GamError(
+            f"{structure!r} needs a Gaussian response with the identity link, and this one is "
+            f"{family.name} with the {', '.join(family.link_names)} link. To allow for "
+            f"correlation, use {use_ncv}."
+        )
+    if method.name not in ("REML", "ML"):
+        raise GamError(
+            f"{structure!r} is for method='REML' or 'ML', not {method.name}. Use one of those, or "
+            f"leave out the correlation and use {use_ncv}."
+        )
+    if nei is not None:
+        raise GamError(
+            f"{structure!r} and nei= are two ways to allow for correlation. Give only one of them."
+        )
+    if is_dask(data):
+        raise DataError(
+            f"{structure!r} needs the rows in memory, but the data are a Dask frame. Pass "
+            "data.compute(), or use method='NCV' with nei=nei.window(...)."
+        )
+
+
+def read_errors(structure: Structure, frame: pd.DataFrame, rows: Partition) -> ErrorModel:
+    points, group = structure.sites(frame, rows.table.complete)
+    return ErrorModel.of(structure, points[rows.weighted], group[rows.weighted])
+
+
+def eliminated(design: Design, rows: Dataset, errors: ErrorModel | None) -> Elimination | None:
+    if design.fixed_penalty or any(term.smooth and term.smooth.shape for term in design.terms):
+        return None
+    if errors is None:
+        return Elimination.of(design, rows.table)
+    return Elimination.of(design, rows.whole.in_fit.table, errors.sites.group)
+
+
+MOST_SLOPES = 4e7
+"""Smoothing parameters times coefficients: the search holds a few arrays of that size."""
+
+
+def check_size(model: Model, method: Method) -> None:
+    design = model.design
+    p, m, width = len(design.names), len(model.sp), model.width
+    what = "The model"
+    if model.elimination:
+        what = "Apart from the terms of its largest factor, the model"
+    elif p - len(model.matrix.dense_columns) >= FEWEST:
+        cause = (
+            method.name
+            if method.correlated
+            else "a shape, H, cox.ph, or errors correlated across groups"
+        )
+        what = f"With {cause}, groups cannot be eliminated one by one. So the model"
+    require_room(what, width, beside=p - width)
+    if m * p > MOST_SLOPES:
+        raise FitError(
+            f"The model has {m:,} smoothing parameters for {p:,} coefficients, and their product "
+            f"may be at most {MOST_SLOPES:,.0f}. Let the levels of a factor share one, with id=1 "
+            "in the term or with bs='fs'."
+        )
+    if any((model.sp[part.owners] == 0).any() for part in design.unstructured()):
+        raise GamError("Correlated random effects cannot have an sp of zero. Give -1 for it.")
+
+
+class Specification(NamedTuple):
+    """A model as it was asked for, and what pilot fits would need to complete it."""
+
+    model: Model
+    method: Method
+    request: Request
+    correlation: Any
+    nei_columns: Any
+    """The complete rows of the columns that `nei.auto()` reads."""
 
 
 def specify(
@@ -44,11 +215,17 @@ def specify(
     functions: Mapping[str, Callable[..., Any]] | None = None,
     objects: Mapping[str, Any] | None = None,
     correlation: Any = None,
-    **unknown: Any,
-) -> Model:
-    refuse_unknown(unknown)
+    **others: Any,
+) -> Specification:
+    """Parse the formulas, read the data, learn the bases and list the folds. Nothing is fitted."""
+    mgcv, cox = MgcvArguments.of(others), isinstance(family, CoxPH)
+    check_sp(sp)
+    check_scale(scale)
     method.require_suitable(family)
-    method.require_correlation(correlation is not None)
+    if structure := as_structure(correlation):
+        check_structure(structure, family, method, nei, data)
+    else:
+        method.require_correlation(correlation is not None)
     request = Request.of(
         formula,
         weights=weights,
@@ -58,11 +235,27 @@ def specify(
         paraPen=paraPen,
         functions=functions,
         objects=objects,
+        columns=_column_names(data),
+        joint=isinstance(family, MultivariateNormal),
+        drop_intercept=cox or mgcv.drop_intercept,
+        drop_unused_levels=mgcv.drop_unused_levels,
+        H=mgcv.H,
     )
     neighbourhood, memory = as_neighbourhood(nei), control.memory
-    reader: Callable[..., tuple[Design, Family, Data]] = _read_in_memory
-    if not is_dask(data):
-        data = as_frame(data)
+    if is_dask(data) and (cox or mgcv.subset is not None or not mgcv.drop_unused_levels):
+        raise DataError(
+            "cox.ph, subset= and drop_unused_levels=False need the rows in memory, but the data "
+            "are a Dask frame. Pass data.compute(), or filter the frame yourself."
+        )
+    if mgcv.subset is not None:
+        data, request, structure = _subset(data, request, structure, neighbourhood, mgcv)
+    source: Callable[..., tuple[Encoder, Family, Dataset, pd.DataFrame]] = read_frame
+    if structure:
+        restarts = (structure.restarts,) * isinstance(structure.restarts, str)
+        data = as_frame(data, columns_of(request, structure.columns + restarts))
+        source = partial(read_frame, also=structure.columns)
+    elif not is_dask(data):
+        data = as_frame(data, columns_of(request, neighbourhood.columns))
     elif method.correlated:
         raise DataError(
             f"{method.name} needs the rows in memory, but the data are a Dask frame. Pass "
@@ -74,35 +267,108 @@ def specify(
             "an unbroken part, such as data.partitions[0].compute(), and pass on that fit.nei."
         )
     else:
-        from gamncv.cluster.reading import memory_allowed, read_spread
+        from gamncv.cluster.reading import memory_allowed, read_dask
 
-        reader, memory = read_spread, memory_allowed(memory)
+        source, memory = read_dask, memory_allowed(memory)
     with share_cores(0):
-        design, family, rows = reader(request, data, family, neighbourhood)
-    require_room("The model", len(design.names))
+        encoder, family, rows, frame = source(request, data, family, neighbourhood)
+        mgcv.require_complete(rows.missing)
+        errors = read_errors(structure, frame, rows.whole) if structure else None
+        report_stage("learning the bases")
+        design = learn_design(request, encoder, rows.table)
+        warn_of_slips(request, design, rows.table, frame, rows.sample.table.complete)
+        elimination = None if method.correlated or cox else eliminated(design, rows, errors)
+    given_sp, min_sp = as_sp(sp, design.sp_labels, design.sp_in_terms), _min_sp(mgcv.min_sp, design)
+    first_sp = (
+        as_sp(mgcv.in_out["sp"], design.sp_labels, design.sp_in_terms) if mgcv.in_out else None
+    )
     model = Model(
         design=design,
         data=rows,
         family=family,
-        sp=as_sp(sp, design.sp_labels, design.sp_in_terms),
+        sp=np.where(given_sp < 0, given_sp, given_sp + (0 if min_sp is None else min_sp)),
         scale=as_scale(scale, family, method),
         nei=neighbourhood,
         nei_given=nei is not None,
         weights_column=weights if isinstance(weights, str) else None,
         memory=memory,
+        errors=errors,
+        elimination=elimination,
+        min_sp=min_sp,
+        first_sp=first_sp if first_sp is None or (first_sp[given_sp < 0] > 0).all() else None,
+        first_beta=numbers("start", mgcv.start, (len(design.names),)),
     )
+    check_size(model, method)
+    columns = None
     if isinstance(neighbourhood, Auto):
-        frame = data.loc[rows.whole.sample.complete, list(neighbourhood.columns)]
-        model = choose(model, Ruler.of(neighbourhood, frame))
-    return with_estimated_scales(model, request, method, correlation, control)
+        columns = data.loc[rows.whole.table.complete, list(neighbourhood.columns)]
+    return Specification(model, method, request, correlation, columns)
 
 
-def _read_in_memory(
-    request: Request, frame: pd.DataFrame, family: Family, nei: Neighbourhood
-) -> tuple[Design, Family, Data]:
-    design, sample = read(request, frame, also=nei.columns)
-    family = family.adapted(sample.table.columns[RESPONSE])
-    check_predictors(request.predictors, family)
-    folds = (LeaveOneOut() if isinstance(nei, Auto) else nei).resolve(frame, sample.complete)
-    rows = Data.in_memory(Shard.of(sample, family, folds))
-    return design, family, replace(rows, places=places(nei, frame, sample.complete))
+def _column_names(data: Any) -> list[str]:
+    names = data if isinstance(data, Mapping) else getattr(data, "column_names", None)
+    if names is None and not type(data).__name__.startswith("Lazy"):
+        names = getattr(data, "columns", ())
+    return [name for name in (() if names is None else names) if isinstance(name, str)]
+
+
+def _subset(
+    data: Any,
+    request: Request,
+    structure: Structure | None,
+    nei: Neighbourhood,
+    mgcv: MgcvArguments,
+) -> tuple[pd.DataFrame, Request, Structure | None]:
+    """Those rows of the data, and of any argument that has a value for each."""
+    restarts = structure and structure.restarts
+    also = *nei.columns, *mgcv.columns, *(structure.columns if structure else ())
+    frame = as_frame(data, columns_of(request, also + (restarts,) * isinstance(restarts, str)))  # type: ignore
+    kept = mgcv.rows(frame, request.functions)
+
+    def some(values: Any, name: str) -> Any:
+        if isinstance(values, str | None) or len(column := as_series(values, name)) != len(kept):
+            return values
+        return column[kept] if column is values else column[kept].set_axis(frame.index[kept])
+
+    request = replace(
+        request, weights=some(request.weights, "weights"), offset=some(request.offset, "offset")
+    )
+    return (
+        frame[kept],
+        request,
+        structure and replace(structure, restarts=some(restarts, "AR_start")),
+    )
+
+
+def _min_sp(given: Any, design: Design) -> Array | None:
+    """One for each sp, from one for each penalty."""
+    owners = [penalty.sp for penalty in design.penalties if penalty is not design.fixed_penalty]
+    values = numbers("min_sp", given, (len(owners),), (len(set(owners)),), positive=True)
+    if values is None:
+        return None
+    found = np.zeros(len(design.sp_labels))
+    np.maximum.at(
+        found, places := owners if len(values) == len(owners) else sorted(set(owners)), values
+    )
+    if (found[places] != values).any():
+        raise GamError("Penalties that share a smoothing parameter must have the same min_sp.")
+    return found
+
+
+def read_frame(
+    request: Request,
+    frame: pd.DataFrame,
+    family: Family,
+    nei: Neighbourhood,
+    also: tuple[str, ...] = (),
+) -> tuple[Encoder, Family, Dataset, pd.DataFrame]:
+    """The variables, the family as adapted to the response, the rows, and the frame they are of."""
+    encoder, table = read_sample(request, frame, (*nei.columns, *also))
+    check_response(family, request.predictors, label(request.response), table)
+    family, columns = family.adapted(table.columns[RESPONSE]), dict(table.columns)
+    if isinstance(family, CoxPH):  # whose weights mark the events, and do not weigh the rows
+        columns[RESPONSE], columns[WEIGHTS] = family.prepare(columns[RESPONSE], columns[WEIGHTS])
+        table.columns = columns
+    folds = (LeaveOneOut() if isinstance(nei, Auto) else nei).resolve(frame, table.complete)
+    rows = Dataset.in_memory(Partition.of(table, family, folds))
+    return encoder, family, replace(rows, places=places(nei, frame, table.complete)), frame

@@ -1,6 +1,20 @@
+import gc
+import os
+
 import pytest
 
 from tests.support import CASES, simulated
+
+
+def pytest_configure(config):
+    """Parallel workers have a core each. Tests of threads ask for more with threadpool_limits."""
+    if config.getoption("numprocesses", None):
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    """Otherwise every full collection of garbage would walk through the thousands of tests."""
+    gc.freeze()
 
 
 @pytest.fixture

@@ -11,8 +11,8 @@ from scipy.optimize import LinearConstraint, minimize
 
 from gamncv import Control, families, gam
 from gamncv.families.base import Family
-from gamncv.families.derivatives import Derivatives
-from gamncv.fitting.search import Score
+from gamncv.families.jet import Derivatives
+from gamncv.fit.search import Score
 from gamncv.formula import Request, reading
 
 
@@ -86,8 +86,8 @@ def score_function(fit):
     """The fit's x, which is its free log sp and then theta, and a map to (score, gradient)."""
     estimate = fit._estimate
     model, optimum = estimate.model, estimate.optimum
-    with estimate.reopened() as problem:
-        criterion = estimate.method.criterion(model, problem, estimate.coordinates)
+    with estimate.problem() as problem:
+        criterion = estimate.method.criterion(model, problem)
         score = Score(problem, criterion, model.sp, Control())
 
         def evaluate(x):
@@ -143,7 +143,9 @@ class Dense:
         self.offset = self.eta - self.X @ self.beta
         self.S = np.zeros((len(columns), len(columns)))
         for penalty in design.penalties:
-            self.S[penalty.columns, penalty.columns] += fit.sp.iloc[penalty.sp] * penalty.S
+            self.S[penalty.columns, penalty.columns] += fit.sp.iloc[penalty.sp] * np.kron(
+                np.eye(penalty.repeats), penalty.S
+            )
 
     def loss(self, eta, rows=slice(None)):
         y, w = self.y[rows], self.w[rows]

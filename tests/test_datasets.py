@@ -18,6 +18,11 @@ def test_ozone_is_numeric_and_complete():
     assert data.select_dtypes("number").dropna().shape == (330, 10)
 
 
+def test_wages_is_a_balanced_panel_and_ames_is_complete():
+    assert datasets.load("wages").groupby("person").size().tolist() == [8] * 545
+    assert datasets.load("ames").dropna().shape == (2425, 7)
+
+
 def test_changing_a_frame_does_not_change_the_next():
     data = datasets.load("ozone")
     data["O3"] = 0
@@ -26,5 +31,5 @@ def test_changing_a_frame_does_not_change_the_next():
 
 @pytest.mark.parametrize("name", ["cairo", "seattle.csv", "", None, ["ozone"]])
 def test_an_unknown_name_lists_the_known_ones(name):
-    with pytest.raises(GamError, match="'ozone' or 'seattle'"):
+    with pytest.raises(GamError, match="'ames', 'ozone', 'seattle', 'wages'"):
         datasets.load(name)

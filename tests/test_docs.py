@@ -4,6 +4,7 @@ import doctest
 import importlib
 import pkgutil
 import re
+import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -35,3 +36,12 @@ def test_docstring_examples_give_what_they_show():
     results = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
     assert sum(result.attempted for result in results) > 20
     assert sum(result.failed for result in results) == 0
+
+
+def test_the_pages_that_are_kept_with_their_output_are_those_of_their_sources():
+    pages = runpy.run_path(str(ROOT / ".ci" / "pages.py"))
+    for page in pages["KEPT"]:
+        text = (ROOT / page).read_text("utf-8")
+        assert pages["OUTPUT"].sub("", text) == pages["source_of"](page), "run .ci/pages.py"
+        figures = re.findall(r"!\[.*]\((.*)\)", text)
+        assert figures and all(((ROOT / page).parent / name).exists() for name in figures)

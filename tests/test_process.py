@@ -6,14 +6,20 @@ import shutil
 import subprocess
 import sys
 import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import gamncv
-from gamncv import gam, nei, progress
+from gamncv import gam, nei, runtime
+from gamncv import runtime as threads
+from gamncv.compiled import compiled
 from gamncv.criteria.ncv import NCV
+from gamncv.errors import GamWarning, silenced, warn
 from tests.support import simulated
 
 PROGRAM = """
@@ -33,8 +39,8 @@ class Terminal(io.StringIO):
 
 def shown(monkeypatch, stream, patience, **control):
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(progress, "PATIENCE", patience)
-    monkeypatch.setattr(progress, "REFRESH", 0)
+    monkeypatch.setattr(runtime, "PATIENCE", patience)
+    monkeypatch.setattr(runtime, "REFRESH", 0)
     gam("y ~ s(x)", simulated(), control=control)
     return stream.getvalue()
 
@@ -61,7 +67,7 @@ def test_an_interrupt_leaves_no_thread_and_restores_blas(monkeypatch):
 
     data = simulated().sample(6000, replace=True, random_state=0)
     before = state()
-    monkeypatch.setattr(NCV, "sketch", interrupted)
+    monkeypatch.setattr(NCV, "surrogate", interrupted)
     with pytest.raises(KeyboardInterrupt):
         gam("y ~ s(x, bs='cr')", data, nei=nei.window(0))
     assert state() == before
@@ -85,8 +91,112 @@ def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
     """A file in the way of each cache folder stops even root, whom permissions would not."""
     ignored = shutil.ignore_patterns("__pycache__")
     package = shutil.copytree(Path(gamncv.__file__).parent, tmp_path / "gamncv", ignore=ignored)
-    blocked = package / "downdate" / "__pycache__"
+    blocked = package / "criteria" / "__pycache__"
     blocked.touch()
-    (package / "fitting" / "__pycache__").touch()
+    (package / "linalg" / "__pycache__").touch()
     source, *loaded = run(2000, tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked))
     assert Path(source).parent == package and "numba" in loaded
+
+
+def blas_counts():
+    return {found["num_threads"] for found in threadpool_info() if found["user_api"] == "blas"}
+
+
+def test_the_last_of_two_overlapping_fits_restores_blas():
+    first_in, second_in, first_out = (threading.Event() for _ in range(3))
+
+    def fit(entered, awaited):
+        def pause(x):
+            entered.set()
+            assert awaited.wait(60)
+            return x
+
+        return gam("y ~ pause(x)", simulated(), functions={"pause": pause})
+
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
+        before = blas_counts()
+        first = pool.submit(fit, first_in, second_in)
+        assert first_in.wait(60)
+        second = pool.submit(fit, second_in, first_out)
+        first.result()
+        during = pool.submit(blas_counts).result()
+        first_out.set()
+        second.result()
+        assert blas_counts() == before
+    assert during == {1} or not all(map(threads._is_process_wide, threads._libraries()))
+
+
+def test_a_count_that_is_kept_by_thread_is_limited_in_each_and_restored(monkeypatch):
+    class Library:
+        local = threading.local()
+        num_threads = property(lambda self: getattr(self.local, "count", 3))
+
+        def set_num_threads(self, count):
+            self.local.count = count
+
+    def count_within():
+        with threads.share_cores(0):
+            inside = library.num_threads
+        return inside, library.num_threads
+
+    library = Library()
+    monkeypatch.setattr(threads, "_libraries", lambda: [library])
+    with threads.share_cores(0), ThreadPoolExecutor(1) as other:
+        assert set(threads.parallel_map(lambda _: library.num_threads, range(4))) == {1}
+        assert other.submit(count_within).result() == (1, 3)
+    assert library.num_threads == 3
+
+
+def test_no_numpy_warning_comes_from_the_pool():
+    with threadpool_limits(2, "blas"), threads.share_cores(0):
+        assert list(threads.parallel_map(np.log, [0.0, 0.0])) == [-np.inf, -np.inf]
+
+
+def test_a_fit_neither_heeds_nor_changes_the_state_of_the_process():
+    def state():
+        twister = np.random.get_state()  # noqa: NPY002
+        return np.geterr(), list(warnings.filters), twister[1].tolist(), twister[2]
+
+    data = simulated().assign(w=lambda d: np.where(d.index == 0, 1e-310, 1))
+    expected = gam("count ~ s(x)", data, "poisson", weights="w")
+    with np.errstate(all="raise"):
+        before = state()
+        fit = gam("count ~ s(x)", data, "poisson", weights="w")
+        assert str(fit.summary()) == str(expected.summary())
+        assert state() == before
+
+
+def test_silence_holds_in_one_thread_only():
+    with silenced(), ThreadPoolExecutor(1) as other, pytest.warns(GamWarning) as seen:
+        warn("here")
+        other.submit(warn, "there").result()
+    assert [str(warning.message) for warning in seen] == ["there"]
+
+
+def double(x):
+    return 2 * x
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize(
+    "damage",
+    [lambda b: b[: len(b) // 2], lambda b: b[:-900] + bytes(400) + b[-500:]],
+    ids=["truncated", "overwritten"],
+)
+def test_a_damaged_cache_is_mended(tmp_path, monkeypatch, suffix, damage):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    compiled(double)(1)
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    file.write_bytes(damage(file.read_bytes()))
+    for hits in 0, 1:
+        loop = compiled(double)
+        assert loop(2) == 4 and len(loop.stats.cache_hits) == hits
+
+
+def test_a_full_disk_does_not_stop_a_loop(tmp_path, monkeypatch):
+    def full(*arguments):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr("numba.core.caching.IndexDataCacheFile._open_for_write", full)
+    assert compiled(double)(2) == 4 and not list(tmp_path.rglob("*.nb?"))

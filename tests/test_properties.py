@@ -9,10 +9,9 @@ import pandas as pd
 import pytest
 
 from gamncv import GamError, gam, nei
-from gamncv.formula.functions import FUNCTIONS
+from gamncv.formula.functions import FUNCTIONS, TRANSFORMS
 from gamncv.formula.parser import parse
-from gamncv.formula.transforms import TRANSFORMS
-from gamncv.smooths.registry import BUILT_IN
+from gamncv.smooths.basis import BUILT_IN
 from tests.support import read
 
 pytestmark = pytest.mark.filterwarnings("ignore::gamncv.GamWarning")
@@ -101,7 +100,7 @@ def test_any_formula_gives_a_design_or_is_refused(seed):
         formula = f"y ~ {pick.choice([smooth, expression])(pick, 2)}"
         with suppress(GamError):
             design, sample = read(formula, DATA)
-            assert np.isfinite(design.matrix(sample.table.columns)).all(), formula
+            assert np.isfinite(design.matrix(sample.columns)).all(), formula
             built += 1
             if built % 5 == 0:
                 assert np.isfinite(gam(formula, DATA, method="GCV").fitted.dropna()).all(), formula

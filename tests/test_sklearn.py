@@ -1,22 +1,26 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn import config_context
 from sklearn.compose import ColumnTransformer
+from sklearn.feature_selection import RFECV
 from sklearn.impute import SimpleImputer
-from sklearn.linear_model import LinearRegression
-from sklearn.model_selection import GridSearchCV, cross_val_predict, cross_val_score
+from sklearn.linear_model import LassoCV, LinearRegression
+from sklearn.model_selection import GridSearchCV, cross_val_predict, cross_val_score, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import gamncv
-from gamncv import GamError, gam, nei
+from gamncv import GamError, GamWarning, gam, nei
 from gamncv.sklearn import GAMClassifier, GAMRegressor
 
 
 @pytest.mark.filterwarnings("ignore::gamncv.GamWarning")  # the checks' classes are separable
 @parametrize_with_checks([GAMRegressor(), GAMClassifier()])
 def test_scikit_learns_own_checks(estimator, check):
+    if "sample_weight_equivalence" in getattr(check, "func", check).__name__:
+        pytest.skip("Cross validation leaves out a weighted row whole, but its copies one by one.")
     check(estimator)
 
 
@@ -70,3 +74,73 @@ def test_groups_may_stand_for_a_column(sim):
     assert len(cross_val_score(model, X, sim.y, groups=sites, cv=nei.groups("site"))) == 3
     with pytest.raises(GamError, match="no column 'site'"):
         cross_val_score(model, X, sim.y, cv=nei.groups("site"))
+
+
+@pytest.mark.parametrize("name", ["sample_weight", "weights"])
+def test_weights_go_by_position_whatever_their_index(sim, name):
+    weights = (1 + 5 * sim.z).set_axis(sim.index[::-1])
+    expected = gam("y ~ x", sim, weights=weights.to_numpy()).fitted
+    alone = GAMRegressor("x").fit(sim, sim.y, **{name: weights})
+    np.testing.assert_allclose(alone.predict(sim), expected)
+    pipeline = make_pipeline(StandardScaler(), GAMRegressor("x0"))
+    pipeline.fit(sim[["x"]], sim.y, **{f"gamregressor__{name}": weights})
+    np.testing.assert_allclose(pipeline.predict(sim[["x"]]), expected)
+
+
+def test_without_smoothing_a_weight_counts_copies(sim):
+    copies, y = np.arange(len(sim)) % 3, sim.y > sim.y.median()
+    repeated = np.repeat(np.arange(len(sim)), copies)
+    weighted = GAMClassifier("x + z").fit(sim, y, sample_weight=copies)
+    plain = GAMClassifier("x + z").fit(sim.iloc[repeated], y.iloc[repeated])
+    np.testing.assert_allclose(weighted.predict_proba(sim), plain.predict_proba(sim), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "arguments", "message"),
+    [
+        ({}, {"sample_weight": 1, "weights": 1}, "sample_weight and weights"),
+        ({"options": {"weights": "z"}}, {"sample_weight": 1}, "sample_weight and options"),
+        ({"gamma": 2, "options": {"gamma": 3}}, {}, "gamma is 2"),
+        ({"options": {"method": "REML"}}, {}, "cannot hold 'method'"),
+        ({"options": "select"}, {}, "must be a dict"),
+        ({}, {"sample_weight": [1, 2]}, "sample_weight has 2"),
+    ],
+)
+def test_no_option_overrides_another(sim, parameters, arguments, message):
+    with pytest.raises(GamError, match=message):
+        GAMRegressor("x", **parameters).fit(sim, sim.y, **arguments)
+
+
+def test_what_is_ignored_warns(sim):
+    with pytest.warns(GamWarning, match="k=5 is ignored"):
+        GAMRegressor("x", k=5).fit(sim, sim.y)
+    X = sim.assign(site=np.arange(len(sim)) % 3)
+    assert nei.groups("site").get_n_splits(X, groups=X.site + 1) == 3
+    with pytest.warns(GamWarning, match="`groups` is ignored"):
+        nei.groups("site").get_n_splits(X, groups=np.arange(len(sim)) % 4)
+
+
+def test_groups_and_weights_are_routed(sim):
+    X, sites, rule = sim[["x"]], np.arange(len(sim)) % 4, nei.groups("site")
+    with config_context(enable_metadata_routing=True):
+        plain = cross_validate(GAMRegressor("x"), X, sim.y, cv=rule, params={"groups": sites})
+        model = GAMRegressor("x", nei=rule).set_score_request(sample_weight=False)
+        model.set_fit_request(groups=True, sample_weight=True)
+        routed = {"groups": sites, "sample_weight": 1 + sim.z}
+        found = cross_validate(model, X, sim.y, cv=rule, params=routed, return_estimator=True)
+    assert len(plain["test_score"]) == 4
+    rest = sim.assign(site=sites, w=1 + sim.z)[sites > 0]
+    expected = gam("y ~ x", rest, nei=rule, weights="w")
+    assert found["estimator"][0].gam_.score == pytest.approx(expected.score)
+
+
+def test_splitters_inside_estimators_that_pass_bare_arrays(sim):
+    X, rule = sim[["x", "z"]].assign(site=np.arange(len(sim)) % 3), nei.groups("site")
+    with pytest.raises(GamError, match="bare array"):
+        LassoCV(cv=rule).fit(X, sim.y)
+    listed = LassoCV(cv=list(rule.split(X))).fit(X, sim.y).mse_path_
+    np.testing.assert_allclose(LassoCV(cv=nei.groups("x2")).fit(X, sim.y).mse_path_, listed)
+    with config_context(enable_metadata_routing=True):
+        np.testing.assert_allclose(LassoCV(cv=rule).fit(X, sim.y, groups=X.site).mse_path_, listed)
+    scores = RFECV(LinearRegression(), cv=rule).fit(X, sim.y, groups=X.site).cv_results_
+    assert "split2_test_score" in scores and "split3_test_score" not in scores

@@ -7,7 +7,6 @@ import warnings
 from contextlib import chdir, redirect_stdout
 from functools import cache
 from pathlib import Path
-from unittest.mock import patch
 
 import matplotlib.pyplot as plt
 import pytest
@@ -24,7 +23,6 @@ def run(tmp_path_factory):
         script = str(VIGNETTES / f"{name}.py")
         with (
             chdir(folder),
-            patch("sys.argv", [script]),
             plt.rc_context(),
             warnings.catch_warnings(action="error", category=UserWarning),
             redirect_stdout(io.StringIO()) as printed,
@@ -46,6 +44,14 @@ def test_seattle_has_the_degrees_of_freedom_of_mgcv(run):
     _, printed = run("seattle")
     reml, ncv = map(float, re.findall(r"^s\(day\)\s+([\d.]+)", printed, flags=re.MULTILINE))
     assert (round(reml), round(ncv)) == (61, 24)
+
+
+def test_wages_and_house_prices_support_their_conclusions(run):
+    rows = re.findall(r"^(?:REML|NCV)\D+(0\.\d+) +(0\.\d+)$", run("wages")[1], re.MULTILINE)
+    (_, reml_se), (ncv, ncv_se), (mixed, _) = ([*map(float, row)] for row in rows)
+    assert (ncv, mixed, reml_se / ncv_se) == pytest.approx((0.17, 0.11, 0.6), abs=0.01)
+    difference, se = re.findall(r"^without.* (\S+) +(\S+)$", run("house_prices")[1], re.M)[0]
+    assert float(difference) > 2 * float(se)
 
 
 def test_the_gev_passes_the_checks_that_its_vignette_claims(run):

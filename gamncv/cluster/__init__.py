@@ -2,7 +2,7 @@
 
 `spread` holds parts as futures, and `watch` waits for them. `partitions` opens the frame and keeps
 its complete rows, from which `teaching` picks a few that teach the encoder. `arrange` moves rows
-to where their neighbours are. `reading` makes shards of them, and learns the smooths through
+to where their neighbours are. `reading` makes partitions of them, and learns the smooths through
 `table`. From there on the fitter is the usual one. `lazy` predicts.
 """
 

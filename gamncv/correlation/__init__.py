@@ -3,7 +3,7 @@
 Nothing here knows of formulas or splines, so that any linear smoother can use it.
 """
 
-from gamncv.correlation.convert import as_correlation
+from gamncv.correlation.given import as_correlation
 from gamncv.correlation.matrices import Correlation
 from gamncv.correlation.scores import VARIANTS, degrees_of_freedom, gccv
 

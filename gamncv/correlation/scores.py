@@ -16,7 +16,7 @@ VARIANTS = {"GCCV1": (2.0, -1.0), "GCCV2": (1.0, 0.0), "GCCV3": (0.0, 1.0)}
 """The multiples of tr[S C] and of tr[S C S'] that make tau."""
 
 
-class Score(NamedTuple):
+class GCCVScore(NamedTuple):
     """A score and its partial derivatives: numbers, or arrays if the arguments were."""
 
     value: Any
@@ -35,7 +35,7 @@ def degrees_of_freedom(variant: str, SC: Any, SCS: Any) -> Any:
     return a * SC + b * SCS
 
 
-def gccv(variant: str, rss: Any, n: float, SC: Any, SCS: Any, gamma: float = 1.0) -> Score:
+def gccv(variant: str, rss: Any, n: float, SC: Any, SCS: Any, gamma: float = 1.0) -> GCCVScore:
     """n RSS / (n - gamma tau)², which is NaN where no degrees of freedom are left.
 
     >>> float(gccv("GCCV2", 32.0, 10, 2.0, 1.5).value)
@@ -46,4 +46,4 @@ def gccv(variant: str, rss: Any, n: float, SC: Any, SCS: Any, gamma: float = 1.0
     left = np.where(left > 0, left, np.nan)
     d_rss = n / left**2
     d_tau = 2 * gamma * rss * d_rss / left
-    return Score(rss * d_rss, d_rss, a * d_tau, b * d_tau)
+    return GCCVScore(rss * d_rss, d_rss, a * d_tau, b * d_tau)

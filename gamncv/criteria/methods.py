@@ -1,31 +1,27 @@
 """Where a method's name becomes a criterion."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
-
-import numpy as np
+from typing import Any, Self
 
 from gamncv.correlation import VARIANTS, Correlation
+from gamncv.criteria.downdate import Schedule, Shape
 from gamncv.criteria.empty_folds import require_data
-from gamncv.criteria.gccv import GCCV
-from gamncv.criteria.gcv import GCV, UBRE
-from gamncv.criteria.held_out import HeldOut, Quadratic, Stabilized
-from gamncv.criteria.likelihood import NegativeLogLikelihood
-from gamncv.criteria.ncv import NCV
-from gamncv.criteria.reml import ML, REML
-from gamncv.downdate.plan import Plan
+from gamncv.criteria.gcv import GACV, GCCV, GCV, UBRE
+from gamncv.criteria.ncv import NCV, HeldOut, Quadratic, Stabilized
+from gamncv.criteria.own import SimpleCriterion, SuppliedCriterion
+from gamncv.criteria.reml import ML, REML, NegativeLogLikelihood, PearsonScale
 from gamncv.errors import GamError
-from gamncv.families import Family
-from gamncv.fitting.coordinates import Coordinates
-from gamncv.fitting.criterion import Criterion
-from gamncv.fitting.model import Model
-from gamncv.fitting.problem import Problem, WeightedLoss
+from gamncv.families import CoxPH, Family
+from gamncv.fit.criterion import Criterion
+from gamncv.fit.model import Model
+from gamncv.fit.newton import Problem, WeightedLoss
 
 METHODS = {"NCV": "NCV", "QNCV": "QNCV", "GCV": "GCV", "GCV.CP": "GCV", "REML": "REML", "ML": "ML"}
+METHODS |= {"FREML": "REML", "P-REML": "P-REML", "P-ML": "P-ML", "GACV": "GACV", "GACV.CP": "GACV"}
 METHODS |= {"GCCV": "GCCV1"} | {name: name for name in VARIANTS}
-NEAREST = {"GACV.CP": "GCV", "P-REML": "REML", "P-ML": "ML", "FREML": "REML"}
-"""What to use in place of mgcv's other methods."""
+OWN = "a criterion of your own"
 
 
 @dataclass(frozen=True)
@@ -36,24 +32,36 @@ class Method:
     """How gamma acts on NCV (Wood 2025, section 4): on the "loss", on the "step", or as in mgcv."""
     correlation: Correlation | None = None
     """For GCCV, among the rows that take part."""
+    own: SimpleCriterion | None = None
+    """The user's criterion, if the name is OWN. A saved model does not hold it."""
+    mixed: bool = False
+    """Whether the fit is reported as by mgcv's gamm(): with the variance that REML or ML estimates,
+    and with tests of smooths on their effective degrees of freedom."""
+
+    @classmethod
+    def of(cls, method: Any, gamma: float = 1.0, robust: str | None = None) -> Self:
+        if isinstance(method, type) and issubclass(method, SimpleCriterion):
+            raise GamError(f"method= needs an instance of the class. Write {method.__name__}().")
+        if isinstance(method, cls):
+            return replace(method, gamma=gamma, robust=robust)
+        if not isinstance(method, SimpleCriterion):
+            return cls(method, gamma, robust)
+        if gamma != 1:
+            raise GamError("gamma does not act on a criterion of your own. Build it into that.")
+        return cls(OWN, robust=robust, own=method)
 
     def __post_init__(self) -> None:
-        if nearest := NEAREST.get(str(self.name).upper()):
-            raise GamError(
-                f"mgcv's method {self.name!r} is not available in gamncv. The nearest is "
-                f"method={nearest!r}."
-            )
-        if not isinstance(self.name, str) or self.name.upper() not in METHODS:
+        if not isinstance(self.name, str) or not (self.name == OWN or self.name.upper() in METHODS):
             known = ", ".join(dict.fromkeys(METHODS.values()))
             raise GamError(f"There is no method {self.name!r}. Use one of: {known}.")
-        if not isinstance(self.gamma, Real) or not 0 < self.gamma < np.inf:
+        if not isinstance(self.gamma, Real) or not 0 < self.gamma < 1e300:
             raise GamError(
                 f"gamma must be a positive number, not {self.gamma!r}. "
                 "Use 1, or a little more for a smoother fit."
             )
-        object.__setattr__(self, "name", METHODS[self.name.upper()])
+        object.__setattr__(self, "name", METHODS.get(self.name.upper(), OWN))
         if self.robust is not None and not (
-            self.robust in ("loss", "step") and self.cross_validates
+            str(self.robust) in ("loss", "step") and self.cross_validates
         ):
             raise GamError(
                 f"robust={self.robust!r} does not apply. With method NCV or QNCV, it may be 'loss' "
@@ -61,7 +69,12 @@ class Method:
             )
 
     def require_suitable(self, family: Family) -> None:
-        if (self.name == "GCV" or self.correlated) and not family.ordinary:
+        if isinstance(family, CoxPH) and not self.marginal:
+            raise GamError(
+                f"{self.name} does not apply to cox.ph, whose likelihood is not a sum over rows. "
+                "Use method='REML'; or for NCV, the poisson family on gamncv.split_follow_up()."
+            )
+        if (self.name in ("GCV", "GACV", OWN) or self.correlated) and not family.ordinary:
             others = "'NCV' or 'REML'" if family.has_likelihood else "'NCV' or 'QNCV'"
             raise GamError(
                 f"{self.name} does not apply to the {family.name} family. Use method={others}."
@@ -82,7 +95,8 @@ class Method:
         if given and not self.correlated:
             raise GamError(
                 f"{self.name} does not use correlation=. Add method='GCCV', or leave it out and "
-                "use method='NCV' with nei=, which needs no model of the correlation."
+                "use method='NCV' with nei=, which needs no model of the correlation. REML and ML "
+                "take a structure to estimate, such as correlation='corAR1(form=~t)'."
             )
 
     @property
@@ -96,22 +110,37 @@ class Method:
     @property
     def marginal(self) -> bool:
         """Whether the score is a negative log marginal likelihood."""
-        return self.name in ("REML", "ML")
+        return self.name in ("REML", "ML", "P-REML", "P-ML")
 
-    def criterion(self, model: Model, problem: Problem, coordinates: Coordinates) -> Criterion:
+    def criterion(self, model: Model, problem: Problem) -> Criterion:
+        if self.name == OWN:
+            if self.own is None:
+                raise GamError("A saved model holds no criterion. Pass yours again as method=.")
+            return SuppliedCriterion(self.own, problem.coordinates)
         if self.cross_validates:
-            return self.ncv(model, problem, coordinates)
+            return self.ncv(model, problem)
         self.require_correlation(self.correlation is not None)
         if self.correlation is not None:
             return GCCV(self.name, self.gamma, self.correlation, model.memory)
-        if self.name == "GCV":
-            return (GCV if model.scale is None else UBRE)(self.gamma)
+        if self.name in ("GCV", "GACV"):
+            unknown = GCV if self.name == "GCV" else GACV
+            return (unknown if model.scale is None else UBRE)(self.gamma)
         likelihood = NegativeLogLikelihood(model.family, model.scale)
-        return (ML if self.name == "ML" else REML)(likelihood, self.gamma, coordinates.log_det)
+        kind = REML if self.name.endswith("REML") else ML
+        score = kind(likelihood, self.gamma, problem.coordinates.log_det)
+        by_pearson = self.name.startswith("P-") and model.family.ordinary and model.scale is None
+        return PearsonScale(score) if by_pearson else score
 
-    def ncv(self, model: Model, problem: Problem, coordinates: Coordinates) -> NCV:
+    def ncv(self, model: Model, problem: Problem) -> NCV:
         """As in mgcv, ordinary families score the deviance, and the others the likelihood."""
-        family, census = model.family, model.data.census
+        self.require_suitable(model.family)
+        if model.errors is not None:
+            raise GamError(
+                f"Rows cannot be left out of a fit with {model.errors.structure!r}, so it has no "
+                "cross-validated results. Compare such fits by their aic, or fit with "
+                "method='NCV' and nei= in place of correlation=."
+            )
+        family, counts = model.family, model.data.counts
         loss: WeightedLoss | NegativeLogLikelihood = NegativeLogLikelihood(family, model.scale)
         if family.ordinary or not family.has_likelihood:
             loss = WeightedLoss(family, 2.0 if family.ordinary else 1.0)
@@ -122,12 +151,14 @@ class Method:
             )
         else:
             held_out = (HeldOut if on_step or self.gamma == 1 else Stabilized)(loss, self.gamma)
-        memory = model.memory * model.data.shards.hosts / model.data.shards.count
+        memory = model.memory * model.data.partitions.hosts / model.data.partitions.count
+        leading = len(problem.layout.leading) if problem.layout else 0
+        shape = Shape(family.K, problem.penalty.p - leading, leading)
         return NCV(
-            plans=problem.rows.pieces.derive(Plan.of, family.K, problem.penalty.p, memory),
+            schedules=problem.data.partitions.derive(Schedule.of, shape, memory),
             held_out=held_out,
-            coverage=census.predicted / census.n,
-            require_data=partial(require_data, model, problem, coordinates),
+            coverage=counts.predicted / counts.n,
+            require_data=partial(require_data, model, problem),
             estimates_scale=not family.ordinary and model.scale is None,
-            neighbours=max(census.fold_sizes) if census.correlated else 0,
+            neighbours=max(counts.fold_sizes) if counts.correlated else 0,
         )

@@ -1,40 +1,166 @@
-"""Neighbourhood cross validation (Wood 2025), from matrix products and small solves."""
+"""Neighbourhood cross validation (Wood 2025), from matrix products and small solves.
+
+`FoldSteps` and `_score_and_derivatives` follow the equations of docs/method.md in order, and
+`NCV.partials` adds up their results. `fit.criterion.gradient` carries those on to log sp.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from gamncv.arrays import Array, Index
-from gamncv.criteria.held_out import HeldOut, Quadratic
-from gamncv.downdate.plan import Plan
-from gamncv.downdate.run import Run, Steps
-from gamncv.families.derivatives import Derivatives
-from gamncv.fitting.criterion import Criterion, Partials
-from gamncv.fitting.linalg import symmetric
-from gamncv.fitting.line import Stops
-from gamncv.fitting.newton import Fit
-from gamncv.fitting.observed import RowLoss
-from gamncv.fitting.problem import Problem, WeightedLoss
-from gamncv.fitting.rows import Chunk
-from gamncv.parts import Parts, add_up
+from gamncv.criteria.downdate import Batch, FoldSystems, Schedule
+from gamncv.criteria.reml import NegativeLogLikelihood
+from gamncv.data.table import Parts, add_up
+from gamncv.families.jet import Derivatives
+from gamncv.fit.criterion import Criterion, Partials, Surrogate
+from gamncv.fit.newton import Fit, Problem, WeightedLoss
+from gamncv.fit.rows import Chunk, RowLoss
+from gamncv.linalg.interface import HatMatrix, Symmetric
+
+
+class Contribution(NamedTuple):
+    """A sum over predicted rows, and its derivatives."""
+
+    value: float
+    delta: Array
+    eta: Array
+    theta: Array
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """s(eta + gamma delta), for a row loss s: a gamma above 1 lengthens the step."""
+
+    loss: WeightedLoss | NegativeLogLikelihood
+    gamma: float
+
+    def __call__(self, rows: Chunk, eta: Array, delta: Array, theta: Array) -> Contribution:
+        s = rows.expand(self.loss, eta + self.gamma * delta, theta, order=1)
+        return Contribution(s.value.sum(), self.gamma * s.g, s.g, s.in_theta(0).sum(axis=1))
+
+
+class Stabilized(HeldOut):
+    """gamma s(eta + delta) - (gamma - 1) s(eta): a gamma above 1 charges for the change in loss."""
+
+    def __call__(self, rows: Chunk, eta: Array, delta: Array, theta: Array) -> Contribution:
+        gamma = self.gamma
+        out, full = (rows.expand(self.loss, at, theta, order=1) for at in (eta + delta, eta))
+        return Contribution(
+            (gamma * out.value - (gamma - 1) * full.value).sum(),
+            gamma * out.g,
+            gamma * out.g - (gamma - 1) * full.g,
+            (gamma * out.in_theta(0) - (gamma - 1) * full.in_theta(0)).sum(axis=1),
+        )
+
+
+@dataclass(frozen=True)
+class Quadratic(HeldOut):
+    """s + gamma (s' delta + delta' s'' delta / 2) at eta: finite wherever the step may land.
+
+    That expands `Stabilized`. With `stretch` = gamma it expands `HeldOut` instead.
+    """
+
+    stretch: float = 1.0
+
+    def __call__(self, rows: Chunk, eta: Array, delta: Array, theta: Array) -> Contribution:
+        def expansion(value: Array, slope: Array, curvature: Array) -> Array:
+            bend = np.einsum("...abn,bn->...an", curvature, delta) * (self.stretch / 2)
+            return value + self.gamma * np.einsum("...an,an->...n", slope + bend, delta)
+
+        s = rows.expand(self.loss, eta, theta, order=3)
+        return Contribution(
+            expansion(s.value, s.g, s.W).sum(),
+            self.gamma * (s.g + self.stretch * np.einsum("abn,bn->an", s.W, delta)),
+            expansion(s.g, s.W, s.T),
+            expansion(*map(s.in_theta, range(3))).sum(axis=1),
+        )
+
 
 SINGULAR = 1e-7
 """A fold whose least pivot is within this of zero is examined for coefficients without data."""
+
+
+@dataclass(frozen=True)
+class FoldSteps:
+    """The Newton step that each fold of a batch takes from the full fit."""
+
+    eta: Array
+    L: Derivatives
+    """The fitted predictors of the batch's rows, and the loss's derivatives there."""
+    A: HatMatrix
+    M: FoldSystems
+    u: Any
+    delta: Array
+    """How far each entry's predictors move when its fold is dropped, (K, entries)."""
+
+    @classmethod
+    def of(cls, batch: Batch, chunk: Chunk, loss: WeightedLoss, fit: Fit, order: int = 2) -> Self:
+        eta = chunk.eta(fit.beta)
+        L = chunk.expand(loss, eta, fit.at.theta, order)
+        g, W = batch.by_entry(L.g), batch.by_entry(L.W)  # zero where a row is not dropped
+        A = fit.H.hat(chunk.X)  # A = X H^-1 X'
+        M = batch.factorize(A, W)  # M = I - W A
+        u, delta = M.solve(g)  # u = M^-1 g, and delta = A u
+        return cls(eta, L, A, M, u, delta)
+
+
+def _score_and_derivatives(
+    batch: Batch, chunk: Chunk, held_out: HeldOut, loss: WeightedLoss, fit: Fit, theta: Array
+) -> tuple[float, Array, Array, Symmetric, list[int]]:
+    """A batch's part of V, dV/d beta, dV/d theta and X'G X; and a fold that seems singular."""
+    # The step of each fold, and the loss of the rows that it predicts.
+    steps = FoldSteps.of(batch, chunk, loss, fit, order=3)
+    L, M, delta = steps.L, steps.M, steps.delta
+    predicted, row, n = batch.predicted, batch.row[batch.predicted], chunk.X.n
+    V = held_out(chunk[row], steps.eta[:, row], delta[:, predicted], theta)
+
+    # Back through the step: q = M^-1 r and v = A q, where r = dV/d delta.
+    r = np.zeros_like(delta)
+    r[:, predicted] = V.delta
+    q, v = M.solve(r)
+    XGX = M.gram(q, steps.u)  # G sums q u' over the folds
+
+    # The derivatives in the dropped rows' g and W are v and v delta'. Both depend on eta and theta.
+    v *= batch.dropped
+    d_g = batch.by_row(v, n)
+    d_eta = batch.by_row(V.eta, n, predicted) + np.einsum("abn,bn->an", L.W, d_g)
+    d_theta = V.theta.copy()
+    if not loss.family.quadratic:
+        d_W = batch.by_row(v[:, None] * delta, n)
+        d_eta += np.einsum("abcn,bcn->an", L.T, d_W)
+        d_theta[: L.q] += np.einsum("qan,an->q", L.in_theta(1), d_g)
+        d_theta[: L.q] += np.einsum("qabn,abn->q", L.in_theta(2), d_W)
+    singular = batch.folds[~(M.pivots > SINGULAR)][:1].tolist()
+    return V.value, chunk.X.adjoint(d_eta), d_theta, XGX, singular
+
+
+def _sums_over_folds(schedule: Schedule, every: int, *given: Any) -> Any:
+    if every == 1 or not len(schedule.own):
+        return schedule.total(_score_and_derivatives, *given)
+    some = range(0, len(schedule.own), every)
+    *sums, singular = add_up(
+        schedule.visit(schedule.own, _score_and_derivatives, *given, some=some)
+    )
+    return *(part * (len(schedule.own) / len(some)) for part in sums), singular
 
 
 @dataclass
 class NCV(Criterion):
     """The loss at each fold's predicted rows, one Newton step away from the full fit."""
 
-    plans: Parts[Plan]
+    schedules: Parts[Schedule]
     held_out: HeldOut
     coverage: float
     """How many times a row is predicted, on average."""
     require_data: Callable[[list[int | None]], None]
-    """Given a fold of each plan, or None, it raises if one leaves a coefficient without data."""
+    """Given a fold of each partition, or None, it raises if a coefficient is left without data."""
     estimates_scale: bool = False
     neighbours: float = 0.0
+    every: int = 1
+    """Above 1, the sums over folds are estimated from one batch in so many."""
 
     def __post_init__(self) -> None:
         self.name = "QNCV" if isinstance(self.held_out, Quadratic) else "NCV"
@@ -45,111 +171,75 @@ class NCV(Criterion):
             )
 
     def partials(self, problem: Problem, fit: Fit, theta: Array) -> Partials | None:
-        P = fit.H.inverse
-        shares = self.plans.each(Plan.total, _share, self.held_out, problem.loss, fit, theta)
-        value, d_beta, d_theta, Omega, singular = add_up(shares)
+        given = self.held_out, problem.loss, fit, theta
+        sums: list[Any] = self.schedules.each(_sums_over_folds, self.every, *given)
+        value, d_beta, d_theta, XGX, singular = add_up(sums)
         if singular:
-            self.require_data([share[-1][0] if share and share[-1] else None for share in shares])
-        if not np.isfinite(value + Omega.sum()):
+            self.require_data([next(iter(part[-1]), None) if part else None for part in sums])
+        if not np.isfinite(value + XGX.diagonal().sum()):
             return None
+        d_H = fit.H.hat_sandwich(XGX) * -1.0  # dV/dH = -H^-1 X'G X H^-1
+
+        # Most of V is a multiple of the fit's own loss L, which the search treats apart.
         loss = self.held_out.loss
         if isinstance(loss, WeightedLoss):
             d_loss, unit = loss.factor * self.coverage, loss.factor * problem.rough_scale(fit.at)
         else:
             d_loss, unit = self.coverage / loss.phi(theta), 1.0
-        d_beta -= d_loss * fit.at.gradient
-        d_H = -P @ symmetric(Omega) @ P
-        return Partials(value, unit, d_loss, theta=d_theta, beta=d_beta, H=d_H)
+        # In a sample of the folds, the small remainder would be lost in noise.
+        d_beta = d_beta - d_loss * fit.at.gradient if self.every == 1 else 0.0
+        return Partials(value, unit, d_loss, theta=d_theta, beta=d_beta, H=d_H, meat=XGX)
 
-    def sketch(
-        self, problem: Problem, fit: Fit, theta: Array, V: Partials
-    ) -> Callable[[Stops], Array]:
-        """To first order in the steps, NCV is the fit's own loss plus tr(Omega H^-1)."""
-        H = fit.at.hessian + fit.S
-        Omega = -H @ V.H @ H
-        return lambda stops: V.loss * stops.loss + stops.trace(Omega)
+    def surrogate(self, problem: Problem, fit: Fit, theta: Array, V: Partials) -> Surrogate:
+        """To first order in the steps, NCV is the fit's own loss plus tr(X'G X H^-1)."""
+        XGX = V.meat
+        assert XGX is not None
+        return lambda path: V.loss * path.loss + path.change_in_trace(XGX)
+
+    def on_sample(self) -> Self:
+        return replace(self, every=10)
 
     def indefinite_folds(self, problem: Problem, fit: Fit) -> int:
         if problem.quadratic:  # what is left of a sum of squares cannot be negative
             return 0
-        return add_up(self.plans.each(Plan.total, _indefinite, problem.loss, fit))
+        return add_up(self.schedules.each(Schedule.total, _indefinite, problem.loss, fit))
 
     def by_fold(self, problem: Problem, fit: Fit, score: RowLoss) -> Array:
-        """Each fold's sum of `score` over the rows that it predicts, if they are in one piece."""
-        (runs,) = self.plans.each(
-            lambda plan: list(plan.visit(plan.own, _fold_scores, score, problem.loss, fit))
-        )
-        folds, values, pivots = map(np.concatenate, zip(*runs, strict=True))
+        """Each fold's sum of `score` over the rows that it predicts, for data in memory."""
+        (batches,) = self.schedules.each(Schedule.collect, _fold_scores, score, problem.loss, fit)
+        folds, values, pivots = (np.concatenate([part[j] for part in batches]) for j in range(3))
         if not pivots.min() > SINGULAR:
             self.require_data([int(folds[pivots.argmin()])])
         return values[np.argsort(folds)]
 
 
-def held_out_predictors(plan: Plan, loss: WeightedLoss, fit: Fit) -> Array:
+def held_out_predictors(schedule: Schedule, loss: WeightedLoss, fit: Fit) -> Array:
     """Each row's cross-validated predictors, (K, n): their mean if several folds predict it."""
-    total, count = np.zeros(plan.piece.offset.shape), np.zeros(plan.piece.table.n, np.int32)
-    for runs in plan.own, plan.halo:
-        for rows, eta in plan.visit(runs, _held_out, loss, fit):
-            for k in range(len(total)):
-                np.add.at(total[k], rows, eta[k])
-            np.add.at(count, rows, np.int32(1))
+    total = np.zeros(schedule.partition.offset.shape)
+    count = np.zeros(len(schedule.partition.w), np.int32)
+    for rows, eta in schedule.visit(schedule.own, _held_out, loss, fit):
+        for k in range(len(total)):
+            np.add.at(total[k], rows, eta[k])
+        np.add.at(count, rows, np.int32(1))
     total[:, count == 0] = np.nan
     total /= np.maximum(count, 1)
     return total
 
 
-def newton_steps(
-    run: Run, chunk: Chunk, loss: WeightedLoss, fit: Fit, order: int
-) -> tuple[Array, Derivatives, Steps]:
-    """The fitted predictors, the loss's derivatives there, and the step that each fold takes."""
-    eta = chunk.eta(fit.beta)
-    L = chunk.observed.expand(loss, eta, fit.at.theta, order)
-    return eta, L, run.solve(chunk.X, fit.H, run.by_seat(L.g), run.by_seat(L.W))
-
-
-def _held_out(run: Run, chunk: Chunk, loss: WeightedLoss, fit: Fit) -> tuple[Index, Array]:
-    eta, _, steps = newton_steps(run, chunk, loss, fit, order=2)
-    row = run.row[run.predicted]
-    moved = eta[:, row] + steps.delta[:, run.predicted]
-    return run.positions()[row], moved
+def _held_out(batch: Batch, chunk: Chunk, loss: WeightedLoss, fit: Fit) -> tuple[Index, Array]:
+    steps, row = FoldSteps.of(batch, chunk, loss, fit), batch.row[batch.predicted]
+    return batch.positions()[row], steps.eta[:, row] + steps.delta[:, batch.predicted]
 
 
 def _fold_scores(
-    run: Run, chunk: Chunk, score: RowLoss, loss: WeightedLoss, fit: Fit
+    batch: Batch, chunk: Chunk, score: RowLoss, loss: WeightedLoss, fit: Fit
 ) -> tuple[Index, Array, Array]:
-    eta, _, steps = newton_steps(run, chunk, loss, fit, order=2)
-    row = run.row[run.predicted]
-    rows, moved = chunk.observed[row], eta[:, row] + steps.delta[:, run.predicted]
-    values = np.asarray(score(rows.y, rows.w, moved, fit.at.theta))
-    totals = np.bincount(run.seat_folds()[run.predicted], values, len(run.folds))
-    return run.folds, totals, steps.pivots
+    steps, row = FoldSteps.of(batch, chunk, loss, fit), batch.row[batch.predicted]
+    moved = steps.eta[:, row] + steps.delta[:, batch.predicted]
+    values = np.asarray(score(chunk.y[row], chunk.w[row], moved, fit.at.theta))
+    totals = np.bincount(batch.entry_folds()[batch.predicted], values, len(batch.folds))
+    return batch.folds, totals, steps.M.pivots
 
 
-def _indefinite(run: Run, chunk: Chunk, loss: WeightedLoss, fit: Fit) -> int:
-    return int(newton_steps(run, chunk, loss, fit, order=2)[2].indefinite().sum())
-
-
-def _share(
-    run: Run, chunk: Chunk, held_out: HeldOut, loss: WeightedLoss, fit: Fit, theta: Array
-) -> tuple[float, Array, Array, Array, list[int]]:
-    """One run's share of V, of its derivatives in beta and theta, and of Omega; and a fold that
-    seems singular, if it has one."""
-    eta, L, steps = newton_steps(run, chunk, loss, fit, order=3)
-    seats, row, n = run.predicted, run.row[run.predicted], chunk.X.n
-    V = held_out(chunk.observed[row], eta[:, row], steps.delta[:, seats], theta)
-
-    # Back through the step, to the g and W of the dropped rows, and on to eta and theta.
-    r = np.zeros_like(steps.delta)
-    r[:, seats] = V.delta
-    v, Omega = steps.adjoint(r)
-    v *= run.dropped
-    d_g = run.by_row(v, n)
-    d_eta = run.by_row(V.eta, n, seats) + np.einsum("abn,bn->an", L.W, d_g)
-    d_theta = V.theta.copy()
-    if not loss.family.quadratic:
-        d_W = run.by_row(v[:, None] * steps.delta, n)
-        d_eta += np.einsum("abcn,bcn->an", L.T, d_W)
-        d_theta[: L.q] += np.einsum("qan,an->q", L.in_theta(1), d_g)
-        d_theta[: L.q] += np.einsum("qabn,abn->q", L.in_theta(2), d_W)
-    singular = run.folds[~(steps.pivots > SINGULAR)][:1].tolist()
-    return V.value, chunk.X.adjoint(d_eta), d_theta, Omega, singular
+def _indefinite(batch: Batch, chunk: Chunk, loss: WeightedLoss, fit: Fit) -> int:
+    return int(FoldSteps.of(batch, chunk, loss, fit).M.indefinite().sum())

@@ -1,20 +1,34 @@
-"""The Laplace approximation to the marginal likelihood, restricted or not."""
+"""REML and ML: the Laplace approximation to the marginal likelihood, restricted or not."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gamncv.arrays import Array
-from gamncv.criteria.likelihood import NegativeLogLikelihood
+from gamncv.criteria.gcv import pearson
 from gamncv.families import Family
+from gamncv.families.base import Values
 from gamncv.families.jet import Value
-from gamncv.fitting.criterion import Criterion, Partials
-from gamncv.fitting.linalg import Cholesky
-from gamncv.fitting.line import Stops
-from gamncv.fitting.newton import Fit
-from gamncv.fitting.problem import Problem
-from gamncv.fitting.rows import Chunk
+from gamncv.fit.cox import PartialLikelihood
+from gamncv.fit.criterion import Criterion, Partials, Surrogate
+from gamncv.fit.newton import Fit, Problem
+from gamncv.fit.rows import Chunk
+from gamncv.fit.surrogate import PathPoints
+from gamncv.linalg.interface import Symmetric
+
+
+@dataclass(frozen=True)
+class NegativeLogLikelihood:
+    family: Family
+    scale: float | None
+    """If None, log phi is the last entry of theta."""
+
+    def phi(self, theta: Values) -> Value:
+        return np.exp(theta[-1]) if self.scale is None else self.scale
+
+    def __call__(self, y: Array, w: Array, eta: Values, theta: Values) -> Value:
+        phi = self.phi(theta)
+        return self.family.loss(y, eta, theta) * (w / phi) - self.family.constant(y, w, theta, phi)
 
 
 @dataclass
@@ -37,7 +51,7 @@ class REML(Criterion):
 
     def partials(self, problem: Problem, fit: Fit, theta: Array) -> Partials | None:
         gamma, penalty, M = self.gamma, problem.penalty, self._integrated(problem)
-        roughness = fit.sp * (penalty.times(fit.beta) @ fit.beta) / 2
+        roughness = penalty.slopes(fit.sp, fit.beta) @ fit.beta / 2
         phi = self._phi(problem, fit, theta, fit.at.value + roughness.sum())
         misfit, d_theta = self._misfit(problem, fit, theta, phi)
         log_S, d_log_S = penalty.log_det(fit.sp)
@@ -50,28 +64,30 @@ class REML(Criterion):
         if self.estimates_scale:
             d_theta[-1] -= roughness.sum() / (phi * gamma) + M / 2
         d_rho = roughness / (phi * gamma) - d_log_S / 2
-        return Partials(value, unit=1.0, rho=d_rho, theta=d_theta, H=d_log_H / 2)
+        return Partials(value, unit=1.0, rho=d_rho, theta=d_theta, H=d_log_H * 0.5)
 
-    def sketch(
-        self, problem: Problem, fit: Fit, theta: Array, V: Partials
-    ) -> Callable[[Stops], Array]:
-        def score(stops: Stops) -> Array:
-            loss = stops.penalized_loss
+    def surrogate(self, problem: Problem, fit: Fit, theta: Array, V: Partials) -> Surrogate:
+        def score(path: PathPoints) -> Array:
+            loss = path.penalized_loss
             phi = self._phi(problem, fit, theta, loss)
-            return loss / (phi * self.gamma) + (self._df(problem) * np.log(phi) + stops.log_det) / 2
+            return loss / (phi * self.gamma) + (self._df(problem) * np.log(phi) + path.log_det) / 2
 
         return score
+
+    def scale(self, problem: Problem, fit: Fit, theta: Array) -> float:
+        """The score's own estimate of phi."""
+        return float(self._phi(problem, fit, theta, fit.at.value + fit.beta @ fit.S @ fit.beta / 2))
 
     def _integrated(self, problem: Problem) -> int:
         """How many unpenalized coefficients are integrated out."""
         return problem.penalty.null_dim
 
-    def _log_det(self, problem: Problem, fit: Fit) -> tuple[float, Array]:
+    def _log_det(self, problem: Problem, fit: Fit) -> tuple[float, Symmetric]:
         """log|H| and its derivative in H."""
-        return fit.H.log_det - 2 * self.log_jacobian, fit.H.inverse
+        return fit.H.log_det - 2 * self.log_jacobian, fit.H.selected_inverse
 
     def _df(self, problem: Problem) -> float:
-        return problem.rows.n / self.gamma - self._integrated(problem)
+        return problem.data.n / self.gamma - self._integrated(problem)
 
     def _phi(self, problem: Problem, fit: Fit, theta: Array, penalized_loss: Value) -> Value:
         """For least squares, the phi that minimizes the score is known, and need not be sought."""
@@ -82,45 +98,58 @@ class REML(Criterion):
 
     def _misfit(self, problem: Problem, fit: Fit, theta: Array, phi: float) -> tuple[float, Array]:
         """-l and its derivative in theta."""
-        if not problem.quadratic:
-            return problem.rows.total(_misfit, self.loss, fit.beta, theta)
+        if isinstance(problem, PartialLikelihood):
+            return fit.at.value, np.zeros(0)
+        if not problem.quadratic or self.estimates_scale:
+            return problem.data.total(_misfit, self.loss, fit.beta, theta)
         # For least squares, -l = L / phi + (n / 2) log phi + a constant that is summed once.
         if self._constant is None:
-            self._constant = -problem.rows.total(_constant, problem.family)
-        return fit.at.value / phi + problem.rows.n / 2 * np.log(phi) + self._constant, np.zeros(0)
+            self._constant = problem.log_det_errors / 2
+            self._constant -= problem.data.total(_constant, problem.family)
+        return fit.at.value / phi + problem.data.n / 2 * np.log(phi) + self._constant, np.zeros(0)
 
 
 class ML(REML):
-    """REML with M = 0 and H's penalized block in place of H: the rest are not integrated out.
-
-    By Schur's complement, that block's determinant is |H| times that of H^-1's other block.
-    """
+    """REML with M = 0 and H's penalized block in place of H: the rest are not integrated out."""
 
     name = "ML"
 
-    def sketch(
-        self, problem: Problem, fit: Fit, theta: Array, V: Partials
-    ) -> Callable[[Stops], Array]:
-        restricted, free = super().sketch(problem, fit, theta, V), ~problem.penalty.penalized
-        return lambda stops: restricted(stops) + np.linalg.slogdet(stops.inverse(free))[1] / 2
+    def surrogate(self, problem: Problem, fit: Fit, theta: Array, V: Partials) -> Surrogate:
+        restricted, free = super().surrogate(problem, fit, theta, V), ~problem.penalty.penalized
+        return lambda path: restricted(path) + np.linalg.slogdet(path.inverse(free))[1] / 2
 
     def _integrated(self, problem: Problem) -> int:
         return 0
 
-    def _log_det(self, problem: Problem, fit: Fit) -> tuple[float, Array]:
-        P, free = fit.H.inverse, ~problem.penalty.penalized
-        if not free.any():
-            return fit.H.log_det, P
-        other = Cholesky.of_nearest(P[np.ix_(free, free)])
-        return fit.H.log_det + other.log_det, P - P[:, free] @ other.solve(P[free])
+    def _log_det(self, problem: Problem, fit: Fit) -> tuple[float, Symmetric]:
+        return fit.H.block_log_det(problem.penalty.penalized)
+
+
+@dataclass
+class PearsonScale(Criterion):
+    """mgcv's P-REML and P-ML: the score at Pearson's estimate of phi, instead of at its best."""
+
+    score: REML
+
+    def __post_init__(self) -> None:
+        self.name, self.log_jacobian = f"P-{self.score.name}", self.score.log_jacobian
+        self.score.estimates_scale = True
+
+    def partials(self, problem: Problem, fit: Fit, theta: Array) -> Partials | None:
+        squares, slope = problem.data.total(pearson, problem.family, fit.beta)
+        phi = max(squares, fit.at.rounding) / (problem.data.n - problem.penalty.null_dim)
+        V = self.score.partials(problem, fit, np.log([phi]))
+        return V and replace(
+            V, theta=0.0, beta=np.sum(V.theta) * slope / max(squares, fit.at.rounding)
+        )
 
 
 def _constant(chunk: Chunk, family: Family) -> float:
-    return float(np.sum(family.constant(chunk.observed.y, chunk.observed.w, np.zeros(0), 1.0)))
+    return float(np.sum(family.constant(chunk.y, chunk.w, np.zeros(0), 1.0)))
 
 
 def _misfit(
     chunk: Chunk, loss: NegativeLogLikelihood, beta: Array, theta: Array
 ) -> tuple[float, Array]:
-    expansion = chunk.observed.expand(loss, chunk.eta(beta), theta, order=min(len(theta), 1))
+    expansion = chunk.expand(loss, chunk.eta(beta), theta, order=min(len(theta), 1))
     return float(expansion.value.sum()), expansion.in_theta(0).sum(axis=1)

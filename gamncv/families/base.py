@@ -11,7 +11,6 @@ functions are plain NumPy, and are differentiated by running them on jets.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from math import isfinite
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self, TypeAlias
 
@@ -22,15 +21,59 @@ from gamncv.arrays import Array, Mask
 from gamncv.errors import DataError, GamError
 from gamncv.families.distributions import Distribution
 from gamncv.families.jet import Value
-from gamncv.families.links import LINKS, Link, start_on
+from gamncv.families.links import LINKS, Link, is_power, start_on
 
 Values: TypeAlias = Sequence[Value] | Array
 Start: TypeAlias = tuple[Values, Values]
 
+LARGEST = float(np.finfo(float).max)
+VANISHED = 1e-9
+"""A spread of this share of the response's, or less, is as good as none."""
+
+
+class RangeError(DataError):
+    """Some responses are not values that the family can take."""
+
+    def __init__(self, need: str, bad: Array, total: int, remedy: str) -> None:
+        super().__init__(need, bad, total, remedy)
+        self.need, self.bad, self.total, self.remedy = need, bad, total, remedy
+
+    def __str__(self) -> str:
+        shown = ", ".join(f"{x:.15g}" for x in pd.unique(self.bad)[:4])
+        return (
+            f"{self.need}, but {len(self.bad)} of {self.total} rows are not (such as {shown}). "
+            f"{self.remedy}"
+        )
+
+
+class RowError(DataError):
+    """The first of some rows is at fault. Whoever knows the rows' labels can name it."""
+
+    def __init__(self, fault: str, bad: Mask, remedy: str) -> None:
+        super().__init__(fault, bad, remedy)
+        self.fault, self.bad, self.remedy = fault, bad, remedy
+
+    def naming(self, row: Any) -> str:
+        others = int(self.bad.sum()) - 1
+        return f"{self.fault} in row {row}{f', or in {others} more' * (others > 0)}. {self.remedy}"
+
+    def __str__(self) -> str:
+        return self.naming(f"number {self.bad.argmax() + 1}")
+
 
 class Family(ABC):
-    """The base of all families.
+    """The base class of all families.
 
+    A subclass has a `name`, and the members `link_names`, `start`, `loss` and `mean`. The loss is a
+    row's negative log likelihood, written with NumPy, and its derivatives are found automatically.
+    The manual has a guide to writing a family.
+
+    See Also
+    --------
+    Loss : A family from a loss function alone.
+
+    Examples
+    --------
     >>> from gamncv import families
     >>> isinstance(families.Poisson(), Family), families.GEV().K
     (True, 3)
@@ -53,6 +96,9 @@ class Family(ABC):
 
     discrete: ClassVar[bool] = False
     """Whether the response takes whole values, so that a predictor can separate them."""
+
+    one_mean: ClassVar[bool] = True
+    """If not, the family has a method `residuals`, and there is no R squared."""
 
     @property
     @abstractmethod
@@ -118,6 +164,17 @@ class Family(ABC):
         """The family's own parameters, on their natural scale."""
         return {}
 
+    def harmless_limit(self, j: int, upwards: bool) -> bool:
+        """Whether the model stays sound as theta[j] goes to infinity, or to minus infinity."""
+        return False
+
+    def vanished_spread(self, eta: Array, size: float) -> Mask:
+        """The rows at which a predictor has taken the spread to its lower limit.
+
+        `size` is the standard deviation of the response.
+        """
+        return np.zeros(eta.shape[1], bool)
+
     def guess(self, y: Array, constant: Array) -> Array:
         """The predictors (K, n) that a fit starts near, given the constant from `start`."""
         return np.broadcast_to(constant[:, None], (len(constant), len(y)))
@@ -135,10 +192,13 @@ class Family(ABC):
         if isinstance(y, pd.Categorical):
             raise DataError(
                 f"The response is a factor or text, but the {self.name} family needs numbers. "
+                f"Its {len(y)} rows hold {some_levels(y)}. "
                 "Convert it, or choose a family for categories, such as binomial."
             )
         if y.ndim > 1:
-            raise DataError(f"cbind() suits a binomial response. Give {self.name} one column.")
+            raise DataError(
+                f"cbind() suits a binomial or a censored response. Give {self.name} one column."
+            )
         self.check(y[w > 0])
         return y, w
 
@@ -150,38 +210,49 @@ class Family(ABC):
         return len(self.link_names)
 
     @property
+    def means(self) -> int:
+        """How many of the predictors, from the first on, are constant in the null model."""
+        return self.K if self.discrete else 1
+
+    @property
     def quadratic(self) -> bool:
         """Whether the loss is least squares in eta, so that one pass over the rows serves."""
         return False
 
     def require(self, y: Array, valid: Mask, wanted: str, remedy: str) -> None:
         if not valid.all():
-            bad = y[~valid]
-            raise DataError(
-                f"The {self.name} family needs a response that is {wanted}, but {len(bad)} of "
-                f"{len(y)} rows are not (the first is {bad[0]:g}). {remedy}"
-            )
+            need = f"The {self.name} family needs a response that is {wanted}"
+            raise RangeError(need, y[~valid], len(y), remedy)
 
     def require_numbers(self, name: str, value: Any, count: int) -> None:
         """`value` may be None, for the default."""
         if value is None:
             return
-        numbers = list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
-        if len(numbers) != count or not all(isinstance(x, Real) and isfinite(x) for x in numbers):
+        numbers = as_list(value)
+        if len(numbers) != count or not all(map(_is_number, numbers)):
             wanted = "a number" if count == 1 else f"{count} numbers"
             raise GamError(f"The {self.name} family's {name} must be {wanted}, not {value!r}.")
+
+    def _settle_numbers(self, name: str, count: int) -> None:
+        """Check an attribute, and make it a plain number or a tuple of them, whatever held it."""
+        self.require_numbers(name, value := getattr(self, name), count)
+        if value is not None:
+            numbers = [x if isinstance(x, int) else float(x) for x in as_list(value)]
+            vars(self)[name] = numbers[0] if count == 1 else tuple(numbers)
 
     def require_between(
         self, name: str, value: Any, low: float, high: float, whole: bool = False
     ) -> None:
-        if not (isinstance(value, Integral if whole else Real) and low < float(value) < high):
+        fits = _is_number(value) and (isinstance(value, Integral) or not whole)
+        if not (fits and low < float(value) < high):
             raise GamError(
                 f"The {self.name} family's {name} must be a {'whole ' * whole}number between "
                 f"{round(low, 9):g} and {high:g}, not {value!r}."
             )
 
     def require_link(self, link: str, allowed: Sequence[str]) -> None:
-        if link not in allowed:
+        power = isinstance(link, str) and "sqrt" in allowed and is_power(link)
+        if not (power or (isinstance(link, str) and link in allowed)):
             raise GamError(
                 f"The {self.name} family has no link {link!r}. Use one of: {', '.join(allowed)}."
             )
@@ -232,3 +303,23 @@ class MultiFamily(Family):
     @property
     def link_names(self) -> tuple[str, ...]:
         return self.link
+
+
+def as_list(value: Any) -> list[Any]:
+    """The entries of an argument that may be one value or several."""
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def some_levels(y: pd.Categorical, most: int = 6) -> str:
+    more = len(y.categories) - most
+    shown = ", ".join(repr(str(level)) for level in y.categories[:most])
+    return shown + f" and {more} more" * (more > 0)
+
+
+def _is_number(value: Any) -> bool:
+    """Whether it is finite as a float, which a huge integer is not."""
+    return (
+        isinstance(value, Real)
+        and abs(value if isinstance(value, int) else float(value)) <= LARGEST
+    )

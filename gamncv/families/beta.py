@@ -9,17 +9,30 @@ from scipy.special import digamma, expit, gammaln, logit, zeta
 from gamncv.arrays import Array
 from gamncv.errors import warn
 from gamncv.families.base import MeanFamily, Start, Values
-from gamncv.families.derivatives import Derivatives
 from gamncv.families.distributions import Distribution, stats
-from gamncv.families.jet import Value
+from gamncv.families.jet import Derivatives, Value
 
 
 @dataclass(frozen=True)
 class Beta(MeanFamily):
-    """mgcv's `betar`: y ~ Beta(mu theta, (1 - mu) theta), after clipping to [eps, 1 - eps].
+    """Proportions with the distribution Beta(mu theta, (1 - mu) theta): mgcv's `betar`.
 
-    A positive `theta` is fixed; otherwise log theta is estimated, from -theta.
+    Parameters
+    ----------
+    theta : float, optional
+        The precision. By default it is estimated. A positive value fixes it, and a negative one is
+        minus the value to start from.
+    link : str, default "logit"
+        The link function.
+    eps : float, default 2.220446049250313e-14
+        Responses are moved to at least this far from 0 and 1.
 
+    See Also
+    --------
+    Binomial : Proportions of a known number of trials.
+
+    Examples
+    --------
     >>> Beta(theta=12).parameters([])
     {'theta': 12.0}
     """
@@ -33,7 +46,7 @@ class Beta(MeanFamily):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_numbers("theta", self.theta, 1)
+        self._settle_numbers("theta", 1)
         self.require_between("eps", self.eps, 0, 0.5)
 
     @property

@@ -14,7 +14,7 @@ from scipy.special import log_expit, logit
 
 from gamncv.arrays import Array
 from gamncv.errors import DataError, GamError
-from gamncv.families.base import Family, Start, Values
+from gamncv.families.base import Family, Start, Values, as_list, some_levels
 from gamncv.families.distributions import Categories, Distribution
 from gamncv.families.jet import Value
 
@@ -68,15 +68,17 @@ class Categorical(Family):
 
     def adapted(self, y: Any) -> Self:
         if isinstance(y, pd.Categorical):
-            levels = tuple(map(str, y.categories))
+            levels, held = tuple(map(str, y.categories)), some_levels(y)
         else:
+            held = f"values from {y.min():g} to {y.max():g}, counted from {self.first}"
             count = self.count or int(min(y.max(), MAX_CATEGORIES + 1)) - self.first + 1
             levels = tuple(str(self.first + j) for j in range(count))
         if len(levels) != (self.count or len(levels)) or not 2 <= len(levels) <= MAX_CATEGORIES:
             wanted = self.count or f"2 to {MAX_CATEGORIES}"
             raise DataError(
                 f"The {self.name} family needs {wanted} categories, "
-                f"but the response has {len(levels)}. Check the response and the family's size."
+                f"but the response has {len(levels)}: {held}. "
+                "Check the response and the family's size."
             )
         adapted = copy.copy(self)
         vars(adapted).update(levels=levels)
@@ -94,11 +96,28 @@ class Categorical(Family):
 
 @dataclass(frozen=True)
 class Ordinal(Categorical):
-    """mgcv's `ocat`: y in 1..R, with Pr(y <= j) = logistic(alpha_j - eta) and alpha_1 = -1.
+    """Ordered categories, with Pr(y <= j) = logistic(alpha_j - eta): mgcv's `ocat`.
 
-    The logs of the R - 2 gaps between cut points are estimated. A positive `theta` fixes the
-    gaps, and a negative one is minus the gaps to start from.
+    The response is an ordered factor, or a whole number from 1 to R. The first cut point is -1.
 
+    Parameters
+    ----------
+    theta : list of float, optional
+        The R - 2 gaps between the cut points. By default they are estimated. Positive values fix
+        them, and negative ones are minus the values to start from.
+    link : {"identity"}, default "identity"
+        The link function.
+    R : int, optional
+        The number of categories.
+    levels : tuple of str, default ()
+        The names of the categories, which a fit takes from the response.
+
+    See Also
+    --------
+    Multinomial : Categories without an order.
+
+    Examples
+    --------
     >>> Ordinal(theta=[2]).parameters([])
     {'cut1': -1.0, 'cut2': 1.0}
     """
@@ -115,7 +134,7 @@ class Ordinal(Categorical):
         if self.R is not None:
             self.require_between("R", self.R, 1, MAX_CATEGORIES + 1, whole=True)
         if self.theta is not None:
-            self.require_numbers("theta", self.theta, (self.R or np.size(self.theta) + 2) - 2)
+            self.require_numbers("theta", self.theta, (self.R or len(as_list(self.theta)) + 2) - 2)
             object.__setattr__(self, "theta", tuple(map(float, np.ravel(self.theta))))
             if not np.all(self.theta):
                 raise GamError("ocat's theta holds the gaps between cut points, so none may be 0.")
@@ -156,7 +175,8 @@ class Ordinal(Categorical):
     def adapted(self, y: Any) -> Self:
         if isinstance(y, pd.Categorical) and not y.ordered:
             raise DataError(
-                "ocat needs ordered categories, but the response is text or an unordered factor. "
+                "ocat needs ordered categories, but the response is text or an unordered factor, "
+                f"with the levels {some_levels(y)}. "
                 "Write ordered(y, levels=c(...)), or number the categories from 1."
             )
         return super().adapted(y)
@@ -172,8 +192,21 @@ class Ordinal(Categorical):
 
 @dataclass(frozen=True, init=False)
 class Multinomial(Categorical):
-    """mgcv's `multinom`: y in 0..K, with Pr(y = j) proportional to exp(eta_j) and eta_0 = 0.
+    """Unordered categories, with Pr(y = j) proportional to exp(eta_j): mgcv's `multinom`.
 
+    The response is a factor, or a whole number from 0 to K. The first category has eta_0 = 0.
+
+    Parameters
+    ----------
+    K : int, optional
+        The number of linear predictors, which is one less than the number of categories.
+
+    See Also
+    --------
+    Ordinal : Ordered categories.
+
+    Examples
+    --------
     >>> Multinomial(K=2).link_names
     ('identity', 'identity')
     """

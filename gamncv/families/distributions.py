@@ -117,18 +117,38 @@ class SinhArcsinh(ByInversion):
 
 
 @dataclass(frozen=True)
+class BoxCox(ByInversion):
+    """(y^power - 1) / power is normal. Any mass beyond its range lies at 0 or at infinity."""
+
+    mu: Array
+    sigma: Array
+    power: float
+
+    def cdf(self, y: Array) -> Array:
+        z = (special.boxcox(np.maximum(y, 0), self.power) - self.mu) / self.sigma
+        return np.where(y < 0, 0, np.where(y == np.inf, 1, special.ndtr(z)))
+
+    def ppf(self, p: Array) -> Array:
+        z = self.mu + self.sigma * special.ndtri(p)
+        beyond = 0 if self.power > 0 else np.inf
+        return np.where(self.power * z > -1, special.inv_boxcox(z, self.power), beyond)
+
+
+@dataclass(frozen=True)
 class CompoundPoisson:
     """The sum of a Poisson number of gamma variables: Tweedie's distribution."""
 
     rate: Array
-    shape: float
+    shape: Array | float
     scale: Array
 
     def cdf(self, y: Array) -> Array:
         spread = 7 * np.sqrt(self.rate) + 4  # the Poisson mass beyond this is below 1e-10
         first = np.maximum(np.floor(self.rate - spread), 1)
         total, ratio = np.exp(-self.rate), np.maximum(y, 0) / self.scale
-        for extra in range(int(np.max(self.rate + spread - first, initial=0)) + 2):
+        for extra in range(
+            int(np.fmax.reduce(np.ravel(self.rate + spread - first), initial=0)) + 2
+        ):
             j = first + extra
             chance = np.exp(special.xlogy(j, self.rate) - self.rate - special.gammaln(j + 1))
             total = total + chance * special.gammainc(j * self.shape, ratio)
@@ -141,4 +161,5 @@ class CompoundPoisson:
         return invert(self.cdf, p, np.zeros_like(high), high, whole=False)
 
     def rvs(self, *, size: tuple[int, ...], random_state: np.random.Generator) -> Array:
-        return random_state.gamma(random_state.poisson(self.rate, size) * self.shape, self.scale)
+        count = random_state.poisson(np.nan_to_num(self.rate), size)  # a row may have no weight
+        return random_state.gamma(count * self.shape, self.scale)

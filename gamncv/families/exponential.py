@@ -1,4 +1,4 @@
-"""Exponential families, whose loss is half the unit deviance."""
+"""Exponential families and their quasi-likelihood versions."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -9,12 +9,11 @@ import pandas as pd
 from scipy.special import gammaln, xlogy
 
 from gamncv.arrays import Array
-from gamncv.errors import DataError, warn
-from gamncv.families.base import MeanFamily, Start, Values
-from gamncv.families.derivatives import Derivatives
+from gamncv.errors import DataError, GamError, warn
+from gamncv.families.base import Family, MeanFamily, Start, Values, some_levels
 from gamncv.families.distributions import Distribution, Proportion, stats
-from gamncv.families.functions import LOG_2PI
-from gamncv.families.jet import Value
+from gamncv.families.jet import LOG_2PI, Derivatives, Value
+from gamncv.families.links import LINKS
 
 
 class Exponential(MeanFamily):
@@ -52,8 +51,20 @@ class Exponential(MeanFamily):
 
 @dataclass(frozen=True)
 class Gaussian(Exponential):
-    """Normal errors: V(mu) = 1.
+    """Normal errors of constant variance.
 
+    Parameters
+    ----------
+    link : {"identity", "log", "inverse", "sqrt"}, default "identity"
+        The link function.
+
+    See Also
+    --------
+    GaussianLSS : A variance that depends on covariates.
+    ScaledT : Heavy tails.
+
+    Examples
+    --------
     >>> Gaussian(link="log").link
     'log'
     """
@@ -88,8 +99,19 @@ class Gaussian(Exponential):
 
 @dataclass(frozen=True)
 class Poisson(Exponential):
-    """Counts: V(mu) = mu.
+    """Counts whose variance equals their mean.
 
+    Parameters
+    ----------
+    link : {"log", "identity", "sqrt"}, default "log"
+        The link function.
+
+    See Also
+    --------
+    NegativeBinomial : Overdispersed counts.
+
+    Examples
+    --------
     >>> Poisson().link
     'log'
     """
@@ -129,6 +151,17 @@ class Poisson(Exponential):
 class Gamma(Exponential):
     """Positive responses with a constant coefficient of variation: V(mu) = mu².
 
+    Parameters
+    ----------
+    link : {"inverse", "log", "identity", "sqrt"}, default "inverse"
+        The link function. The log is the usual choice.
+
+    See Also
+    --------
+    GammaLSS : A shape that depends on covariates.
+
+    Examples
+    --------
     >>> Gamma().link
     'inverse'
     """
@@ -155,9 +188,6 @@ class Gamma(Exponential):
     def canonical(self, eta: Values, theta: Values) -> Value:
         return -np.exp(-self.g.log(eta[0]))
 
-    def aic_log_likelihood(self, y: Array, w: Array, eta: Array, theta: Array, phi: float) -> float:
-        return w @ (self.constant(y, np.ones(1), theta, phi) - self.loss(y, eta, theta) / phi)
-
     def distribution(self, eta: Array, theta: Array, phi: float, w: Array) -> Distribution:
         return stats().gamma(w / phi, scale=self.mean(eta, theta) * phi / w)
 
@@ -169,6 +199,17 @@ class Gamma(Exponential):
 class InverseGaussian(Exponential):
     """Positive responses with a long right tail: V(mu) = mu³.
 
+    Parameters
+    ----------
+    link : {"1/mu^2", "log", "inverse", "identity"}, default "1/mu^2"
+        The link function.
+
+    See Also
+    --------
+    Gamma : A shorter tail.
+
+    Examples
+    --------
     >>> InverseGaussian().link
     '1/mu^2'
     """
@@ -194,7 +235,7 @@ class InverseGaussian(Exponential):
         return -np.exp(-2 * self.g.log(eta[0])) / 2
 
     def aic_log_likelihood(self, y: Array, w: Array, eta: Array, theta: Array, phi: float) -> float:
-        return w @ (self.constant(y, np.ones(1), theta, phi) - 0.5)
+        return np.sum(self.constant(y, w, theta, phi) - 0.5)
 
     def distribution(self, eta: Array, theta: Array, phi: float, w: Array) -> Distribution:
         return stats().invgauss(self.mean(eta, theta) * phi / w, scale=w / phi)
@@ -206,9 +247,20 @@ class InverseGaussian(Exponential):
 class Binomial(Exponential):
     """Proportions of successes, with the numbers of trials as weights: V(mu) = mu (1 - mu).
 
-    The response may also be boolean, a factor with two levels of which the second is the
-    success, or `cbind(successes, failures)`.
+    The response may also be boolean, a factor with two levels of which the second is the success,
+    or `cbind(successes, failures)`, beside which weights count copies of a row.
 
+    Parameters
+    ----------
+    link : {"logit", "probit", "cloglog", "cauchit", "log", "identity"}, default "logit"
+        The link function.
+
+    See Also
+    --------
+    QuasiBinomial : Overdispersed proportions.
+
+    Examples
+    --------
     >>> Binomial(link="probit").link
     'probit'
     """
@@ -244,25 +296,160 @@ class Binomial(Exponential):
         return Proportion(np.maximum(np.round(w), 1), self.mean(eta, theta))
 
     def prepare(self, y: Any, w: Array) -> tuple[Array, Array]:
+        counts, remedy = None, "Give the numbers of trials as weights=."
         if isinstance(y, pd.Categorical):
             if len(y.categories) != 2:
                 raise DataError(
-                    f"A {self.name} response needs two levels, but has {len(y.categories)}. "
-                    "Recode it as success and failure."
+                    f"A {self.name} response needs two levels, but has {len(y.categories)}: "
+                    f"{some_levels(y)}. Recode it as success and failure."
                 )
             y = y.codes.astype(float)
         elif y.ndim == 2:
-            self.require(y.min(axis=1), (y >= 0).all(axis=1), "zero or more", "Check cbind().")
+            counts, remedy = y[w > 0], "Give cbind() the counts of successes and of failures."
+            if y.shape[1] != 2 or not np.isfinite(y).all():
+                raise DataError(f"It is not two columns of finite numbers. {remedy}")
+            self.require(counts.min(axis=1), (counts >= 0).all(axis=1), "zero or more", remedy)
             trials = y.sum(axis=1)
             y, w = y[:, 0] / np.where(trials > 0, trials, 1), w * trials
         y, w = super().prepare(y, w)
-        if self.known_scale and (np.abs(w * y - np.round(w * y)) > 1e-3).any():
-            warn(
-                "The binomial response times its weights is not a whole number of successes. "
-                "Give the numbers of trials as weights=."
-            )
+        what = "times its weights is not a whole number of successes"
+        counts, what = (w * y, what) if counts is None else (counts, "is not whole numbers")
+        if self.known_scale and (np.abs(counts - np.round(counts)) > 1e-3).any():
+            warn(f"The binomial response {what}. {remedy}")
         return y, w
 
     def check(self, y: Array) -> None:
         remedy = "Give proportions with the trials as weights=, or cbind(successes, failures)."
         self.require(y, (y >= 0) & (y <= 1), "between 0 and 1", remedy)
+
+
+class Quasi:
+    known_scale = False
+    distribution = Family.distribution
+
+    def constant(self, y: Array, w: Array, theta: Values, phi: Value) -> Value:
+        """What REML needs of the extended quasi-likelihood."""
+        return (np.log(w) - np.log(phi)) / 2
+
+    def aic_log_likelihood(self, y: Array, w: Array, eta: Array, theta: Array, phi: float) -> float:
+        return np.nan
+
+
+@dataclass(frozen=True)
+class QuasiPoisson(Quasi, Poisson):  # type: ignore[misc]
+    """Overdispersed counts, whose variance is a multiple of their mean.
+
+    Parameters
+    ----------
+    link : {"log", "identity", "sqrt"}, default "log"
+        The link function.
+
+    See Also
+    --------
+    NegativeBinomial : Overdispersion with a likelihood.
+
+    Examples
+    --------
+    >>> QuasiPoisson().link
+    'log'
+    """
+
+    name = "quasipoisson"
+
+
+@dataclass(frozen=True)
+class QuasiBinomial(Quasi, Binomial):  # type: ignore[misc]
+    """Overdispersed proportions: the variance is phi mu (1 - mu) / w.
+
+    Parameters
+    ----------
+    link : {"logit", "probit", "cloglog", "cauchit", "log", "identity"}, default "logit"
+        The link function.
+
+    See Also
+    --------
+    Beta : Proportions that are not counts.
+
+    Examples
+    --------
+    >>> QuasiBinomial().link
+    'logit'
+    """
+
+    name = "quasibinomial"
+
+
+VARIANCES: dict[str, type[Exponential]] = {
+    "constant": Gaussian,
+    "mu(1-mu)": QuasiBinomial,
+    "mu": QuasiPoisson,
+    "mu^2": Gamma,
+    "mu^3": InverseGaussian,
+}
+
+
+@dataclass(frozen=True, init=False)
+class QuasiLikelihood(Quasi, Exponential):  # type: ignore[misc]
+    """A link and a variance function without a distribution: R's `quasi`.
+
+    Parameters
+    ----------
+    link : str, default "identity"
+        The link function.
+    variance : {"constant", "mu", "mu^2", "mu^3", "mu(1-mu)"}, default "constant"
+        The function of the mean to which the variance is proportional.
+
+    See Also
+    --------
+    Tweedie : Powers of the mean between 1 and 2.
+
+    Examples
+    --------
+    >>> QuasiLikelihood(link="log", variance="mu^2").V(3.0, [])
+    9.0
+    """
+
+    link: str = "identity"
+    function: str = "constant"
+    """The variance function."""
+
+    name = "quasi"
+    links = tuple(LINKS)
+
+    def __init__(self, link: str = "identity", variance: str = "constant") -> None:
+        vars(self).update(link=link, function=str(variance).replace(" ", ""))
+        if self.function not in VARIANCES:
+            raise GamError(
+                f"quasi has no variance {variance!r}. Use one of: {', '.join(VARIANCES)}."
+            )
+        self.require_link(link, Binomial.links if self.function == "mu(1-mu)" else self.links)
+
+    @property
+    def _like(self) -> Exponential:
+        """The family that has this variance, with a link that it might not accept."""
+        family = VARIANCES[self.function]()
+        vars(family)["link"] = self.link
+        return family
+
+    def loss(self, y: Array, eta: Values, theta: Values) -> Value:
+        if self.function != "mu^2":
+            return self._like.loss(y, eta, theta)
+        # At a zero the deviance is infinite, but its part that depends on mu is not.
+        return np.where(
+            y > 0, self._like.loss(np.where(y > 0, y, 1), eta, theta), self.g.log(eta[0])
+        )
+
+    def V(self, mu: Value, theta: Values) -> Value:
+        return self._like.V(mu, theta)
+
+    def canonical(self, eta: Values, theta: Values) -> Value:
+        return self._like.canonical(eta, theta)
+
+    def start(self, y: Array, w: Array) -> Start:
+        return (Binomial.start if self.link in PROBABILITY_LINKS else MeanFamily.start)(self, y, w)  # type: ignore
+
+    def check(self, y: Array) -> None:
+        (QuasiPoisson() if self.function == "mu^2" else self._like).check(y)
+
+
+PROBABILITY_LINKS = "logit", "probit", "cloglog", "cauchit"

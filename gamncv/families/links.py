@@ -4,6 +4,7 @@ Losses need log(mu) and log(1 - mu) where mu itself has rounded to 0 or 1, so a 
 those directly. Outside the link's domain they are NaN.
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,8 +12,7 @@ import numpy as np
 from scipy import special
 
 from gamncv.arrays import Array
-from gamncv.families.functions import log_cloglog
-from gamncv.families.jet import Value
+from gamncv.families.jet import Value, log_cloglog
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,17 @@ def _power(name: str, exponent: float) -> Link:
     )
 
 
-LINKS = {
+def is_power(name: str) -> bool:
+    """Whether it is a link such as "mu^0.25", which R's power() makes."""
+    return bool(re.fullmatch(r"mu\^\d*\.?\d+(e-\d+)?", name)) and float(name[3:]) > 0
+
+
+class _Links(dict[str, Link]):
+    def __missing__(self, name: str) -> Link:
+        return _power(name, float(name.removeprefix("mu^")))
+
+
+_NAMED = {
     link.name: link
     for link in (
         Link("identity", lambda mu: mu, lambda eta: eta, np.log, lambda eta: np.log1p(-eta)),
@@ -77,6 +87,7 @@ LINKS = {
         ),
     )
 }
+LINKS = _Links(_NAMED)
 
 
 def start_on(link: str, y: Array, w: Array) -> float:

@@ -9,17 +9,30 @@ from scipy.special import gammaln
 from gamncv.arrays import Array
 from gamncv.errors import GamError
 from gamncv.families.base import MeanFamily, Start, Values
-from gamncv.families.derivatives import Derivatives
 from gamncv.families.distributions import Distribution, stats
-from gamncv.families.jet import Value
+from gamncv.families.jet import Derivatives, Value
 
 
 @dataclass(frozen=True)
 class ScaledT(MeanFamily):
-    """mgcv's `scat`: (y - mu) / sigma is Student's t with nu > min_df degrees of freedom.
+    """Heavy-tailed errors, for which (y - mu) / sigma is Student's t: mgcv's `scat`.
 
-    A positive `theta` = (nu, sigma) is fixed, and a negative one is minus the start.
+    Parameters
+    ----------
+    theta : pair of float, optional
+        The degrees of freedom nu, and sigma. By default they are estimated. Positive values fix
+        them, and negative ones are minus the values to start from.
+    link : str, default "identity"
+        The link function.
+    min_df : float, default 3.0
+        The lower limit of nu.
 
+    See Also
+    --------
+    Shash : Skewness too.
+
+    Examples
+    --------
     >>> ScaledT(theta=(4, 2)).parameters([])
     {'nu': 4.0, 'sigma': 2.0}
     """
@@ -33,9 +46,8 @@ class ScaledT(MeanFamily):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_numbers("theta", self.theta, 2)
-        if self.min_df != 0:
-            self.require_between("min_df", self.min_df, 0, np.inf)
+        self._settle_numbers("theta", 2)
+        self.require_between("min_df", self.min_df, -1e-300, np.inf)
         nu, sigma = (-np.inf, -1) if self.theta is None else self.theta
         if not (self.fixed or (-nu > self.min_df and sigma < 0)):
             raise GamError(
@@ -81,6 +93,10 @@ class ScaledT(MeanFamily):
 
     def parameters(self, theta: Array) -> dict[str, float]:
         return dict(zip(["nu", "sigma"], map(float, self.nu_sigma(theta)), strict=True))
+
+    def harmless_limit(self, j: int, upwards: bool) -> bool:
+        """nu may reach `min_df`, or the normal distribution at infinity."""
+        return j == 0
 
     def distribution(self, eta: Array, theta: Array, phi: float, w: Array) -> Distribution:
         nu, sigma = self.nu_sigma(theta)

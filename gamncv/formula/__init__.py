@@ -1,22 +1,16 @@
 """Formulas and data, made into a model matrix and its penalties.
 
-Text to terms: `parser` builds a `tree`, which `terms` sorts into parametric terms (multiplied out
-by `interactions`), smooths (with their `options`) and offsets.
-
-Data to checked variables: `frames`, `columns` and `matrices` reduce every dtype to a few kinds,
-`expressions` applies the permitted `functions` and `transforms`, and `sample` learns from the
-training rows the `variables` that the `encoder` replays on any others.
-
-Terms and variables to a `design`: `layout` places the `parametric` terms and the smooths.
+`parser` turns text into a tree, which `terms` sorts into parametric terms, smooths, random effects
+and offsets. `expressions` applies the permitted `functions` to the data's columns, and `variables`
+learns from the training rows what it will replay on any others. `reading` puts those together as a
+`design`, whose matrix `compressed` gives without its zeros.
 """
 
+from gamncv.data.frames import as_frame, is_dask
 from gamncv.formula.design import Design, PlacedPenalty, Term
-from gamncv.formula.encoder import OFFSET, RESPONSE, WEIGHTS
-from gamncv.formula.frames import as_frame, is_dask
 from gamncv.formula.reading import read
-from gamncv.formula.request import Request
-from gamncv.formula.sample import Sample
-from gamncv.formula.variables import Variable
+from gamncv.formula.terms import Request
+from gamncv.formula.variables import OFFSET, RESPONSE, WEIGHTS, Variable
 
 __all__ = [
     "OFFSET",
@@ -25,7 +19,6 @@ __all__ = [
     "Design",
     "PlacedPenalty",
     "Request",
-    "Sample",
     "Term",
     "Variable",
     "as_frame",

@@ -1,22 +1,130 @@
-"""The value of an expression, such as log(x) or I(x^2), on some rows."""
+"""Evaluating a formula's expressions and options, without running any of its text as code."""
 
+import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from functools import partial, reduce
+from types import MappingProxyType
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from gamncv.errors import DataError, FormulaError, GamError
-from gamncv.formula.columns import Column, read_column
-from gamncv.formula.frames import as_series
-from gamncv.formula.functions import FOR_MATRICES, FUNCTIONS
-from gamncv.formula.options import literal
-from gamncv.formula.transforms import TRANSFORMS, State
-from gamncv.formula.tree import Call, Constant, Name, Node, label, walk
-from gamncv.formula.wording import rows, suggestion
-from gamncv.table import Block
+from gamncv.data.columns import Column, ColumnValues, read_column
+from gamncv.data.factors import as_factor
+from gamncv.data.frames import as_series, to_dates, to_durations, zone_name
+from gamncv.data.table import Block
+from gamncv.errors import DataError, FormulaError, GamError, rows, suggestion
+from gamncv.formula.functions import (
+    ARITHMETIC,
+    COMPARISONS,
+    FOR_LABELS,
+    FOR_MATRICES,
+    FUNCTIONS,
+    SEVERAL,
+    TRANSFORMS,
+    State,
+)
+from gamncv.formula.parser import ABBREVIATIONS, Call, Constant, Name, Node, children, label, walk
+
+MAX_VALUES = 10_000
+
+Objects: TypeAlias = Mapping[str, Any]
+"""The user's values, by the names that options call them."""
+NO_OBJECTS: Objects = MappingProxyType({})
+
+
+def literal(node: Node, objects: Objects = NO_OBJECTS) -> Any:
+    """A number, string, bool or None; a tuple for c(), rep() or 1:3; a dict for list(a=1)."""
+    value_of, number = partial(literal, objects=objects), partial(_number, objects=objects)
+    match node:
+        case Constant(value):
+            return _whole(value) if isinstance(value, float) else value
+        case Name(name) if name in objects:
+            value = objects[name]
+            return value.item() if isinstance(value, np.generic) else copy.deepcopy(value)
+        case Name(name) if name in ABBREVIATIONS:
+            return ABBREVIATIONS[name].value
+        case Name(name):
+            raise FormulaError(
+                f"An option needs a value, not the name {name}: a formula does not see your "
+                f"variables. Put text in quotes ('{name}'), or pass objects={{'{name}': ...}}."
+            )
+        case Call("(", (inside,), ()):
+            return value_of(inside)
+        case Call("[", (whole, index), ()):
+            return _part(value_of(whole), value_of(index), node)
+        case Call("list", (), keywords) if keywords:
+            return {key: value_of(value) for key, value in keywords}
+        case Call("list", items, ()):
+            return tuple(map(value_of, items))
+        case Call("c", items, ()):
+            return _join([*map(value_of, items)], node)
+        case Call("rep", (item, times), ()) | Call("rep", (item,), (("times", times),)):
+            return _join([value_of(item)] * _count(number(times), node), node)
+        case Call(":", (start, stop), ()):
+            first, last = number(start), number(stop)
+            steps = range(_count(abs(last - first) + 1, node))
+            return tuple(_whole(first + np.sign(last - first) * step) for step in steps)
+        case Call("+" | "-" as sign, (operand,), ()):
+            return _whole(-number(operand) if sign == "-" else number(operand))
+        case Call(operator, operands, ()) if operator in ARITHMETIC:
+            with np.errstate(all="ignore"):
+                return _whole(reduce(ARITHMETIC[operator], map(number, operands)))
+    raise FormulaError(
+        f"Cannot read {node} as an option. Write a number, text in quotes, TRUE or FALSE, "
+        "or several of these as c(5, 8) or [5, 8]."
+    )
+
+
+def _part(whole: Any, index: Any, node: Node) -> Any:
+    """By name; or by position, which counts from 1 as in R."""
+    if isinstance(index, tuple):
+        return tuple(_part(whole, each, node) for each in index)
+    if (
+        isinstance(whole, Mapping | pd.DataFrame | pd.Series)
+        and isinstance(index, str)
+        and index in whole
+    ):
+        found = whole[index]
+    elif isinstance(whole, list | tuple | Mapping) or getattr(whole, "ndim", 0) == 1:
+        items = list(whole.values() if isinstance(whole, Mapping) else whole)
+        if isinstance(index, bool) or index not in range(1, len(items) + 1):
+            raise FormulaError(
+                f"{node} does not exist. Use a name in it, or a position from 1 to {len(items)}."
+            )
+        found = items[index - 1]
+    else:
+        raise FormulaError(
+            f"{node} needs a list, a vector or a dict. Pass that part itself in objects=."
+        )
+    return found.item() if isinstance(found, np.generic) else found
+
+
+def _whole(value: float) -> int | float:
+    """R has one kind of number where Python has two, and k=10 should be an int."""
+    return int(value) if value.is_integer() and abs(value) < 2**53 else float(value)
+
+
+def _number(node: Node, objects: Objects) -> float:
+    value = literal(node, objects)
+    if not isinstance(value, int | float):
+        raise FormulaError(f"Write a single number in place of {node}.")
+    return float(value)
+
+
+def _count(count: float, node: Node) -> int:
+    if not 0 <= count <= MAX_VALUES:
+        raise FormulaError(f"{node} must make between 0 and {MAX_VALUES:,} values.")
+    return int(count)
+
+
+def _join(items: list[Any], node: Node) -> tuple[Any, ...]:
+    parts = [item if isinstance(item, tuple) else (item,) for item in items]
+    _count(sum(map(len, parts)), node)
+    return tuple(value for part in parts for value in part)
+
 
 CONSTANTS = {"pi": np.pi, "np.pi": np.pi}
 """A column of the same name comes first."""
@@ -24,11 +132,9 @@ CONSTANTS = {"pi": np.pi, "np.pi": np.pi}
 LISTS = ("c", "list", "rep", ":")
 
 NEAREST = {
-    "cut": "a column made by pd.cut()",
     "lag": "a column made by .shift()",
     "lo": "s(), or local_gam() in place of gam()",
-    "Surv": "family='poisson' on follow-up split into intervals, with offset(log(length))",
-    "strata": "a factor, or by= in a smooth",
+    "strata": "Surv(time, event, strata=g) for cox.ph, or else a factor",
     "matrix": "a column of the data that holds a 2-D array, or cbind(a, b, c)",
 }
 """What to use in place of other functions that R's formulas often call."""
@@ -61,7 +167,7 @@ class Evaluator:
             elif name in TRANSFORMS:
                 own = {key: columns[key] for key in names_in(call) if key in columns}
                 present = np.logical_and.reduce([column.present for column in own.values()])
-                block = {key: column.values[present] for key, column in own.items()}
+                block = ColumnValues({key: column[present] for key, column in own.items()})
                 with _blame(call):
                     arguments, keywords = evaluator._arguments(call, block)
                     evaluator.states[str(call)] = TRANSFORMS[name].learn(*arguments, **keywords)
@@ -69,17 +175,22 @@ class Evaluator:
                 raise _unknown_function(call, functions)
         return evaluator
 
-    def evaluate(self, node: Node, block: Block, n: int) -> Any:
-        """A defined value for each of the n rows: floats, booleans or a Categorical."""
-        values = self._value(node, block)
+    def evaluate(self, node: Node, block: Block, n: int, limits: bool = False) -> Any:
+        """A defined value for each of the n rows: floats, booleans or a Categorical.
+
+        If they may be the `limits` of intervals, two columns of them may be infinite.
+        """
+        values = self.value(node, block)
         if not isinstance(values, np.ndarray | pd.Categorical) or values.shape[:1] != (n,):
             raise FormulaError(
                 f"{node} does not give one value for each row. Make it a column of the data."
             )
-        check_defined(values, label(node))
+        bounded = limits and values.ndim == 2
+        check_defined(np.clip(values, -1, 1) if bounded else values, label(node))
         return values
 
-    def _value(self, node: Node, block: Block) -> Any:
+    def value(self, node: Node, block: Block) -> Any:
+        """As it comes, which may be a constant or have undefined entries."""
         if isinstance(node, Constant):
             return node.value
         if isinstance(node, Name):
@@ -91,13 +202,31 @@ class Evaluator:
             if node.function in self.functions:
                 return _call_own(self.functions[node.function], arguments, keywords, str(node))
             if (name := builtin_name(node)) in TRANSFORMS:
-                x = arguments[0] if arguments else keywords["x"]
-                return TRANSFORMS[name].apply(x, **self.states[str(node)])
+                given = arguments or [keywords["x"]]
+                columns = [x for x in given[1:] if isinstance(x, np.ndarray) and name in SEVERAL]
+                return TRANSFORMS[name].apply(given[0], *columns, **self.states[str(node)])
             return FUNCTIONS[name](*arguments, **keywords)
 
+    def _argument(self, call: Call, node: Node, block: Block) -> Any:
+        """A function that reads labels gets a column's exact values, where floats would not do."""
+        value, name = self.value(node, block), builtin_name(call)
+        if call.function in self.functions or not isinstance(block, ColumnValues):
+            return value
+        if not names_in(node) and name in FOR_LABELS | COMPARISONS:
+            return _as_level(value, call, block)
+        while isinstance(node, Call) and node.function in ("(", "I") and node.arguments:
+            node = node.arguments[0]
+        if not isinstance(node, Name) or (exact := block.exact.get(node.name)) is None:
+            return value
+        if name in COMPARISONS and exact.dtype.kind not in "mM":
+            # A single is compared with a constant as it is written, and with a column by value.
+            with_constant = not all(map(names_in, children(call)))
+            return as_factor(exact) if with_constant or exact.dtype.kind != "f" else value
+        return as_factor(exact) if name in FOR_LABELS else value
+
     def _arguments(self, call: Call, block: Block) -> tuple[list[Any], dict[str, Any]]:
-        arguments = [self._value(argument, block) for argument in call.arguments]
-        keywords = {key: self._value(value, block) for key, value in call.keywords}
+        arguments = [self._argument(call, argument, block) for argument in call.arguments]
+        keywords = {key: self._argument(call, value, block) for key, value in call.keywords}
         has_matrix = any(getattr(v, "ndim", 0) > 1 for v in (*arguments, *keywords.values()))
         if has_matrix and call.function not in self.functions:
             if builtin_name(call) not in FOR_MATRICES:
@@ -132,6 +261,23 @@ def builtin_name(call: Call) -> str:
     return call.function.removeprefix("np.").removeprefix("numpy.")
 
 
+def _as_level(constant: Any, call: Call, rows: ColumnValues) -> Any:
+    """Beside a factor of dates or durations, a number of days stands for the level at that time."""
+    if isinstance(constant, tuple):
+        return tuple(_as_level(item, call, rows) for item in constant)
+    node = source = next(filter(names_in, children(call)), None)
+    while isinstance(source, Call) and builtin_name(source) in FOR_LABELS:
+        source = next(filter(names_in, children(source)), None)
+    is_factor = builtin_name(call) in FOR_LABELS or source is not node
+    times = rows.exact.get(source.name) if is_factor and isinstance(source, Name) else None
+    if isinstance(constant, bool) or not isinstance(constant, int | float):
+        return constant
+    if isinstance(times, pd.DatetimeIndex):
+        return to_dates(np.array([constant]), zone_name(times))[0]
+    is_duration = isinstance(times, pd.TimedeltaIndex)
+    return to_durations(np.array([constant]))[0] if is_duration else constant
+
+
 def _upright(value: Any) -> Any:
     """Beside a matrix, NumPy would lay a column along the rows."""
     if isinstance(value, pd.Categorical):
@@ -149,7 +295,13 @@ def _call_own(
             return int(value)
         return value.copy() if isinstance(value, np.ndarray | pd.Categorical) else value
 
-    result = function(*map(own, arguments), **{key: own(v) for key, v in keywords.items()})
+    try:
+        result = function(*map(own, arguments), **{key: own(v) for key, v in keywords.items()})
+    except (AttributeError, KeyError) as error:
+        raise FormulaError(
+            f"Cannot compute {name}: it raised {type(error).__name__}: {error}. Your function is "
+            "given NumPy arrays of numbers, and a pd.Categorical for a factor."
+        ) from error
     if np.ndim(result) == 2:
         return np.array(result, dtype=float)
     column = read_column(as_series(result, name), name)
@@ -174,7 +326,7 @@ def _blame(call: Call) -> Iterator[None]:
 def _unknown_function(call: Call, functions: Functions) -> FormulaError:
     if call.function in ("s", "te", "ti", "t2", "offset"):
         return FormulaError(f"{call} must be a term of its own, on the right of '~'.")
-    if builtin_name(call) in ("bs", "ns", "cr", "cc"):
+    if builtin_name(call) in ("cr", "cc"):
         return FormulaError(f"For the fixed spline {call}, write s(x, bs='cr', k=5, fx=TRUE).")
     if nearest := NEAREST.get(call.function):
         return FormulaError(f"A formula cannot call {call.function}(). The nearest is {nearest}.")

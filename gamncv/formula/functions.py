@@ -1,20 +1,26 @@
-"""The operators and functions that a formula may use, each of which works row by row.
-
-A value is an array of floats or booleans, a `pd.Categorical`, or a constant. A function raises
-TypeError or ValueError with a phrase, and the evaluator adds which call it was.
-"""
+"""The functions that a formula may call, including those that learn from the data."""
 
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
+from math import comb
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from formulaic.transforms import poly
+from scipy import linalg, special
 
 from gamncv.arrays import Array, Mask
-from gamncv.formula.factors import as_factor, how_to_convert, level_label, with_levels
-from gamncv.formula.times import to_days
+from gamncv.data.factors import as_factor, how_to_convert, level_label, used_levels, with_levels
+from gamncv.data.frames import to_days
+from gamncv.errors import suggestion
+from gamncv.formula.splines import bs, cut, learn_bs, learn_cut, learn_ns, ns
+
+# The operators and functions that a formula may use, each of which works row by row.
+#
+# A value is an array of floats or booleans, a `pd.Categorical`, or a constant. A function raises
+# TypeError or ValueError with a phrase, and the evaluator adds which call it was.
+
 
 ARITHMETIC = {
     "+": np.add,
@@ -32,6 +38,7 @@ LOGIC = {
     ">=": np.greater_equal,
     "&": np.logical_and,
     "|": np.logical_or,
+    "||": np.logical_or,
 }
 ELEMENTWISE = {
     "log2": np.log2,
@@ -172,6 +179,11 @@ def _cbind(*parts: Any) -> Array:
     return np.column_stack([column if column.ndim else np.full(n, column) for column in columns])
 
 
+def _surv(time: Any, event: Any, *, strata: Any = 1.0) -> Array:
+    """As the cox.ph family takes it."""
+    return _cbind(time, strata, event)
+
+
 def _identity(x: Any) -> Any:
     return x
 
@@ -196,7 +208,11 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "as.Date": _date,
     "interaction": _interaction,
     "cbind": _cbind,
+    "Surv": _surv,
 }
+FOR_LABELS = {"factor", "as.factor", "C", "ordered", "as.ordered", "interaction", "relevel"}
+"""The functions that make levels of a column's values."""
+COMPARISONS = {"==", "!=", "%in%", "isin"}
 FOR_MATRICES = {
     *ARITHMETIC,
     *LOGIC,
@@ -204,3 +220,181 @@ FOR_MATRICES = {
     *["(", "I", "==", "!=", "log", "round", "clip", "ifelse", "where", "cbind"],
 }
 """The functions that take matrices too."""
+
+
+def orthonormal(x: Array, counts: Array, degree: int) -> Array:
+    """The values, at distinct points that occur so many times, of degrees 0 to `degree`.
+
+    Each has a positive leading coefficient, as in R. The three-term recurrence loses orthogonality
+    at high degrees, so each is made orthogonal to all before it (the Arnoldi process), twice.
+    """
+    x = x - np.average(x, weights=counts)
+    x, root = x / np.abs(x).max(), np.sqrt(counts)
+    Q = np.empty((len(x), degree + 1), order="F")
+    Q[:, 0] = root / np.linalg.norm(root)
+    for j in range(1, degree + 1):
+        q = x * Q[:, j - 1]
+        for _ in range(2):
+            q -= Q[:, :j] @ (q @ Q[:, :j])
+        Q[:, j] = q / np.linalg.norm(q)
+    return Q / root[:, None]
+
+
+def interpolation_nodes(x: Array, degree: int) -> tuple[Array, Array]:
+    """Some of the values x, and at each of them the orthonormal polynomials of degree 1 and up.
+
+    A recurrence would magnify rounding at outlying values. Pivoting picks nodes from which
+    interpolation is well conditioned at every x.
+    """
+    distinct, counts = np.unique(x, return_counts=True)
+    Q = orthonormal(distinct, counts, degree)
+    chosen = linalg.qr(Q.T, mode="r", pivoting=True)[-1][: degree + 1]
+    return distinct[chosen], Q[chosen, 1:]
+
+
+def interpolate(x: Array, nodes: Array, values: Array) -> Array:
+    """The polynomials that have these values at the nodes, by Lagrange's formula."""
+    cardinal = np.ones((len(nodes), len(x)))
+    for j, node in enumerate(nodes):
+        for other in np.delete(nodes, j):
+            cardinal[j] *= (x - other) / (node - other)
+    return cardinal.T @ values
+
+
+MAX_DEGREE, MAX_PRODUCTS = 50, 1000
+
+State: TypeAlias = dict[str, Any]
+
+
+class Transform(NamedTuple):
+    """`learn` takes the arguments of the call; `apply` takes its result and the first of them."""
+
+    learn: Callable[..., State]
+    apply: Callable[..., Any]
+
+
+def _finite(x: Any) -> Array:
+    values = numbers(x)
+    if values.ndim != 1:
+        raise TypeError("it needs a column of the data")
+    if not np.isfinite(values).any():
+        raise ValueError("none of its values is finite")
+    return values[np.isfinite(values)]
+
+
+def _learn_scale(x: Any, center: float = True, scale: float = True) -> State:
+    """As in R, each option is TRUE, FALSE or the number to use."""
+    x = _finite(x)
+    shift = float(x.mean() if center is True else center)
+    spread = float(np.sqrt(np.sum((x - shift) ** 2) / (len(x) - 1)) if scale is True else scale)
+    if scale is not False and not spread > 0:
+        raise ValueError("its values do not vary. Remove the term")
+    return {"shift": shift, "spread": spread or 1.0}
+
+
+def _scale(x: Any, shift: float, spread: float) -> Array:
+    return (numbers(x) - shift) / spread
+
+
+def _learn_poly(x: Any, *others: Any, degree: Any = None, raw: bool = False) -> State:
+    """As in R, a last argument that is one number is the degree."""
+    if degree is None and others and not np.ndim(others[-1]):
+        others, degree = others[:-1], others[-1]
+    each = [
+        _learn_polynomials(column, 1 if degree is None else degree, raw) for column in (x, *others)
+    ]
+    if comb(each[0]["degree"] + len(each), len(each)) > MAX_PRODUCTS:
+        raise ValueError(f"it would have over {MAX_PRODUCTS:,} columns. Lower the degree")
+    return {"each": tuple(each)} if others else each[0]
+
+
+def _poly(x: Any, *others: Any, each: tuple[State, ...] = (), **state: Any) -> Array:
+    """With several variables, the products up to the degree, the first power changing fastest."""
+    if not each:
+        return _polynomials(x, **state)
+    columns, degrees = np.ones((len(x), 1)), np.zeros(1, int)
+    for values, own in zip((x, *others), each, strict=True):
+        powers = np.column_stack([np.ones(len(x)), _polynomials(values, **own)])
+        i, j = np.nonzero(np.arange(own["degree"] + 1)[:, None] + degrees <= own["degree"])
+        columns, degrees = powers[:, i] * columns[:, j], i + degrees[j]
+    return columns[:, 1:]
+
+
+def _learn_polynomials(x: Any, degree: int, raw: bool) -> State:
+    """The orthonormal polynomials, by their values at enough points to fix them."""
+    if np.ndim(degree) or degree not in range(1, MAX_DEGREE + 1):
+        raise ValueError(f"it takes a whole degree from 1 to {MAX_DEGREE}")
+    x, degree = _finite(x), int(degree)
+    if raw:
+        return {"degree": degree}
+    if degree >= (distinct := len(np.unique(x))):
+        raise ValueError(f"the degree must be below the number of distinct values, {distinct}")
+    nodes, values = interpolation_nodes(x, degree)
+    return {"degree": degree, "nodes": nodes, "values": values}
+
+
+def _polynomials(
+    x: Any,
+    degree: int,
+    nodes: Array | None = None,
+    values: Array | None = None,
+    scaling: State | None = None,
+    recurrence: State | None = None,
+) -> Array:
+    """A saved model may hold a scaling and a three-term recurrence in place of nodes and values."""
+    if nodes is not None and values is not None:
+        return interpolate(numbers(x), nodes, values)
+    if scaling is None or recurrence is None:
+        return numbers(x)[:, None] ** np.arange(1, degree + 1)
+    state = {key: dict(enumerate(part)) for key, part in recurrence.items()}
+    return np.asarray(poly(_scale(x, **scaling), degree, _state=state))
+
+
+def _learn_relevel(x: Any, ref: Any) -> State:
+    levels, first = used_levels(as_factor(x)), level_label(ref)
+    if first not in levels:
+        raise ValueError(f"there is no level {first!r}. {suggestion(first, levels)}")
+    return {"first": first}
+
+
+def _relevel(x: Any, first: str) -> pd.Categorical:
+    factor = as_factor(x)
+    return with_levels(factor, list(dict.fromkeys([first, *factor.categories])), ordered=False)
+
+
+def _summary(statistic: Callable[[Array], Any]) -> Transform:
+    """A number such as the mean(x) of I(x - mean(x)), which must not move with the new data."""
+
+    def learn(x: Any, **options: Any) -> State:
+        if options.keys() - {"na.rm"}:
+            raise TypeError("it takes no options")
+        return {"value": float(statistic(_finite(x)))}
+
+    return Transform(learn, lambda x, value: value)
+
+
+def _of_numbers(learn: Callable[..., State], apply: Callable[..., Any]) -> Transform:
+    return Transform(
+        lambda x, *settings, **named: learn(_finite(x), *settings, **named),
+        lambda x, **state: apply(numbers(x), **state),
+    )
+
+
+SEVERAL = {"poly", "polym"}
+"""The transforms that may take several variables."""
+TRANSFORMS = {
+    "ns": _of_numbers(learn_ns, ns),
+    "bs": _of_numbers(learn_bs, bs),
+    "cut": _of_numbers(learn_cut, cut),
+    "polym": Transform(_learn_poly, _poly),
+    "scale": Transform(_learn_scale, _scale),
+    "center": Transform(partial(_learn_scale, scale=False), _scale),
+    "poly": Transform(_learn_poly, _poly),
+    "relevel": Transform(_learn_relevel, _relevel),
+    "mean": _summary(np.mean),
+    "median": _summary(np.median),
+    "min": _summary(np.min),
+    "max": _summary(np.max),
+    "sd": _summary(lambda x: _learn_scale(x)["spread"]),
+    "std": _summary(np.std),
+}

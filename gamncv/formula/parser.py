@@ -1,39 +1,125 @@
-"""Text to a tree, in R's spelling or Python's.
+"""From the text of a formula to a tree of names, constants and calls.
 
-The grammar is the whole list of what a formula can say: names, constants, operators, lists and
-calls of named functions. It has no attributes, subscripts or lambdas, and nothing in it is ever
-handed to Python to run.
+formulaic multiplies out the terms (see `terms`), but it does not read them. It parses each call as
+Python, so it rejects R's log(x.1), I(x %% 2) and I(!a) and reads x^2 as an exclusive or; and it
+evaluates calls with eval, which would let a formula or a saved model run any code.
 """
 
 import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from decimal import Decimal
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from gamncv.errors import FormulaError
-from gamncv.formula.tree import NAME, Call, Constant, Name, Node, children, is_call
+
+NAME = r"(?:[^\W\d]|\.(?!\d))[\w.\u0300-\u036f]*"
+"""What needs no backticks. The range holds the accents that are stored apart from their letter."""
+
+SPACED_OPERATORS = frozenset(["+", "-", "*", "%in%", "<", "<=", ">", ">=", "==", "!=", "&", "|"])
+DOUBLE_BAR = "||"
+"""It means independence in a random effect. Elsewhere it is `|`, and is written so."""
+TIGHT_OPERATORS = frozenset(["^", ":", "/", "%%", "%/%", "!"])
+OPERATORS = SPACED_OPERATORS | TIGHT_OPERATORS | {DOUBLE_BAR}
+
+
+@dataclass(frozen=True)
+class Name:
+    name: str
+
+    def __str__(self) -> str:
+        return self.name if re.fullmatch(NAME, self.name) else f"`{self.name}`"
+
+
+@dataclass(frozen=True)
+class Constant:
+    value: float | str | bool | None
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
+@dataclass(frozen=True)
+class Call:
+    """A function of some arguments.
+
+    As in R, operators and the parenthesis "(" are functions too. A run of one operator, such as
+    a + b + c, is a single call, so that a long formula makes a wide tree and not a deep one.
+    """
+
+    function: str
+    arguments: tuple["Node", ...]
+    keywords: tuple[tuple[str, "Node"], ...] = ()
+
+    def __str__(self) -> str:
+        parts = [str(argument) for argument in self.arguments]
+        if self.function == "[":
+            return "{}[{}]".format(*parts)
+        if self.function not in OPERATORS:
+            parts += [f"{key} = {value}" for key, value in self.keywords]
+            return f"{self.function.removesuffix('(')}({', '.join(parts)})"
+        if len(parts) == 1:
+            return self.function + parts[0]
+        space = "" if self.function in TIGHT_OPERATORS else " "
+        return f"{space}{self.function.replace(DOUBLE_BAR, '|')}{space}".join(parts)
+
+
+Node: TypeAlias = Name | Constant | Call
+
+
+def label(node: Node) -> str:
+    """What a variable is known by: a column's own name, or an expression as R prints it."""
+    return node.name if isinstance(node, Name) else str(node)
+
+
+def children(node: Node) -> tuple[Node, ...]:
+    if isinstance(node, Call):
+        return node.arguments + tuple(value for _, value in node.keywords)
+    return ()
+
+
+def walk(node: Node) -> Iterator[Node]:
+    """Every node, from left to right, with arguments before the call that takes them."""
+    for child in children(node):
+        yield from walk(child)
+    yield node
+
+
+def is_call(node: Node, *functions: str) -> bool:
+    return isinstance(node, Call) and node.function in functions
+
+
+# Text to a tree, in R's spelling or Python's.
+#
+# The grammar is the whole list of what a formula can say: names, constants, operators, lists and
+# calls of named functions. It has no attributes or lambdas, and only options have subscripts.
+# Nothing in it is ever handed to Python to run.
+
 
 MAX_LENGTH = 100_000
 MAX_DEPTH = 50
 
 TOKEN = re.compile(
-    rf"""(?P<space>\s+|\#[^\n]*)
+    rf"""(?P<space>\s+|\#[^\n]*|(?:mgcv|splines|stats|base|survival)::)
     | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?L?)
     | (?P<name>{NAME})
     | (?P<backticks>`[^`]+`)
     | (?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
-    | (?P<symbol>%in%|%/%|%%|\*\*|//|&&|\|\||[<>=!]=|[-+*/^:%<>&|!~=,()\[\]{{}}])
+    | (?P<symbol>%in%|%/%|%%|\*\*|//|&&|\|\||[<>=!]=|[-+*/^:%<>&|!~=,$()\[\]{{}}])
     | (?P<stray>.)""",
     re.VERBOSE,
 )
-SYNONYMS = {"**": "^", "//": "%/%", "%": "%%", "&&": "&", "||": "|"}
+SYNONYMS = {"**": "^", "//": "%/%", "%": "%%", "&&": "&"}
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
 # How tightly each operator holds its operands, as in R.
 INFIX = (
-    {"|": 1, "&": 2}
+    {"|": 1, DOUBLE_BAR: 1, "&": 2}
     | dict.fromkeys(COMPARISONS, 4)
     | {"+": 5, "-": 5, "*": 6, "/": 6, "%%": 7, "%/%": 7, "%in%": 7, ":": 8, "^": 10}
 )
@@ -87,7 +173,7 @@ class Parser:
 
     def __init__(self, text: str) -> None:
         self.text = text
-        self.depth = 0
+        self.depth, self.in_option = 0, False
         tokens = [
             Token(str(match.lastgroup), SYNONYMS.get(match[0], match[0]), match.start())
             for match in TOKEN.finditer(text)
@@ -138,10 +224,25 @@ class Parser:
         if kind == "backticks":
             return Name(text[1:-1])
         if kind == "name":
-            return self.call(text) if self.accept("(") else WORDS.get(text, Name(text))
+            return self.call(text) if self.accept("(") else WORDS.get(text, self.subscripted(text))
         if text in PREFIX:
             return Call(text, (self.expression(PREFIX[text]),))
         return self.braces() if text == "{" else self.brackets(text)
+
+    def subscripted(self, name: str) -> Node:
+        """In an option, an object may have R's subscripts: k[2], maps$nb or maps[["nb"]]."""
+        node: Node = Name(name)
+        while self.in_option and self.next.text in ("$", "["):
+            if self.accept("$"):
+                if self.next.kind != "name":
+                    raise self.error("a name after '$'")
+                node = Call("[", (node, _string(f'"{self.tokens.pop().text}"')))
+                continue
+            depth = self.accept("[") + self.accept("[")
+            node = Call("[", (node, self.expression()))
+            for _ in range(depth):
+                self.expect("]", "']'")
+        return node
 
     def call(self, function: str) -> Node:
         arguments, keywords = self.arguments(")")
@@ -177,7 +278,8 @@ class Parser:
                 if key in keywords:
                     raise self.error("each argument only once")
                 del self.tokens[-2:]
-                value = self.expression()
+                outer, self.in_option = self.in_option, key != "by"
+                value, self.in_option = self.expression(), outer
                 if isinstance(value, Name) and key != "by":
                     value = ABBREVIATIONS.get(value.name, value)
                 keywords[key] = value
@@ -226,7 +328,9 @@ class Parser:
 
 def _number(text: str) -> Constant:
     """R prints 15 digits, in fixed notation unless scientific notation is shorter."""
-    value = float(text.removesuffix("L"))
+    value = float(digits := text.removesuffix("L"))
+    if digits.isdecimal() and 2**53 <= value < 2**128 and Decimal(f"{value:.15g}") != int(digits):
+        return Constant(int(digits), digits)  # an id, of which every digit counts
     rounded = float(f"{value:.15g}")
     fixed = np.format_float_positional(rounded, trim="-")
     scientific = np.format_float_scientific(rounded, trim="-", exp_digits=2)

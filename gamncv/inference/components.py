@@ -1,36 +1,67 @@
 """Smoothing parameters read as variances: a penalty sp S is a prior of precision sp S / phi."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from gamncv.arrays import Array
-from gamncv.fitting.problem import Problem
+from gamncv.criteria.reml import PearsonScale
+from gamncv.fit.newton import Problem
 from gamncv.formula import Design
-from gamncv.inference.aic import FLAT, curvature
 from gamncv.inference.estimate import Estimate
+from gamncv.inference.smoothing import FLAT, curvature
+from gamncv.linalg.penalty import Unstructured
 
 
 class Components(NamedTuple):
-    """One entry for each smoothing parameter, and a last for the scale."""
+    """Standard deviations, of which the last is the scale's, or correlations."""
 
-    std_dev: Array
-    log_se: Array
-    """The standard error of log std_dev, or NaN where there is none."""
+    labels: list[str]
+    values: Array
+    se: Array
+    """Of the values' logs, or their inverse hyperbolic tangents. It is NaN where there is none."""
 
 
-def components(estimate: Estimate) -> Components:
-    model, sp = estimate.model, estimate.optimum.fit.sp
-    phi, log_se = estimate.posterior.scale, np.full(len(sp) + 1, np.nan)
+def components(estimate: Estimate) -> tuple[Components, Components]:
+    """One standard deviation for each variance; and the correlations between random effects."""
+    model, design, sp = estimate.model, estimate.model.design, estimate.optimum.fit.sp
+    phi, estimated = estimate.posterior.scale, np.r_[model.sp < 0, True]
+    root = np.full((len(sp) + 1, 1), np.nan)  # of the covariance of log sp and log phi
     if estimate.method.marginal:
-        with estimate.reopened() as problem:
-            phi, root = _scale_and_root(estimate, problem)
-        # log std_dev is (log phi - rho) / 2, and for the scale log phi / 2.
-        root[:-1] -= root[-1]
-        log_se[np.r_[model.sp < 0, True]] = np.linalg.norm(root, axis=1) / 2
+        with estimate.problem() as problem:
+            phi, of_estimated = _scale_and_root(estimate, problem)
+        root = np.zeros((len(sp) + 1, of_estimated.shape[1]))
+        root[estimated] = of_estimated
+
+    # log std_dev is (log phi - rho) / 2, and for the scale log phi / 2.
     with np.errstate(divide="ignore"):
-        return Components(np.sqrt(phi / np.r_[sp * _scalings(model.design), 1]), log_se)
+        std_dev = np.sqrt(phi / np.r_[sp * _scalings(design), 1])
+    spread = np.linalg.norm(np.vstack([root[-1] - root[:-1], root[-1]]), axis=1) / 2
+    log_se, shown = np.where(estimated, spread, np.nan), np.ones(len(root), bool)
+    labels, pairs, z, z_se = [*design.sp_labels, "scale"], [], list[float](), list[float]()
+    for part in design.unstructured():
+        own, (k, i) = part.numbers.diagonal(), np.tril_indices(len(part.root), -1)
+        steps = 1e-5 * np.eye(len(sp))[part.owners]
+        found, *moved = (_unconstrained(part, sp * np.exp(h)) for h in (0, *steps, *-steps))
+        slopes = np.subtract(*np.split(np.array(moved), 2)).T / 2e-5 @ root[part.owners]
+        slopes[: len(own)] += root[-1] / 2
+        se = np.linalg.norm(slopes, axis=1)
+        std_dev[own], log_se[own] = np.sqrt(phi) * np.exp(found[: len(own)]), se[: len(own)]
+        shown[part.numbers[k, i]] = False
+        pairs += [f"{labels[a]} with {labels[b]}" for a, b in zip(own[i], own[k], strict=True)]
+        z, z_se = [*z, *found[len(own) :]], [*z_se, *se[len(own) :]]
+    variances = Components(list(compress(labels, shown)), std_dev[shown], log_se[shown])
+    return variances, Components(pairs, np.tanh(z), np.array(z_se))
+
+
+def _unconstrained(part: Unstructured, sp: Array) -> Array:
+    """The log standard deviations for a scale of one, and then the correlations' artanh."""
+    covariance = part.covariance(sp)
+    size = np.sqrt(covariance.diagonal())
+    correlations = (covariance / np.outer(size, size))[np.tril_indices(len(size), -1)]
+    return np.r_[np.log(size), np.arctanh(np.clip(correlations, -1 + 1e-15, 1 - 1e-15))]
 
 
 def _scale_and_root(estimate: Estimate, problem: Problem) -> tuple[float, Array]:
@@ -43,14 +74,16 @@ def _scale_and_root(estimate: Estimate, problem: Problem) -> tuple[float, Array]
     of_rho = root[: free.sum()]
     if score.criterion.estimates_scale:
         return float(np.exp(optimum.theta[-1])), np.vstack([of_rho, root[-1]])
+    if isinstance(score.criterion, PearsonScale):
+        return estimate.posterior.scale, np.vstack([of_rho, np.zeros(len(root))])
     if model.scale is not None:
         return model.scale, np.vstack([of_rho, np.zeros(len(root))])
 
     # Least squares has phi profiled out. It follows rho, and has an error of its own besides.
     fit = optimum.fit
-    roughness = fit.sp * (problem.penalty.times(fit.beta) @ fit.beta)
+    roughness = problem.penalty.slopes(fit.sp, fit.beta) @ fit.beta
     squares = 2 * fit.at.value + roughness.sum()
-    df = problem.rows.n / method.gamma - problem.penalty.null_dim * (method.name == "REML")
+    df = problem.data.n / method.gamma - problem.penalty.null_dim * (method.name == "REML")
     root = block_diag(of_rho, np.sqrt(2 / df))
     root[-1, :-1] = roughness[free] / squares @ of_rho
     return float(squares / (method.gamma * df)), root

@@ -7,14 +7,18 @@ import numpy as np
 
 from gamncv.arrays import Array, Index, Mask
 from gamncv.families import Family
-from gamncv.fitting.observed import Observed
-from gamncv.fitting.problem import WeightedLoss
-from gamncv.nei.ruler import Pairs
+from gamncv.fit.newton import WeightedLoss
+from gamncv.fit.rows import Chunk
+from gamncv.nei.automatic import LaggedPairs
 
 FEWEST_PAIRS = 10
+CLEAR = 3.0
+"""Standard errors. Several lags and directions are looked at, so two would raise false alarms."""
+WEAK = 0.1
+"""A correlation that does little harm, however clear it is."""
 
 
-def score_residuals(family: Family, observed: Observed, eta: Array, theta: Array) -> Array:
+def score_residuals(family: Family, observed: Chunk, eta: Array, theta: Array) -> Array:
     """The downhill slope of each row's loss in each predictor, (K, n), with mean square one.
 
     Every family has these, and unlike deviance residuals they have mean zero at every row, so
@@ -41,7 +45,9 @@ class Correlogram:
     """How many rows lie at that lag from a row, on average."""
 
     @classmethod
-    def of(cls, e: Array, used: Mask, pairs: Pairs, lags: int, among: Mask | None = None) -> Self:
+    def of(
+        cls, e: Array, used: Mask, pairs: LaggedPairs, lags: int, among: Mask | None = None
+    ) -> Self:
         """From residuals of mean square one, at the `used` rows. `among` selects some pairs."""
         both = used[pairs.i] & used[pairs.j]
         products = e[pairs.i] * e[pairs.j]
@@ -78,6 +84,12 @@ class Correlogram:
         end = np.flatnonzero(np.r_[telling & (self.z <= 2), True])[0]
         found = np.flatnonzero(self.z[:end] > 2)
         return int(found[-1]) if len(found) else None
+
+    def clearest(self, least: float = CLEAR) -> int | None:
+        """The lag of the clearest correlation of either sign, if it is not weak and has at least
+        so many standard errors."""
+        z = np.where(np.abs(self.correlation) > WEAK, np.abs(self.z), 0)
+        return int(z.argmax()) if z.max() > least else None
 
     @property
     def inflation(self) -> float:

@@ -1,6 +1,6 @@
 """A fitted model's numbers. Those that need another pass over the rows are found on demand."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, field, replace
@@ -9,24 +9,31 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from gamncv.arrays import Array
-from gamncv.criteria.gccv import GCCV
+from gamncv.arrays import Array, Index
+from gamncv.control import Control
+from gamncv.criteria.gcv import GCCV
 from gamncv.criteria.methods import Method
 from gamncv.criteria.ncv import NCV, held_out_predictors
-from gamncv.errors import GamError, GamWarning
-from gamncv.fitting.control import Control
-from gamncv.fitting.coordinates import Coordinates
-from gamncv.fitting.criterion import Criterion
-from gamncv.fitting.linalg import triangular_factor
-from gamncv.fitting.model import Model
-from gamncv.fitting.problem import Problem
-from gamncv.fitting.search import Optimum, Score
-from gamncv.inference import sandwich
-from gamncv.inference.aic import corrected_df, correction
-from gamncv.inference.correlated import CorrelatedPosterior
+from gamncv.criteria.reml import REML
+from gamncv.errors import DataError, GamError, GamWarning
+from gamncv.families import CoxPH
+from gamncv.fit.coordinates import Coordinates, diagonalize
+from gamncv.fit.criterion import Criterion
+from gamncv.fit.model import Model
+from gamncv.fit.newton import Problem
+from gamncv.fit.rows import Dataset
+from gamncv.fit.search import Optimum, Score
+from gamncv.formula import Term
 from gamncv.inference.goodness import Goodness, aic_log_likelihood
-from gamncv.inference.posterior import Covariance, Posterior
-from gamncv.threads import share_cores
+from gamncv.inference.posterior import CorrelatedPosterior, Posterior, Uncertainty
+from gamncv.inference.sandwich import jackknife, neighbourhood
+from gamncv.inference.significance import Test
+from gamncv.inference.smoothing import corrected_df, correction
+from gamncv.linalg.factorizations import canonical_root
+from gamncv.linalg.penalty import TotalPenalty
+from gamncv.linalg.sparse import Sparse
+from gamncv.nei import Folds, Neighbourhood
+from gamncv.runtime import require_room
 
 COVARIANCES = (
     "bayesian",
@@ -35,6 +42,7 @@ COVARIANCES = (
     "neighbourhood",
     "unconditional",
     "correlated",
+    "averaged",
 )
 
 
@@ -54,8 +62,10 @@ class Estimate:
     posterior: Posterior
     criterion_name: str
     validation: Validation | None = None
-    covariances: dict[str, Covariance] = field(default_factory=dict)
-    doubts: list[tuple[str, type[GamWarning]]] = field(default_factory=list)
+    covariances: dict[str, Uncertainty] = field(default_factory=dict)
+    warnings: list[tuple[str, type[GamWarning]]] = field(default_factory=list)
+    tests: dict[str, Test] = field(default_factory=dict)
+    """Those of smooths that were made while averaging over the correlation."""
 
     @classmethod
     def of(
@@ -64,7 +74,6 @@ class Estimate:
         method: Method,
         control: Control,
         problem: Problem,
-        coordinates: Coordinates,
         criterion: Criterion,
         optimum: Optimum,
     ) -> Self:
@@ -72,8 +81,11 @@ class Estimate:
         posterior = Posterior.of(problem, optimum)
         if isinstance(criterion, GCCV):
             M = criterion.standardized(problem, optimum.fit).M
-            posterior = CorrelatedPosterior.given(posterior, optimum.fit, M)
-        self = cls(model, method, control, coordinates, optimum, posterior, criterion.name)
+            posterior = CorrelatedPosterior.given(posterior, M)
+        if isinstance(criterion, REML) and (method.mixed or model.errors) and problem.quadratic:
+            scale = criterion.scale(problem, optimum.fit, optimum.theta)
+            posterior = replace(posterior, scale=scale)
+        self = cls(model, method, control, problem.coordinates, optimum, posterior, criterion.name)
         ncv = criterion if isinstance(criterion, NCV) else None
         if ncv is not None:
             self.validation = Validation(optimum.score, ncv.indefinite_folds(problem, optimum.fit))
@@ -81,24 +93,40 @@ class Estimate:
         return self
 
     @property
+    def averaged(self) -> bool:
+        """Whether `posterior` is an average over the correlation, and not that of `optimum`."""
+        return "averaged" in self.covariances
+
+    def unaveraged(self) -> Self:
+        """The estimate that the criterion alone gives."""
+        if not self.averaged:
+            return self
+        with self.problem() as problem:
+            posterior = Posterior.of(problem, self.optimum)
+        covariances = {kind: V for kind, V in self.covariances.items() if kind != "averaged"}
+        return replace(self, posterior=posterior, covariances=covariances, tests={})
+
+    @property
     def default_covariance(self) -> str:
+        if self.averaged:
+            return "averaged"
         if self.method.correlated:
             return "correlated"
-        if self.method.cross_validates and self.model.data.census.correlated:
+        if self.method.cross_validates and self.model.data.counts.correlated:
             return "neighbourhood"
         if not self.model.family.has_likelihood:
             return "jackknife"
-        if self.method.cross_validates and not self.model.data.census.not_jackknife:
+        if self.method.cross_validates and not self.model.data.counts.not_jackknife:
             return "jackknife"
         return "bayesian"
 
-    def covariance(self, kind: str | None = None) -> Covariance:
+    def covariance(self, kind: str | None = None) -> Uncertainty:
         kind = "neighbourhood" if kind == "neighborhood" else kind or self.default_covariance
         if kind not in COVARIANCES:
             raise GamError(
                 f"There is no {kind!r} covariance. Use one of: {', '.join(COVARIANCES)}."
             )
-        if kind == "neighbourhood" and not self.model.data.census.correlated:
+        if kind == "neighbourhood" and not self.model.data.counts.correlated:
             raise GamError(
                 f"The folds '{self.model.nei!r}' do not say which rows are correlated, so there "
                 "is no neighbourhood covariance. Fit with nei=window(...), radius(...) or the like."
@@ -114,14 +142,60 @@ class Estimate:
                 f"likelihood, and this fit is by {self.criterion_name}. Fit with method='REML' or "
                 "'ML', or use the default covariance."
             )
+        if kind == "averaged" and not self.averaged:
+            raise GamError(
+                "Only nei.auto() averages over the correlation, and only where that is strong. "
+                "Use the default covariance."
+            )
         if kind not in self.covariances:
-            with self.reopened() as problem:
+            with self.problem() as problem:
                 self._add_covariance(kind, problem, None)
         return self.covariances[kind]
 
     def root(self, kind: str | None = None) -> Array:
-        """Of a covariance in mgcv's parameterization."""
-        return self.coordinates.restore(self.covariance(kind).root)
+        """A square root of a covariance, in mgcv's parameterization."""
+        return self.coordinates.restore(self.covariance(kind).total.root())
+
+    def root_of(self, columns: slice | Index) -> Array:
+        """A square root of the default covariance of some coefficients."""
+        if not self.model.elimination:
+            return self.root()[columns]
+        T = self.coordinates.sparse[columns]
+        used = np.unique(T.indices)
+        require_room("The covariance that is needed", len(used))
+        return T[:, used] @ self.covariance().total.root(used)
+
+    def variances(self, parts: Sequence[Sparse]) -> Array:
+        """The covariance of X_i beta, (K, K, n), given a sparse X for each of K predictors."""
+        return self.covariance().total.forms([X @ self.coordinates.sparse for X in parts])
+
+    def draws(self, count: int, random: np.random.Generator) -> Array:
+        """Of beta less its estimate, as columns."""
+        if not self.model.elimination:
+            root = canonical_root(self.root())
+            return root @ random.standard_normal((count, root.shape[1])).T
+        found = self.covariance().total.draws(lambda rows: random.standard_normal((rows, count)))
+        return self.coordinates.restore(found)
+
+    def edf_of(self, term: Term) -> float:
+        """Among correlated random effects, each has those that it adds to the ones before it."""
+        if self.model.design.correlated and term.label in self._edf_of_correlated:
+            return self._edf_of_correlated[term.label]
+        return float(self.posterior.edf[self.coordinates.positions(term.columns)].sum())
+
+    @cached_property
+    def _edf_of_correlated(self) -> dict[str, float]:
+        taken = self.penalty.traces(self.optimum.fit.sp, self.posterior.precision.selected_inverse)
+        sets = zip(self.model.design.correlated, self.penalty.unstructured, strict=True)
+        return {
+            label: len(part.positions) - float(taken[part.numbers[k, : k + 1]].sum())
+            for own, part in sets
+            for k, label in enumerate(own.terms)
+        }
+
+    @cached_property
+    def penalty(self) -> TotalPenalty:
+        return diagonalize(self.model.design, self.model.sp != 0)[1].without(self.coordinates.kept)
 
     def unconditional(self) -> Self:
         """The same estimate, with the unconditional covariance standing in for its default."""
@@ -130,41 +204,46 @@ class Estimate:
         return other
 
     def _add_covariance(self, kind: str, problem: Problem, ncv: NCV | None) -> None:
-        fit, posterior = self.optimum.fit, self.posterior
+        fit = self.optimum.fit
+        posterior = Posterior.of(problem, self.optimum) if self.averaged else self.posterior
         if kind == "neighbourhood":
-            plans = (ncv or self.plain_ncv(problem)).plans
+            schedules = (ncv or self.plain_ncv(problem)).schedules
             quadratic = self.method.name == "QNCV" and problem.family.has_likelihood
-            found = sandwich.neighbourhood(problem, fit, posterior, plans, quadratic)
+            found = neighbourhood(problem, fit, posterior, schedules, quadratic)
         elif kind == "unconditional":
             given = self.covariance()
-            root = triangular_factor(np.hstack([given.root, self._correction(problem)]).T).T
-            found = replace(given, kind=kind, root=root)
+            found = given._replace(total=given.total.plus_outer(self._correction(problem)))
         elif kind == "correlated":
             assert isinstance(posterior, CorrelatedPosterior)
             found = posterior.correlated()
         elif kind == "jackknife":
-            found = sandwich.jackknife(problem, fit, posterior)
+            found = jackknife(problem, fit, posterior)
         else:
+            if self.method.mixed and self.method.name == "ML" and problem.quadratic:
+                # As gamm() does, allow for the parametric coefficients that ML's scale overlooks.
+                fixed = sum(t.basis.size for t in self.model.design.terms if t.smooth is None)
+                inflation = posterior.n / max(posterior.n - fixed, 1)
+                posterior = replace(posterior, scale=posterior.scale * inflation)
             found = posterior.bayesian() if kind == "bayesian" else posterior.frequentist()
         self.covariances[kind] = found
 
     @contextmanager
-    def reopened(self) -> Iterator[Problem]:
-        with share_cores(len(self.posterior.beta)):
-            yield self.model.problem()[0]
+    def problem(self) -> Iterator[Problem]:
+        with self.model.cores():
+            yield self.model.problem(self.coordinates)
 
     def score_function(self, problem: Problem) -> Score:
         """The criterion, with each fit run to convergence whatever limit the user set."""
-        criterion = self.method.criterion(self.model, problem, self.coordinates)
+        criterion = self.method.criterion(self.model, problem)
         control = replace(self.control, max_newton=Control().max_newton)
         return Score(problem, criterion, self.model.sp, control)
 
     def _correction(self, problem: Problem) -> Array:
         score = self.score_function(problem)
-        return correction(score, self.optimum, self.posterior, self.coordinates)
+        return correction(score, self.optimum, self.posterior)
 
     def plain_ncv(self, problem: Problem) -> NCV:
-        return Method("NCV").ncv(self.model, problem, self.coordinates)
+        return Method("NCV").ncv(self.model, problem)
 
     def cross_validate(self, problem: Problem) -> None:
         """Score by NCV a fit that another criterion chose."""
@@ -175,7 +254,7 @@ class Estimate:
 
     def validated(self) -> Validation:
         if self.validation is None:
-            with self.reopened() as problem:
+            with self.problem() as problem:
                 self.cross_validate(problem)
         assert self.validation is not None
         return self.validation
@@ -192,38 +271,60 @@ class Estimate:
 
     @cached_property
     def eta(self) -> Array:
-        """At the complete rows of the data's glimpse, (K, n)."""
-        with share_cores(len(self.beta)):
-            return self.model.data.glimpse.predictors(self.model.design, self.beta)
+        """At the complete rows of the data's sample, (K, n)."""
+        with self.model.cores():
+            return self.model.data.sample.predictors(self.model.design, self.beta)
 
     @cached_property
     def held_out_eta(self) -> Array:
         """The same, as predicted without each row's neighbourhood."""
-        shard = self.model.data.whole
-        eta = np.full(shard.offset.shape, np.nan)
-        with self.reopened() as problem:
-            plans, fit = self.plain_ncv(problem).plans, self.optimum.fit
-            (eta[:, shard.weighted],) = plans.each(held_out_predictors, problem.loss, fit)
+        partition = self.model.data.whole
+        eta = np.full(partition.offset.shape, np.nan)
+        with self.problem() as problem:
+            schedules, fit = self.plain_ncv(problem).schedules, self.optimum.fit
+            (eta[:, partition.weighted],) = schedules.each(held_out_predictors, problem.loss, fit)
         return eta
 
     @cached_property
     def goodness(self) -> Goodness:
-        with share_cores(len(self.beta)):
+        with self.model.cores():
             return Goodness.of(self.model, self.beta, self.theta, self.posterior.residual_df)
 
     @cached_property
-    def aic(self) -> float:
+    def loglik(self) -> float:
         model, optimum = self.model, self.optimum
-        if not model.family.has_likelihood:
-            return np.nan
+        if not model.family.has_likelihood or isinstance(model.family, CoxPH):
+            return -optimum.fit.at.value if model.family.has_likelihood else np.nan
         scored_scale = len(optimum.theta) > len(self.theta)
         phi = float(np.exp(optimum.theta[-1])) if scored_scale else self.posterior.scale
-        fitness = aic_log_likelihood(model, self.beta, self.theta, phi)
+        return float(aic_log_likelihood(model, self.beta, self.theta, phi))
 
-        df = float(self.posterior.edf.sum())
-        if isinstance(self.posterior, CorrelatedPosterior):
-            df = self.posterior.optimism
+    @cached_property
+    def corrected_edf(self) -> float:
+        """With what estimating sp by REML, or GCCV's correlation, adds to the optimism."""
         if self.method.marginal:
-            with self.reopened() as problem:
-                df = corrected_df(self.posterior, self._correction(problem))
-        return float(2 * (df + (model.scale is None) + len(self.theta) - fitness))
+            with self.problem() as problem:
+                return corrected_df(self.posterior, self._correction(problem))
+        correlated = isinstance(self.posterior, CorrelatedPosterior)
+        return self.posterior.optimism if correlated else float(self.posterior.edf.sum())  # type: ignore
+
+    @cached_property
+    def aic(self) -> float:
+        if not (model := self.model).family.has_likelihood:
+            return np.nan
+        others = len(self.theta) + (model.errors.estimated if model.errors else 0)
+        return float(2 * (self.corrected_edf + others + (model.scale is None) - self.loglik))
+
+
+def require_rows(estimate: Estimate, caller: str, remedy: str) -> None:
+    if not estimate.model.data.local:
+        raise DataError(
+            f"{caller} needs a value for every row, but the rows of a fit to a Dask frame stay on "
+            f"the cluster. {remedy}"
+        )
+
+
+def with_folds(estimate: Estimate, nei: Neighbourhood, folds: Folds) -> Estimate:
+    """For dropping `folds`, which are over the complete rows. Nothing is estimated again."""
+    data = Dataset.in_memory(replace(estimate.model.data.whole, folds=folds))
+    return replace(estimate, model=replace(estimate.model, data=data, nei=nei))

@@ -1,29 +1,65 @@
 """From a model to its estimate."""
 
-from gamncv import progress
+from dataclasses import replace
+
+from gamncv.control import Control
 from gamncv.criteria.methods import Method
-from gamncv.fitting.control import Control
-from gamncv.fitting.model import Model
-from gamncv.fitting.search import optimize
-from gamncv.inference.doubts import doubts
+from gamncv.errors import GamWarning, warn
+from gamncv.fit.cox import PartialLikelihood
+from gamncv.fit.criterion import Criterion
+from gamncv.fit.model import Model
+from gamncv.fit.newton import Problem
+from gamncv.fit.search import Optimum, Score, optimize
+from gamncv.inference.averaging import Average
+from gamncv.inference.diagnostics import diagnose, runaway
 from gamncv.inference.estimate import Estimate
-from gamncv.threads import share_cores
+from gamncv.runtime import report_stage
 
 
 def fit_model(model: Model, method: Method, control: Control) -> Estimate:
-    with share_cores(len(model.design.names)):
-        # BFGS minimizes the criterion, with a Newton fit of the coefficients at each step.
-        progress.stage("model matrix")
-        problem, coordinates = model.problem()
-        criterion = method.criterion(model, problem, coordinates)
+    """The last steps of `gam()`, for the models that other entry points and pilots set up."""
+    with model.cores():
+        problem = model.problem()
+        criterion = method.criterion(model, problem)
         optimum = optimize(problem, criterion, model.sp, control)
+        return infer(model, method, control, problem, criterion, optimum)
 
-        # Then come degrees of freedom and covariances, and any reasons for doubt.
-        progress.stage("covariance")
-        estimate = Estimate.of(model, method, control, problem, coordinates, criterion, optimum)
-        if model.nei_given and not method.cross_validates:
-            estimate.cross_validate(problem)
-        estimate.doubts = doubts(estimate, problem, criterion)
-        if not model.data.local:  # so that the summary outlives the cluster
-            _ = estimate.goodness
+
+def infer(
+    model: Model,
+    method: Method,
+    control: Control,
+    problem: Problem,
+    criterion: Criterion,
+    optimum: Optimum,
+    average: Average | None = None,
+) -> Estimate:
+    """Degrees of freedom, the default covariance, and whatever may be wrong with the fit."""
+    report_stage("covariance")
+    cause, remedy = runaway(Score(problem, criterion, model.sp, control), optimum) or (None, None)
+    unsettled = model.errors.failure if model.errors else None
+    optimum = replace(optimum, failure=cause or optimum.failure or unsettled)
+    if isinstance(problem, PartialLikelihood):
+        model = model.with_baseline(problem.coordinates.restore(optimum.fit.beta))
+    estimate = Estimate.of(model, method, control, problem, criterion, optimum)
+    if average is not None:
+        found = average.results(estimate.posterior, estimate.covariance())
+        estimate.posterior, estimate.covariances["averaged"] = found
+        for term in model.design.terms:
+            own = problem.coordinates.positions(term.columns)
+            if term.smooth and not problem.penalty.penalized[own].all():
+                estimate.tests[term.label] = average.test(own)
+    if model.nei_given and not method.cross_validates:
+        estimate.cross_validate(problem)
+    estimate.warnings = diagnose(estimate, problem, criterion, remedy)
+    estimate.warnings += [(message, GamWarning) for message in model.pilot_warnings]
+    if not model.data.local:  # so that the summary outlives the cluster
+        _ = estimate.goodness
+    return estimate
+
+
+def with_warnings(estimate: Estimate) -> Estimate:
+    """Issue the warnings of an estimate that the user is about to get."""
+    for message, category in estimate.warnings:
+        warn(message, category)
     return estimate

@@ -1,26 +1,26 @@
-"""How well a fit describes its rows, from sums over the shards."""
+"""How well a fit describes its rows, from sums over the partitions."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from gamncv.arrays import Array
+from gamncv.control import Control
+from gamncv.criteria.reml import NegativeLogLikelihood
+from gamncv.data.table import Block
 from gamncv.errors import FitError
-from gamncv.families import Family, Gaussian
+from gamncv.families import CoxPH, Family, Gaussian
 from gamncv.families.categorical import Categorical
-from gamncv.fitting.control import Control
-from gamncv.fitting.matrix import ModelMatrix
-from gamncv.fitting.model import Model
-from gamncv.fitting.newton import newton
-from gamncv.fitting.penalty import Penalty
-from gamncv.fitting.problem import Problem
-from gamncv.fitting.rows import Chunk, Rows
-from gamncv.fitting.shard import Shard
+from gamncv.fit.coordinates import Coordinates
+from gamncv.fit.model import Model
+from gamncv.fit.newton import Problem, newton
+from gamncv.fit.rows import CHUNK_ROWS, Chunk, Dataset, Partition
 from gamncv.formula import OFFSET, Design
-from gamncv.table import Block
+from gamncv.linalg.dense import DenseMatrix
+from gamncv.linalg.interface import ModelMatrix
+from gamncv.linalg.penalty import TotalPenalty
 
 
 class Goodness(NamedTuple):
@@ -30,15 +30,19 @@ class Goodness(NamedTuple):
     share_below: float
     """Of the responses, below the fit."""
 
+    @property
+    def null_deviance(self) -> float:
+        return self.deviance / (1 - self.deviance_explained) if self.deviance else np.nan
+
     @classmethod
     def of(cls, model: Model, beta: Array, theta: Array, residual_df: float) -> Self:
-        family, n = model.family, model.data.census.n
+        family, n = model.family, model.data.counts.n
         rows = _fitted_rows(model, beta)
         deviance, weight, below, total = rows.total(_first_sums, family, theta)
         sums, squares = rows.total(_second_sums, family, theta, total / weight)
 
         unexplained, spread = squares - sums**2 / n
-        has_mean = family.has_likelihood and not isinstance(family, Categorical)
+        has_mean = family.has_likelihood and family.one_mean and not isinstance(family, Categorical)
         r_squared = np.nan
         if has_mean and spread > 0 and residual_df > 0:
             r_squared = 1 - unexplained / spread * (n - 1) / residual_df
@@ -49,27 +53,53 @@ class Goodness(NamedTuple):
 
 def aic_log_likelihood(model: Model, beta: Array, theta: Array, phi: float) -> float:
     family, estimated = model.family, model.scale is None and not model.family.known_scale
+    if model.errors is not None:
+        return _correlated_log_likelihood(model, beta)
     rows = _fitted_rows(model, beta)
     if estimated and isinstance(family, Gaussian):
         phi = max(rows.total(_first_sums, family, theta)[0] / rows.n, np.finfo(float).tiny)
-    by_row = type(family).aic_log_likelihood if estimated else Family.aic_log_likelihood
-    return rows.total(_likelihood, partial(by_row, family), theta, 1 if family.known_scale else phi)
+    if estimated:
+        return rows.total(_likelihood, family.aic_log_likelihood, theta, phi)
+    loss = NegativeLogLikelihood(family, 1 if family.known_scale else phi)
+    return -rows.total(_summed_loss, loss, theta)
 
 
-def _fitted_rows(model: Model, beta: Array) -> Rows:
+def whitened_residuals(model: Model, eta: Array) -> Array:
+    """Of the rows that take part. Under the model they are independent, with variance phi."""
+    assert model.errors is not None and model.errors.whitener is not None
+    rows = model.data.whole
+    residuals = np.sqrt(rows.w) * (rows.y - eta[0])
+    return model.errors.whitener.apply(residuals[rows.weighted, None])[:, 0]
+
+
+def _correlated_log_likelihood(model: Model, beta: Array) -> float:
+    assert model.errors is not None and model.errors.whitener is not None
+    rows = model.data.whole
+    e = whitened_residuals(model, rows.predictors(model.design, beta))
+    phi = model.scale or e @ e / len(e)
+    log_det = model.errors.whitener.log_det - np.log(rows.w[rows.weighted]).sum()
+    return -float(e @ e / phi + len(e) * np.log(2 * np.pi * phi) + log_det) / 2
+
+
+def _fitted_rows(model: Model, beta: Array) -> Dataset:
     """Rows with no columns, whose offsets are the fitted predictors."""
     fitted = model.data.derive(_fitted_as_offset, model.design, beta, 0)
-    return fitted.rows(_Intercepts(0, model.family.K), store=False)
+    return fitted.with_matrix(_Intercepts(0, model.family.K), store=False)
 
 
 def _null_deviance(model: Model, beta: Array, theta: Array) -> float:
     """With only an intercept and the offset, but any spread and shape as they were fitted."""
     family, data = model.family, model.data
-    free = family.K if family.discrete else 1
+    if isinstance(family, CoxPH):
+        null_family, rows = model.with_baseline(0 * beta).family, _fitted_rows(model, 0 * beta)
+        return rows.total(_first_sums, null_family, theta)[0]
+    free = family.means
     if free < family.K:
         data = data.derive(_fitted_as_offset, model.design, beta, free)
-    rows = data.rows(_Intercepts(free, family.K), store=False)
-    null = Problem(rows, family, Penalty.none(free), model.scale)
+    rows = data.with_matrix(_Intercepts(free, family.K), store=False)
+    null = Problem(
+        rows, family, TotalPenalty.none(free), model.scale, Coordinates((), np.ones(free, bool))
+    )
     try:
         start = null.expand(null.start()[0].beta, theta)
     except FitError:
@@ -85,22 +115,24 @@ class _Intercepts:
     free: int
     K: int
 
+    chunk_rows = 8 * CHUNK_ROWS
+
     def __call__(self, block: Block) -> ModelMatrix:
         columns = [np.arange(self.free)[k : k + 1] for k in range(self.K)]
-        return ModelMatrix.split(np.ones((len(block[OFFSET]), self.free)), columns)
+        return DenseMatrix.split(np.ones((len(block[OFFSET]), self.free)), columns)
 
 
-def _fitted_as_offset(shard: Shard, design: Design, beta: Array, first: int) -> Shard:
+def _fitted_as_offset(partition: Partition, design: Design, beta: Array, first: int) -> Partition:
     """With the predictors from `first` on fixed at their fitted values."""
-    eta = shard.predictors(design, beta)
-    eta[:first] = shard.offset[:first]
-    return replace(shard, offset=eta)
+    eta = partition.predictors(design, beta)
+    eta[:first] = partition.offset[:first]
+    return replace(partition, offset=eta)
 
 
 def _first_sums(
     chunk: Chunk, family: Family, theta: Array, beta: Array | None = None
 ) -> tuple[Any, ...]:
-    rows, eta = chunk.observed, chunk.offset if beta is None else chunk.eta(beta)
+    rows, eta = chunk, chunk.offset if beta is None else chunk.eta(beta)
     y = family.values(rows.y)
     with np.errstate(all="ignore"):
         deviance, below = family.deviance(rows.y, eta, theta), y < family.mean(eta, theta)
@@ -108,12 +140,17 @@ def _first_sums(
 
 
 def _second_sums(chunk: Chunk, family: Family, theta: Array, mean: float) -> tuple[Array, Array]:
-    w, y = chunk.observed.w, family.values(chunk.observed.y)
+    w, y = chunk.w, family.values(chunk.y)
     with np.errstate(all="ignore"):
         residuals = np.sqrt(w) * np.array([y - family.mean(chunk.offset, theta), y - mean])
     return residuals.sum(axis=1), (residuals**2).sum(axis=1)
 
 
+def _summed_loss(chunk: Chunk, loss: NegativeLogLikelihood, theta: Array) -> float:
+    with np.errstate(all="ignore"):
+        return np.sum(chunk.losses(loss, chunk.offset, theta))
+
+
 def _likelihood(chunk: Chunk, function: Callable[..., float], theta: Array, phi: float) -> float:
     with np.errstate(all="ignore"):
-        return function(chunk.observed.y, chunk.observed.w, chunk.offset, theta, phi)
+        return function(chunk.y, chunk.w, chunk.offset, theta, phi)

@@ -1,33 +1,31 @@
 """Degrees of freedom, the scale, and the covariances that assume independent rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from gamncv.arrays import Array
-from gamncv.families.derivatives import Derivatives
+from gamncv.arrays import Array, Index
+from gamncv.correlation import degrees_of_freedom
 from gamncv.families.exponential import Exponential
-from gamncv.fitting.constraints import Face
-from gamncv.fitting.information import information
-from gamncv.fitting.linalg import Cholesky, positive_root, semidefinite_root
-from gamncv.fitting.problem import Problem
-from gamncv.fitting.rows import Chunk
-from gamncv.fitting.search import Optimum
+from gamncv.families.jet import Derivatives
+from gamncv.fit.newton import Problem, information
+from gamncv.fit.rows import Chunk
+from gamncv.fit.search import Optimum
+from gamncv.linalg.constraints import ReducedFactor
+from gamncv.linalg.dense import DenseSymmetric
+from gamncv.linalg.interface import Covariance, Factor, Symmetric
 
 
-@dataclass(frozen=True)
-class Covariance:
-    """A covariance V = root root' of the working coefficients.
+class Uncertainty(NamedTuple):
+    """Two covariances of the working coefficients."""
 
-    Being held as a square root, it cannot give a negative variance.
-    """
-
-    kind: str
-    root: Array
-    sampling_root: Array
-    """Of the part that comes from noise, without the allowance for smoothing bias."""
+    total: Covariance
+    sampling: Covariance
+    """The part that comes from noise, without the allowance for smoothing bias."""
+    df: float | None = None
+    """For a sandwich, about how many independent products it rests on."""
 
 
 @dataclass(frozen=True)
@@ -39,9 +37,9 @@ class Posterior:
     """
 
     beta: Array
-    S: Array
-    information: Array
-    precision: Cholesky
+    S: Symmetric
+    information: Symmetric
+    precision: Factor
     """Of I + S."""
     n: int
     scale: float
@@ -51,39 +49,45 @@ class Posterior:
 
     @classmethod
     def of(cls, problem: Problem, optimum: Optimum) -> Self:
-        fit, n = optimum.fit, problem.rows.n
+        fit, n = optimum.fit, problem.data.n
         fisher = information(problem, fit)
-        if fisher is fit.at.hessian and not problem.quadratic and Cholesky.of(fisher) is None:
-            size = np.sqrt(np.abs(fisher.diagonal()) + fit.S.diagonal())
-            root = size[:, None] * positive_root(fisher / np.outer(size, size))
-            fisher = root @ root.T
-        precision = fit.H if fisher is fit.at.hessian else Cholesky.of_nearest(fisher + fit.S)
+        if fisher is fit.at.hessian and not problem.quadratic:
+            fisher = fisher.positive_part(fit.S)
+        precision = fit.H if fisher is fit.at.hessian else (fisher + fit.S).nearest_factor()
 
         if not problem.family.has_likelihood:
             scale = problem.rough_scale(fit.at)  # the inverse of the learning rate
         elif problem.scale is not None:
             scale = problem.scale
         elif problem.family.ordinary:
-            edf = float(np.vdot(fit.on_face(precision).inverse, fisher))
+            edf = fit.reduced(precision).selected_inverse.trace_with(fisher)
             scale = _fletcher(problem, optimum, n - edf)
         else:
             scale = float(np.exp(optimum.theta[-1]))
         return cls(fit.beta, fit.S, fisher, precision, n, scale, problem.scale is None, fit.active)
 
     @cached_property
-    def F(self) -> Array:
-        """(I + S)^-1 I, which maps the unpenalized coefficients to the penalized ones."""
-        free = self.precision if self.active is None else Face(self.precision, self.active)
-        return free.inverse @ self.information
+    def reduced(self) -> Factor:
+        """The precision, for the moves that the active constraints leave free."""
+        return self.precision if self.active is None else ReducedFactor(self.precision, self.active)
 
-    @property
+    @cached_property
     def edf(self) -> Array:
-        return self.F.diagonal()
+        """diag(F), where F = (I + S)^-1 I maps unpenalized coefficients to the penalized ones."""
+        return self.reduced.selected_inverse.product_diagonal(self.information)
 
-    @property
+    @cached_property
     def reference_df(self) -> Array:
         """diag(2F - F²): the degrees of freedom once smoothing bias is corrected."""
-        return 2 * self.edf - np.einsum("ij,ji->i", self.F, self.F)
+        information = self.information
+        return 2 * self.edf - self.reduced.sandwich(information).product_diagonal(information)
+
+    def reference_df_of(self, j: Index) -> float:
+        """Its sum over a few coefficients, which takes only their columns of F."""
+        columns = np.zeros((len(self.beta), len(j)))
+        columns[j, np.arange(len(j))] = 1
+        F = self.reduced.solve(self.information @ columns)
+        return float(np.trace((2 * F - self.reduced.solve(self.information @ F))[j]))
 
     @property
     def residual_df(self) -> float:
@@ -93,18 +97,69 @@ class Posterior:
     def test_df(self) -> float:
         return self.residual_df if self.scale_estimated else np.inf
 
-    def whiten(self, M: Array) -> Array:
-        """A matrix in the units of I, in coordinates where I + S is the identity."""
-        return self.precision.inverse_root.T @ M @ self.precision.inverse_root
+    def reference(self, covariance: Uncertainty, rank: float = 1) -> tuple[float, float]:
+        """What a Wald statistic of this rank is multiplied by, and its denominator's df.
 
-    def bayesian(self) -> Covariance:
-        root = np.sqrt(self.scale) * self.precision.inverse_root
-        noise = np.sqrt(self.scale) * self.precision.solve(semidefinite_root(self.information))
-        return Covariance("bayesian", root, noise)
+        A sandwich makes it Hotelling's T². That overstates the noise once the rank nears the
+        sandwich's df, since the allowance for bias is steady. So the loss stops at a half.
+        """
+        if covariance.df is None:
+            return 1.0, self.test_df
+        left = max(covariance.df - max(rank - 1, 0), covariance.df / 2)
+        return left / covariance.df, min(left, self.test_df)
 
-    def frequentist(self) -> Covariance:
-        root = self.bayesian().sampling_root
-        return Covariance("frequentist", root, root)
+    def bayesian(self) -> Uncertainty:
+        return Uncertainty(self.precision.covariance() * self.scale, self._sampling())
+
+    def frequentist(self) -> Uncertainty:
+        sampling = self._sampling()
+        return Uncertainty(sampling, sampling)
+
+    def _sampling(self) -> Covariance:
+        return self.precision.covariance(self.information) * self.scale
+
+    def with_smoothing_bias(self, sampling: Covariance, noise: Covariance) -> Uncertainty:
+        """Add the squared smoothing bias V_b - V_f, at an estimated learning rate.
+
+        The rate is the ratio of the covariance `noise` to V_f, each measured by the variance that
+        it gives the fitted values.
+        """
+        information = self.information
+        expected = self.precision.sandwich(information).trace_with(information)
+        rate = np.divide(max(noise.selected.trace_with(information), 0), expected)
+        return Uncertainty(sampling + self.precision.covariance(self.S) * rate, sampling)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CorrelatedPosterior(Posterior):
+    """For errors with correlation C. The covariance is phi P M P, as `criteria.gcv` writes it."""
+
+    M: Array
+    spent: float
+    """tr[2 A C - A C A']: how far the expected sum of squared residuals, over phi, is below n."""
+    optimism: float
+    """tr[A C]: the covariance between the responses and their fitted values, over phi."""
+
+    @classmethod
+    def given(cls, plain: Posterior, M: Array) -> Self:
+        PM = plain.reduced.solve(M)
+        PMPI = plain.reduced.solve(PM.T) @ plain.information
+        spent = float(degrees_of_freedom("GCCV1", PM.trace(), PMPI.trace()))
+        values = {field.name: getattr(plain, field.name) for field in fields(plain)}
+        if plain.scale_estimated:
+            left = plain.n - spent
+            values["scale"] *= plain.residual_df / left if left > 1e-6 else np.nan
+        return cls(**values, M=M, spent=spent, optimism=float(PM.trace()))
+
+    @property
+    def residual_df(self) -> float:
+        return self.n - self.spent
+
+    def correlated(self) -> Uncertainty:
+        return self.with_smoothing_bias(*[self._sampling()] * 2)
+
+    def _sampling(self) -> Covariance:
+        return self.precision.covariance(DenseSymmetric(self.M)) * self.scale
 
 
 def _fletcher(problem: Problem, optimum: Optimum, residual_df: float) -> float:
@@ -113,9 +168,9 @@ def _fletcher(problem: Problem, optimum: Optimum, residual_df: float) -> float:
     if residual_df < 1e-6:
         return np.nan
     if problem.quadratic:
-        return problem.rough_scale(at) * problem.rows.n / residual_df
-    pearson, skew = problem.rows.total(_pearson_sums, problem.family, at.beta, at.theta)
-    return pearson / residual_df / (1 + max(-0.9, skew / problem.rows.n))
+        return problem.rough_scale(at) * problem.data.n / residual_df
+    pearson, skew = problem.data.total(_pearson_sums, problem.family, at.beta, at.theta)
+    return pearson / residual_df / (1 + max(-0.9, skew / problem.data.n))
 
 
 def _pearson_sums(
@@ -123,5 +178,5 @@ def _pearson_sums(
 ) -> tuple[float, float]:
     mu = family.mean(chunk.eta(beta), theta)
     V = Derivatives(lambda mu, theta: family.V(mu[0], theta), mu[None], theta, order=1)
-    residual, variance = chunk.observed.y - mu, np.maximum(V.value, np.finfo(float).tiny)
-    return chunk.observed.w @ (residual**2 / variance), V.g[0] @ (residual / variance)
+    residual, variance = chunk.y - mu, np.maximum(V.value, np.finfo(float).tiny)
+    return chunk.w @ (residual**2 / variance), V.g[0] @ (residual / variance)

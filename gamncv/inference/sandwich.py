@@ -6,32 +6,33 @@ neighbours, with each g_i taken at the row's cross-validated predictor: the fit 
 part of the noise that a neighbourhood shares, but the fit without that neighbourhood has not.
 """
 
+from typing import NamedTuple
+
 import numpy as np
+from scipy import sparse
 
-from gamncv.arrays import Array
-from gamncv.criteria.ncv import held_out_predictors
-from gamncv.downdate.plan import Plan
-from gamncv.downdate.run import Run
-from gamncv.downdate.single import LeaveOneOut
-from gamncv.fitting.linalg import positive_root, semidefinite_root, symmetric
-from gamncv.fitting.newton import Fit
-from gamncv.fitting.problem import Problem, WeightedLoss
-from gamncv.fitting.rows import Chunk
-from gamncv.inference.neighbours import Products
-from gamncv.inference.posterior import Covariance, Posterior
-from gamncv.parts import Parts, add_up
+from gamncv.arrays import Array, Index
+from gamncv.criteria.downdate import Batch, Schedule, leave_one_out
+from gamncv.criteria.ncv import FoldSteps
+from gamncv.data.table import Parts, add_up
+from gamncv.families.jet import Derivatives
+from gamncv.fit.newton import Fit, Problem, WeightedLoss
+from gamncv.fit.rows import Chunk
+from gamncv.inference.posterior import Posterior, Uncertainty
+from gamncv.linalg.factorizations import symmetric
+from gamncv.linalg.interface import HatMatrix, Symmetric
 
 
-def jackknife(problem: Problem, fit: Fit, posterior: Posterior) -> Covariance:
-    n = problem.rows.n
-    meat = problem.rows.total(_squares, problem.loss, fit) * (n - 1) / n
-    sampling = _sandwich_root(meat, fit, posterior)
-    return with_smoothing_bias("jackknife", sampling, sampling, posterior)
+def jackknife(problem: Problem, fit: Fit, posterior: Posterior) -> Uncertainty:
+    n = problem.data.n
+    meat = problem.data.total(_squares, problem.loss, fit) * ((n - 1) / n)
+    sampling = fit.H.hat_covariance(meat, posterior.precision)
+    return posterior.with_smoothing_bias(sampling, sampling)
 
 
 def neighbourhood(
-    problem: Problem, fit: Fit, posterior: Posterior, plans: Parts[Plan], quadratic: bool
-) -> Covariance:
+    problem: Problem, fit: Fit, posterior: Posterior, schedules: Parts[Schedule], quadratic: bool
+) -> Uncertainty:
     """`quadratic` takes the held-out gradients from the loss's expansion, as QNCV does.
 
     QNCV lets a held-out row near the edge of the support, where its own gradient is unbounded.
@@ -39,71 +40,137 @@ def neighbourhood(
     Cross-validated residuals hold the fit's error as well as noise, and their products would
     count the smoothing bias a second time. So its rate pairs them with the fit's own residuals.
     """
-    sums = Products(*add_up(plans.each(_meat, problem.loss, fit, quadratic)))
-    meat = sums.stabilized(posterior.n, float(posterior.edf.sum()))
-    sampling, noise = (_sandwich_root(M, fit, posterior) for M in (meat, sums.mixed))
-    return with_smoothing_bias("neighbourhood", sampling, noise, posterior)
+    residuals = schedules.derive(Residuals.of, problem.loss, fit, quadratic)
+    moments = Moments(*add_up(residuals.each(Residuals.moments)))
+    stabilizer = moments.stabilizer(posterior.n, float(posterior.edf.sum()))
+    meats = add_up(residuals.each(Residuals.meats, fit, *stabilizer))
+    sampling, noise = (fit.H.hat_covariance(meat, posterior.precision) for meat in meats)
+    df = max(posterior.n**2 / moments.pairs - 1, 1)
+    return posterior.with_smoothing_bias(sampling, noise)._replace(df=df)
 
 
-def _meat(plan: Plan, loss: WeightedLoss, fit: Fit, quadratic: bool) -> Products:
-    return plan.total(_products, loss, fit, held_out_predictors(plan, loss, fit), quadratic)
+class Moments(NamedTuple):
+    """Sums over rows i and their neighbours j."""
+
+    products: Array
+    sizes: Array
+    """u_i u_j' and |u_i| |u_j|', without j = i: (K, K)."""
+    pairs: int
+    unpredicted: int
+    """Rows that folds drop without predicting them. There are none if the folds are clusters."""
+
+    def stabilizer(self, n: int, edf: float) -> tuple[float, Array]:
+        """The weight of a less noisy estimate of the meat, and the average sign of a product.
+
+        The variance at a point rests on about nu = n / (neighbours x edf) independent products,
+        so their plain sum errs by a relative variance of 2 / nu. The other estimate keeps each
+        product's size but gives it the average sign. Taking that to err by as much as it
+        estimates, the least squared error gives it a weight of 2 / (2 + nu).
+
+        Clusters may be correlated within in any pattern, so they get the plain sandwich.
+        """
+        nu = n / (self.pairs / n * max(edf, 1))
+        sign = symmetric(self.products / np.where(self.sizes > 0, self.sizes, 1))
+        return 2 / (2 + nu) if self.unpredicted else 0.0, sign
 
 
-def _products(
-    run: Run, chunk: Chunk, loss: WeightedLoss, fit: Fit, held_out_eta: Array, quadratic: bool
-) -> Products:
-    steps = _RowSteps(chunk, loss, fit)
-    return Products.of(run, chunk.X, steps.at(held_out_eta[:, run.rows], quadratic), steps.own())
+class Residuals(NamedTuple):
+    """Each row's u, (K, n), in a partition whose folds predict each row once."""
+
+    schedule: Schedule
+    held_out: Array
+    own: Array
+
+    @classmethod
+    def of(cls, schedule: Schedule, loss: WeightedLoss, fit: Fit, quadratic: bool) -> "Residuals":
+        found = np.zeros((2, *schedule.partition.offset.shape))
+        for batches in schedule.own, schedule.halo:
+            for rows, u in schedule.visit(batches, _residuals, loss, fit, quadratic):
+                found[:, :, rows] = u
+        return cls(schedule, *found)
+
+    def moments(self) -> Moments:
+        return self.schedule.total(_moments, self.held_out)
+
+    def meats(self, fit: Fit, weight: float, sign: Array) -> tuple[Symmetric, Symmetric]:
+        """Sums of X_i' u_i u_j' X_j: stabilized, and plain with the fit's own u_j."""
+        return self.schedule.total(_meats, fit, self.held_out, self.own, weight, sign)
 
 
-def _squares(chunk: Chunk, loss: WeightedLoss, fit: Fit) -> Array:
-    u = _RowSteps(chunk, loss, fit).own()
-    return chunk.X.gram(u[:, None] * u)
+def _residuals(
+    batch: Batch, chunk: Chunk, loss: WeightedLoss, fit: Fit, quadratic: bool
+) -> tuple[Index, Array]:
+    steps, row = FoldSteps.of(batch, chunk, loss, fit), batch.row[batch.predicted]
+    one = _RowSteps(chunk, loss, fit, steps.eta, steps.L, steps.A)
+    held_out = one.at(
+        batch.by_row(steps.delta[:, batch.predicted], chunk.X.n, batch.predicted), quadratic
+    )
+    return batch.positions()[row], np.array([held_out, one.own()])[:, :, row]
+
+
+def _moments(batch: Batch, chunk: Chunk, held_out: Array) -> Moments:
+    u = held_out[:, batch.rows]
+    predicted, dropped = batch.incidence(u.shape[1])
+    here = predicted.sum(axis=0)
+    products, sizes = (
+        (predicted @ v.T).T @ (dropped @ v.T) - (here * v) @ v.T for v in (u, abs(u))
+    )
+    pairs = int(np.diff(predicted.indptr).astype(float) @ np.diff(dropped.indptr))
+    return Moments(products, sizes, pairs, dropped.nnz - predicted.nnz)
+
+
+def _meats(
+    batch: Batch, chunk: Chunk, fit: Fit, held_out: Array, own: Array, weight: float, sign: Array
+) -> tuple[Symmetric, Symmetric]:
+    A, u = fit.H.hat(chunk.X), held_out[:, batch.rows]
+    predicted, dropped = batch.incidence(chunk.X.n)
+
+    def over_pairs(left: list[Array], right: list[Array]) -> Symmetric:
+        return A.gram_of_sums(_scaled(predicted, left), _scaled(dropped, right))
+
+    size, each = np.abs(u), np.eye(len(u))[:, :, None] if weight else np.zeros((0, 1, 1))
+    signed = weight * sign[: len(each), :, None] * size
+    meat = over_pairs([u, *each * size], [(1 - weight) * u, *signed])
+    if weight:
+        squares = u[:, None] * u - sign[:, :, None] * size[:, None] * size
+        meat += A.gram(weight * predicted.sum(axis=0) * squares)
+    return meat, over_pairs([u], [own[:, batch.rows]])
+
+
+def _scaled(M: sparse.csr_array, values: list[Array]) -> list[sparse.csr_array]:
+    """For each predictor, copies of an incidence matrix with each of the values for its ones."""
+    stacked = sparse.vstack([M] * len(values), "csr") if len(values) > 1 else M
+    entries = np.hstack([u[:, M.indices] for u in values])
+    return [sparse.csr_array((u, stacked.indices, stacked.indptr), stacked.shape) for u in entries]
+
+
+def _squares(chunk: Chunk, loss: WeightedLoss, fit: Fit) -> Symmetric:
+    eta, A = chunk.eta(fit.beta), fit.H.hat(chunk.X)
+    u = _RowSteps(chunk, loss, fit, eta, chunk.expand(loss, eta, fit.at.theta, order=2), A).own()
+    return A.gram(u[:, None] * u)
 
 
 class _RowSteps:
     """Each row's u, (K, n)."""
 
-    def __init__(self, chunk: Chunk, loss: WeightedLoss, fit: Fit) -> None:
-        self.observed, self.loss = chunk.observed, loss
-        self.eta, self.theta = chunk.eta(fit.beta), fit.at.theta
-        self.L = chunk.observed.expand(loss, self.eta, self.theta, order=2)
-        self.one = LeaveOneOut(chunk.X, fit.H, self.L.W)
+    def __init__(
+        self, chunk: Chunk, loss: WeightedLoss, fit: Fit, eta: Array, L: Derivatives, A: HatMatrix
+    ) -> None:
+        self.chunk, self.loss, self.eta, self.theta, self.L = chunk, loss, eta, fit.at.theta, L
+        self.M = leave_one_out(A, L.W)
 
     def own(self) -> Array:
-        u = self.one.solve(self.L.g)
+        u, delta = self.M.solve(self.L.g)
         if self.loss.family.has_likelihood:
             return u
         # A loss with a sharp bend, as for a quantile, holds the fit on the rows near the bend,
         # and so hides their gradients. Leaving each row out shows them again.
-        return self.at(self.eta + self.one.move(u), quadratic=False)
+        return self.at(delta, quadratic=False)
 
-    def at(self, eta: Array, quadratic: bool) -> Array:
-        """With the gradients taken at other predictors."""
-        g = self.L.g + np.einsum("abn,bn->an", self.L.W, eta - self.eta)
+    def at(self, delta: Array, quadratic: bool) -> Array:
+        """With the gradients taken after the predictors have moved by delta."""
+        g = self.L.g + np.einsum("abn,bn->an", self.L.W, delta)
         if not quadratic:
-            moved = self.observed.expand(self.loss, eta, self.theta, order=1)
+            moved = self.chunk.expand(self.loss, self.eta + delta, self.theta, order=1)
             g = np.where(np.isfinite(moved.value + moved.g.sum(axis=0)), moved.g, g)
-        return self.one.solve(g)
-
-
-def _sandwich_root(meat: Array, fit: Fit, posterior: Posterior) -> Array:
-    """Of H^-1 meat H^-1, where I + S is the identity. Dropping negative eigenvalues in those
-    coordinates makes the result independent of the basis."""
-    bread = posterior.precision.R @ fit.H.inverse
-    return positive_root(bread @ symmetric(meat) @ bread.T)
-
-
-def with_smoothing_bias(
-    kind: str, sampling: Array, noise: Array, posterior: Posterior
-) -> Covariance:
-    """Add the squared smoothing bias V_b - V_f, at an estimated learning rate.
-
-    The rate is the ratio of the covariance whose root is `noise` to V_f, each measured by the
-    variance that it gives the fitted values.
-    """
-    fisher = posterior.whiten(posterior.information)
-    rate = np.vdot(fisher @ noise, noise) / np.vdot(fisher, fisher)
-    total = sampling @ sampling.T + rate * posterior.whiten(posterior.S)
-    unwhiten = posterior.precision.inverse_root
-    return Covariance(kind, unwhiten @ semidefinite_root(total), unwhiten @ sampling)
+        return self.M.solve(g)[0]

@@ -5,13 +5,10 @@ the data, so it stays right when rows are unsorted or incomplete.
 """
 
 from gamncv.nei.automatic import auto
-from gamncv.nei.base import Neighbourhood
-from gamncv.nei.folds import Folds
-from gamncv.nei.forecasts import forecast
+from gamncv.nei.folds import Folds, Neighbourhood
 from gamncv.nei.partitions import groups, kfold
-from gamncv.nei.regions import adjacent
-from gamncv.nei.spatial import nearest, radius
-from gamncv.nei.windows import window
+from gamncv.nei.series import forecast, window
+from gamncv.nei.spatial import adjacent, nearest, radius
 
 __all__ = [
     "Folds",

@@ -1,25 +1,39 @@
 """Folds that split the rows into parts, and predict each part from the others."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gamncv.arrays import Mask
 from gamncv.errors import NeighbourhoodError
-from gamncv.nei.arguments import Names, call, column_names, whole_number
-from gamncv.nei.base import Neighbourhood
-from gamncv.nei.columns import group_labels
-from gamncv.nei.folds import Folds, Purpose, assemble
+from gamncv.nei.arguments import Names, call, column_names, group_labels, whole_number
+from gamncv.nei.folds import Folds, Neighbourhood, Purpose, assemble
 from gamncv.nei.rowsets import RowSets
 
 
 def groups(column: Names) -> Neighbourhood:
-    """To predict a row, leave out every row with the same value of `column`.
+    """To predict a row, leave out every row of its group.
 
-    With a list of columns, a group is a combination of their values. Rows in one group are taken
-    to be correlated, and rows in different groups to be independent.
+    Rows in one group are taken to be correlated, and rows in different groups to be independent.
 
+    Parameters
+    ----------
+    column : str or list of str
+        The column that names the groups. With several, a group is a combination of their values.
+
+    Returns
+    -------
+    Neighbourhood
+        A rule for the `nei` argument of `gam`.
+
+    See Also
+    --------
+    window : With `by`, leaves out only the nearby rows of a group.
+
+    Examples
+    --------
     >>> [test.tolist() for _, test in groups("site").split({"site": ["a", "b", "a"]})]
     [[0, 2], [1]]
     """
@@ -27,10 +41,28 @@ def groups(column: Names) -> Neighbourhood:
 
 
 def kfold(k: int, seed: int = 0) -> Neighbourhood:
-    """Deal the complete rows at random into `k` folds, and predict each from the others.
+    """Deal the complete rows at random into folds, and predict each fold from the others.
 
-    The folds differ in size by at most one row. They say nothing about correlation.
+    Such folds make no allowance for correlation.
 
+    Parameters
+    ----------
+    k : int
+        The number of folds. They differ in size by at most one row.
+    seed : int, default 0
+        The seed of the random division.
+
+    Returns
+    -------
+    Neighbourhood
+        A rule for the `nei` argument of `gam`.
+
+    See Also
+    --------
+    groups : Folds that keep each group together.
+
+    Examples
+    --------
     >>> kfold(3).get_n_splits(range(10))
     3
     """
@@ -63,6 +95,9 @@ class KFold(Neighbourhood):
     k: int
     seed: int
 
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        return self.k if X is None else super().get_n_splits(X, y, groups)
+
     def _folds(self, frame: pd.DataFrame, complete: Mask) -> Folds:
         n = int(complete.sum())
         if self.k > n:
@@ -74,14 +109,3 @@ class KFold(Neighbourhood):
 
     def __repr__(self) -> str:
         return call("kfold", self.k, seed=self.seed)
-
-
-@dataclass(frozen=True, repr=False)
-class LeaveOneOut(Neighbourhood):
-    def _folds(self, frame: pd.DataFrame, complete: Mask) -> Folds:
-        n = int(complete.sum())
-        rows = RowSets.singletons(np.arange(n))
-        return assemble(rows, rows, n, Purpose.NEIGHBOURS)
-
-    def __repr__(self) -> str:
-        return "leave one out"

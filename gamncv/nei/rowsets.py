@@ -14,11 +14,12 @@ MAX_ENTRIES = 100_000_000
 """The most rows that the folds may list between them: 400 MB to hold, and more to build."""
 
 
-def check_room(entries: float) -> None:
+def check_room(entries: float, partial: bool = False) -> None:
     """Refuse neighbourhoods that are too large, while nothing has been allocated for them."""
     if entries > MAX_ENTRIES:
+        count = f"{'at least ' * partial}{entries:,.0f}"
         raise NeighbourhoodError(
-            f"The folds would list {entries:,.0f} rows between them, and the limit (MAX_ENTRIES) "
+            f"The folds would list {count} rows between them, and the limit (MAX_ENTRIES) "
             f"is {MAX_ENTRIES:,}. Use smaller neighbourhoods, or leave out whole blocks of rows "
             "with groups() or kfold(), which list each row once."
         )

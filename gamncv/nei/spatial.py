@@ -1,23 +1,41 @@
-"""Neighbourhoods in space: the rows within a radius, or the nearest few.
+"""Neighbourhoods in space: within a radius, the nearest rows, and adjacent regions."""
 
-Rows of one group at one point form a *site*. The search is among sites, so repeated measurements
-cost little, and its result does not depend on the order of the rows.
-"""
-
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from gamncv.arrays import Array, Index, Mask
+from gamncv.data.factors import adjacency, level_labels, read_neighbours
 from gamncv.errors import NeighbourhoodError
-from gamncv.nei.arguments import Names, by_names, call, column_names, is_number, plain, whole_number
-from gamncv.nei.base import Neighbourhood
-from gamncv.nei.columns import RELATIVE_SLACK, group_labels, is_time, numbers, quantity, read
-from gamncv.nei.folds import Folds, Purpose, assemble
+from gamncv.nei.arguments import (
+    RELATIVE_SLACK,
+    Names,
+    as_python,
+    by_names,
+    call,
+    column_name,
+    column_names,
+    factorized,
+    group_labels,
+    is_number,
+    is_time,
+    numbers,
+    quantity,
+    read,
+    whole_number,
+)
+from gamncv.nei.folds import Counted, Folds, FoldSizes, Neighbourhood, Purpose, assemble
 from gamncv.nei.rowsets import RowSets, check_room, pointers
+
+# Neighbourhoods in space: the rows within a radius, or the nearest few.
+#
+# Rows of one group at one point form a *site*. The search is among sites, so repeated measurements
+# cost little, and its result does not depend on the order of the rows.
+
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
@@ -29,13 +47,31 @@ EARTH_RADIUS = 6371.0
 def radius(
     columns: Names, r: float, by: Names | None = None, metric: str = "euclidean"
 ) -> Neighbourhood:
-    """To predict a row, leave out every row at distance `r` or less from it.
+    """To predict a row, leave out every row within a distance of it.
 
-    Distance is Euclidean in `columns`, which are not rescaled. With `metric="haversine"` they are
-    longitude and latitude in degrees, in that order, and `r` is in kilometres along a great
-    circle. A distance that exceeds `r` only by rounding error counts. With `by`, a column or a
-    list of them, only rows of the same group are neighbours.
+    Parameters
+    ----------
+    columns : str or list of str
+        The coordinates. They are not rescaled.
+    r : float
+        The distance. A row at that distance, or beyond it only by rounding error, is left out.
+    by : str or list of str, optional
+        Columns that define groups. Only rows of the same group are neighbours.
+    metric : {"euclidean", "haversine"}, default "euclidean"
+        How distance is measured. For "haversine" the columns are longitude and latitude in degrees,
+        in that order, and distances are in kilometres.
 
+    Returns
+    -------
+    Neighbourhood
+        A rule for the `nei` argument of `gam`.
+
+    See Also
+    --------
+    auto : Chooses the radius from the data.
+
+    Examples
+    --------
     >>> radius(["lon", "lat"], 50, by="year", metric="haversine")
     radius(['lon', 'lat'], 50, by='year', metric='haversine')
     """
@@ -49,17 +85,35 @@ def radius(
             f"The haversine metric needs two columns, not {len(axes)}. "
             "Give longitude and then latitude."
         )
-    return Radius(axes, by_names(by), plain(r), metric)
+    return Radius(axes, by_names(by), as_python(r), metric)
 
 
 def nearest(columns: Names, k: int, by: Names | None = None) -> Neighbourhood:
     """To predict a row, leave out that row and the `k` others nearest to it.
 
-    Distance is Euclidean in `columns`, which are not rescaled. Among rows equally far away the
-    choice is arbitrary but fixed by the coordinates; row order decides only among rows at the very
-    same point. With `by`, a column or a list of them, only rows of the same group are neighbours,
-    and a group of `k` rows or fewer is left out whole.
+    Among rows that are equally far away the choice is arbitrary, but fixed by the coordinates. The
+    order of the rows decides only among rows at the very same point.
 
+    Parameters
+    ----------
+    columns : str or list of str
+        The coordinates. Distance is Euclidean, and they are not rescaled.
+    k : int
+        The number of neighbours. A group of `k` rows or fewer is left out whole.
+    by : str or list of str, optional
+        Columns that define groups. Only rows of the same group are neighbours.
+
+    Returns
+    -------
+    Neighbourhood
+        A rule for the `nei` argument of `gam`.
+
+    See Also
+    --------
+    radius : Treats all directions alike on a grid.
+
+    Examples
+    --------
     >>> [train.tolist() for train, _ in nearest("x", 1).split({"x": [0, 1, 5]})]
     [[2], [2], [0]]
     """
@@ -68,7 +122,7 @@ def nearest(columns: Names, k: int, by: Names | None = None) -> Neighbourhood:
 
 
 @dataclass(frozen=True, repr=False)
-class Spatial(Neighbourhood):
+class Spatial(Counted):
     axes: tuple[str, ...]
     by: tuple[str, ...]
 
@@ -98,7 +152,7 @@ class Radius(Spatial):
     r: float
     metric: str
 
-    def _folds(self, frame: pd.DataFrame, complete: Mask) -> Folds:
+    def _sizes(self, frame: pd.DataFrame, complete: Mask) -> FoldSizes:
         points, rounding = self._points(frame, complete)
         reach, n = float(self.r), len(points)
         if self.metric == "haversine":
@@ -110,15 +164,19 @@ class Radius(Spatial):
         reach = min(reach * (1 + RELATIVE_SLACK) + rounding, sites.beyond)
 
         tree = _tree(sites.points)
-        check_room(tree.count_neighbors(tree, reach, weights=(None, sites.members.sizes)))
-        pairs = tree.query_pairs(reach, output_type="ndarray").astype(np.int32)
-        m = len(sites.points)
-        above = sparse.csr_array((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), (m, m))
-        near = above + above.T + sparse.eye_array(m, dtype=bool, format="csr")
-
         order = tree.indices[np.argsort(sites.group[tree.indices], kind="stable")]
-        drop = RowSets.from_matrix(near[order] @ sites.members.matrix(n))
-        return assemble(drop, sites.members.take(order), n, Purpose.NEIGHBOURS)
+        predict, m = sites.members.take(order), len(order)
+        rows = tree if m == n else _tree(sites.points[sites.members.owners])
+        sizes = _count_within(rows, sites.points[order], reach)
+
+        def listed() -> Folds:
+            pairs = tree.query_pairs(reach, output_type="ndarray").astype(np.int32)
+            above = sparse.csr_array((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), (m, m))
+            near = above + above.T + sparse.eye_array(m, dtype=bool, format="csr")
+            drop = RowSets.from_matrix(near[order] @ sites.members.matrix(n))
+            return assemble(drop, predict, n, Purpose.NEIGHBOURS)
+
+        return FoldSizes(predict, sizes, listed)
 
     def _on_globe(self, degrees: Array) -> Array:
         """Longitudes and latitudes as points on the unit sphere."""
@@ -140,7 +198,7 @@ class Radius(Spatial):
 class Nearest(Spatial):
     k: int
 
-    def _folds(self, frame: pd.DataFrame, complete: Mask) -> Folds:
+    def _sizes(self, frame: pd.DataFrame, complete: Mask) -> FoldSizes:
         points, _ = self._points(frame, complete)
         group = group_labels(frame, complete, self.by)
         n = len(points)
@@ -151,16 +209,23 @@ class Nearest(Spatial):
         sites = Sites.gather(points, group)
         rows, site = sites.members.rows, sites.members.owners
         tree = _tree(sites.points[site])
-        _, found = tree.query(sites.points, range(1, width + 1), distance_upper_bound=sites.beyond)
-
         order = tree.indices[np.argsort(group[rows[tree.indices]], kind="stable")]
-        found = found[site[order]]
-        # At a site of more than k + 1 rows, a row may have been crowded out of its own list.
-        crowded = (found != order[:, None]).all(axis=1)
-        found[crowded, -1] = order[crowded]
-        exists = found < n  # a small group runs out of rows, and the tree then answers n
-        drop = RowSets.tidy(pointers(exists.sum(axis=1)), rows[found[exists]])
-        return assemble(drop, RowSets.singletons(rows[order]), n, Purpose.NEIGHBOURS)
+        predict = RowSets.singletons(rows[order])
+
+        def listed() -> Folds:
+            ranks = range(1, width + 1)
+            found = tree.query(sites.points, ranks, distance_upper_bound=sites.beyond)[1]
+            found = found[site[order]]
+            # At a site of more than k + 1 rows, a row may have been crowded out of its own list.
+            crowded = (found != order[:, None]).all(axis=1)
+            found[crowded, -1] = order[crowded]
+            exists = found < n  # a small group runs out of rows, and the tree then answers n
+            drop = RowSets.tidy(pointers(exists.sum(axis=1)), rows[found[exists]])
+            return assemble(drop, predict, n, Purpose.NEIGHBOURS)
+
+        return FoldSizes(
+            predict, np.minimum(np.bincount(group), width)[group[predict.rows]], listed
+        )
 
     def __repr__(self) -> str:
         return call("nearest", self.axes, self.k, by=self.by)
@@ -191,7 +256,101 @@ class Sites:
         return cls(points[leader], group[leader], RowSets(ptr, order), beyond)
 
 
+def _count_within(tree: "KDTree", centres: Array, reach: float) -> Index:
+    """The tree's points within reach of each centre. It stops as soon as they are too many."""
+    counts, total = np.empty(len(centres), dtype=np.int64), 0
+    start, step = 0, 16
+    while start < len(centres):
+        some = slice(start, start + step)
+        counts[some] = tree.query_ball_point(centres[some], reach, return_length=True)
+        total += int(counts[some].sum())
+        start, step = some.stop, min(2 * step, 1024)
+        check_room(total, partial=start < len(centres))
+    return counts
+
+
 def _tree(points: Array) -> "KDTree":
     from scipy.spatial import KDTree  # slow to import, and most models never need it
 
     return KDTree(points)
+
+
+def adjacent(column: str, nb: Mapping[Any, Any], by: Names | None = None) -> Neighbourhood:
+    """To predict a row, leave out every row of its region and of that region's neighbours.
+
+    Parameters
+    ----------
+    column : str
+        The column that names each row's region.
+    nb : dict
+        The neighbours of each region, as bs="mrf" takes them: by name or, if the names are text, by
+        their positions in the dict from 1.
+    by : str or list of str, optional
+        Columns that define groups. Only rows of the same group are neighbours.
+
+    Returns
+    -------
+    Neighbourhood
+        A rule for the `nei` argument of `gam`.
+
+    See Also
+    --------
+    radius : Neighbours by distance.
+
+    Examples
+    --------
+    >>> adjacent("county", {"a": ["b"], "b": ["a", "c"], "c": ["b"]}, by="year")
+    adjacent('county', <3 regions>, by='year')
+    """
+    neighbours = read_neighbours(nb, "`nb`", NeighbourhoodError)
+    return Adjacent(column_name(column, "`column`"), tuple(neighbours.items()), by_names(by))
+
+
+@dataclass(frozen=True, repr=False)
+class Adjacent(Counted):
+    column: str
+    nb: tuple[tuple[str, tuple[str, ...]], ...]
+    by: tuple[str, ...]
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys((self.column, *self.by)))
+
+    @property
+    def within(self) -> tuple[str, ...]:
+        return self.by
+
+    def _sizes(self, frame: pd.DataFrame, complete: Mask) -> FoldSizes:
+        # There is a fold for each cell: the rows of one group in one region.
+        count, region = len(self.nb), self._regions(read(frame, complete, self.column))
+        keys = group_labels(frame, complete, self.by) * count + region
+        cells, cell = np.unique(keys, return_inverse=True)
+        members, n = RowSets.from_labels(cell), len(cell)
+
+        near = (adjacency(dict(self.nb)) + sparse.eye_array(count)).tocsr()[cells % count].tocoo()
+        other = pd.Index(cells).get_indexer(cells[near.row] // count * count + near.col)
+        fold, other = near.row[other >= 0], other[other >= 0]
+        sizes = np.bincount(fold, members.sizes[other], len(cells)).astype(np.int64)
+        check_room(sizes.sum())
+
+        def listed() -> Folds:
+            links = sparse.csr_array((np.ones(len(fold), bool), (fold, other)), (len(cells),) * 2)
+            drop = RowSets.from_matrix(links @ members.matrix(n))
+            return assemble(drop, members, n, Purpose.NEIGHBOURS)
+
+        return FoldSizes(members, sizes, listed)
+
+    def _regions(self, column: pd.Series) -> Index:
+        codes, values = factorized(column)
+        labels = level_labels(values)
+        places = pd.Index([name for name, _ in self.nb]).get_indexer(pd.Index(labels))
+        if (places < 0).any():
+            raise NeighbourhoodError(
+                f"{self.column!r} has the region {labels[places.argmin()]!r}, which `nb` lacks. "
+                "Add it there, with an empty list if it has no neighbours."
+            )
+        return places[codes]
+
+    def __repr__(self) -> str:
+        shown = call("adjacent", self.column, ..., by=self.by)
+        return shown.replace(", Ellipsis", f", <{len(self.nb):,} regions>", 1)

@@ -5,19 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from gamncv.errors import without_numpy_warnings
 from gamncv.inference.estimate import Estimate
-from gamncv.results.estimates import Band, Grid, effects_of
-from gamncv.results.estimates.band import check_switch
-from gamncv.results.estimates.conditional import Conditions
-from gamncv.results.estimates.derivatives import derivatives
-from gamncv.results.estimates.differences import differences
-from gamncv.results.estimates.samples import Samples
-from gamncv.results.estimates.tidy import stacked
+from gamncv.results.calls import check_switch, public_methods
+from gamncv.results.conditional import Conditions, Samples
+from gamncv.results.contrasts import derivatives, differences
+from gamncv.results.term_estimates import Band, Grid, effects_of, stacked
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@without_numpy_warnings
+@public_methods
 class Effects:
     """A base of `GAM`."""
 
@@ -34,20 +34,48 @@ class Effects:
         unconditional: bool = False,
         seed: Any = 0,
     ) -> pd.DataFrame:
-        """Each smooth on a grid, with its standard error and band, as one tidy frame.
+        """Evaluate each smooth on a grid, with its standard error and confidence band.
 
-        The columns are `term`, `by_level`, `estimate`, `se`, `lower` and `upper`, and then one
-        for each covariate, with "_" appended if its name is among those. Estimates are on the
-        link scale, with a numeric `by` set to 1.
+        Estimates are on the scale of the link, with a numeric `by` set to 1. Covariates beyond the
+        first two are held at a few of their quantiles. Parametric terms are included if `terms`
+        names them.
 
-        Bands are pointwise. If `simultaneous`, each holds the whole of its term with probability
-        `level`, by a simulation with this `seed`. Under REML and ML, `unconditional` bands allow
-        for the uncertainty of `sp`.
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The labels of the terms, as the summary shows them. "s(x)" covers every level of a
+            factor `by`. By default all the smooths are used.
+        n : int, optional
+            The number of points along each axis. The default depends on the number of axes.
+        level : float, default 0.95
+            The coverage of the confidence intervals.
+        too_far : float, default 0.1
+            A surface is left blank where no observation lies within this distance, once the axes
+            are scaled to the unit square. Zero leaves nothing blank.
+        simultaneous : bool, default False
+            Whether each band is to hold the whole of its curve, rather than each point separately.
+        unconditional : bool, default False
+            Whether to allow for the uncertainty of the smoothing parameters. It needs REML or ML.
+        seed : int or numpy.random.Generator, default 0
+            The seed of the random draws.
 
-        `terms` takes labels as in the summary, parametric ones too; "s(x)" covers every level
-        of a factor `by`. `n` is the number of points along each axis. A surface is NaN where no
-        datum lies within `too_far` on the unit square, unless that is 0. Covariates beyond the
-        first two are held at a few of their quantiles.
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `term`, `by_level`, `estimate`, `se`, `lower` and `upper`, and then one for
+            each covariate, with "_" appended if its name is among those.
+
+        See Also
+        --------
+        plot : Draws these rows.
+        derivatives : The slopes of the smooths.
+
+        Examples
+        --------
+        >>> from gamncv import datasets, gam
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> fit.smooth_estimates("s(temp)", n=50).shape
+        (50, 7)
         """
         grid, band = Grid(n, too_far), Band(level, simultaneous, seed)
         effects = effects_of(self._given(unconditional), terms, grid, band)
@@ -68,20 +96,60 @@ class Effects:
         ax: Any = None,
         **line: Any,
     ) -> "Figure":
-        """Draw `smooth_estimates()`: curves with bands, and surfaces as contours.
+        """Draw each smooth: curves with their confidence bands, and surfaces as contours.
 
-        Parametric terms are drawn if `terms` names them, or if there are no smooths. `rug`
-        marks the data's positions. `residuals` adds partial residuals to the curves and factors
-        of the first linear predictor, except where `by` is numeric. Both are thinned if many.
+        Parametric terms are drawn if `terms` names them, or if the model has no smooths.
 
-        `ax` is an Axes for each panel; without it a figure is made. Other keywords style the
-        lines of curves and factors, so that fits can be overlaid:
-        `other.plot("s(x)", ax=ax, color="C1", linestyle="--", label="REML")`.
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The labels of the terms, as the summary shows them. "s(x)" covers every level of a
+            factor `by`. By default all the smooths are used.
+        residuals : bool, default False
+            Whether to add partial residuals to the curves and factors of the first linear
+            predictor, except where `by` is numeric. They are thinned if there are many.
+        rug : bool, default True
+            Whether to mark the positions of the data.
+        n : int, optional
+            The number of points along each axis. The default depends on the number of axes.
+        level : float, default 0.95
+            The coverage of the confidence intervals.
+        too_far : float, default 0.1
+            A surface is left blank where no observation lies within this distance, once the axes
+            are scaled to the unit square. Zero leaves nothing blank.
+        simultaneous : bool, default False
+            Whether each band is to hold the whole of its curve, rather than each point separately.
+        unconditional : bool, default False
+            Whether to allow for the uncertainty of the smoothing parameters. It needs REML or ML.
+        seed : int or numpy.random.Generator, default 0
+            The seed of the random draws.
+        ax : Axes or list of Axes, optional
+            One for each panel. By default a new figure is made.
+        **line
+            Keywords of matplotlib for the curves, such as `color`, `linestyle` and `label`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that holds the panels.
+
+        See Also
+        --------
+        smooth_estimates : The numbers that are drawn.
+
+        Examples
+        --------
+        >>> from gamncv import datasets, gam
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> figure = fit.plot(residuals=True)
+        >>> len(figure.axes)
+        2
         """
         from gamncv.results.plots import Style, plot
 
         grid, band = Grid(n, too_far), Band(level, simultaneous, seed)
-        return plot(self._given(unconditional), terms, grid, band, Style(residuals, rug, line), ax)
+        style = Style(residuals, rug, line)
+        return plot(self._given(unconditional), terms, grid, band, style, ax)
 
     def derivatives(
         self,
@@ -96,11 +164,45 @@ class Effects:
         unconditional: bool = False,
         seed: Any = 0,
     ) -> pd.DataFrame:
-        """Slopes, or with `order=2` curvatures, laid out as by `smooth_estimates`.
+        """Estimate the slope or the curvature of each smooth, with confidence intervals.
 
-        They are per unit of the covariate in the column `along`, and per day for dates and
-        durations. A surface has one for each covariate, unless `along` chooses.
+        They are per unit of the covariate, and per day for dates and durations.
 
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The labels of the terms, as the summary shows them. "s(x)" covers every level of a
+            factor `by`. By default all the smooths are used.
+        order : {1, 2}, default 1
+            The order of the derivative.
+        along : str, optional
+            The covariate in which to differentiate. By default a surface has a derivative in each
+            of its covariates.
+        n : int, optional
+            The number of points along each axis. The default depends on the number of axes.
+        level : float, default 0.95
+            The coverage of the confidence intervals.
+        too_far : float, default 0.1
+            A surface is left blank where no observation lies within this distance, once the axes
+            are scaled to the unit square. Zero leaves nothing blank.
+        simultaneous : bool, default False
+            Whether each band is to hold the whole of its curve, rather than each point separately.
+        unconditional : bool, default False
+            Whether to allow for the uncertainty of the smoothing parameters. It needs REML or ML.
+        seed : int or numpy.random.Generator, default 0
+            The seed of the random draws.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `smooth_estimates`, and `along`.
+
+        See Also
+        --------
+        draw : Plots the result.
+
+        Examples
+        --------
         >>> from gamncv import datasets, gam
         >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
         >>> bool(fit.derivatives("s(temp)")["estimate"].mean() > 0)
@@ -123,12 +225,46 @@ class Effects:
         unconditional: bool = False,
         seed: Any = 0,
     ) -> pd.DataFrame:
-        """The smooth of `by_level` minus that of `reference`, laid out as by `smooth_estimates`.
+        """Estimate the difference between the curves of two levels of a factor.
 
-        It is for a factor `by`, and for the bases fs and sz. Every pair of levels is compared,
-        unless `reference` names one. `group_means` adds the terms of the factor alone, such as
-        the g of "g + s(x, by=g)", so that whole curves are compared and not only their shapes.
+        This applies to smooths with a factor `by`, and to the bases "fs" and "sz".
 
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The labels of the terms, as the summary shows them. "s(x)" covers every level of a
+            factor `by`. By default all the smooths are used.
+        reference : str, optional
+            The level from which the others are measured. By default every pair is compared.
+        group_means : bool, default False
+            Whether to add the terms of the factor alone, such as the g of "g + s(x, by=g)", so that
+            whole curves are compared and not only their shapes.
+        n : int, optional
+            The number of points along each axis. The default depends on the number of axes.
+        level : float, default 0.95
+            The coverage of the confidence intervals.
+        too_far : float, default 0.1
+            A surface is left blank where no observation lies within this distance, once the axes
+            are scaled to the unit square. Zero leaves nothing blank.
+        simultaneous : bool, default False
+            Whether each band is to hold the whole of its curve, rather than each point separately.
+        unconditional : bool, default False
+            Whether to allow for the uncertainty of the smoothing parameters. It needs REML or ML.
+        seed : int or numpy.random.Generator, default 0
+            The seed of the random draws.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `smooth_estimates`, and `reference`. The `estimate` is the curve of
+            `by_level` minus that of `reference`.
+
+        See Also
+        --------
+        draw : Plots the result.
+
+        Examples
+        --------
         >>> from gamncv import datasets, gam
         >>> ozone = datasets.load("ozone").assign(late=lambda d: d.doy > 182)
         >>> fit = gam("O3 ~ late + s(temp, by=late)", ozone)
@@ -151,12 +287,40 @@ class Effects:
         level: float = 0.95,
         unconditional: bool = False,
     ) -> pd.DataFrame:
-        """Predictions along one or two columns of the data, on the response or link scale.
+        """Predict along one or two columns of the data, holding the others fixed.
 
-        `at` gives any column a value or several. Otherwise those of `along` cover their range in
-        `n` points, and the rest are held at their median or commonest level, as is an offset.
-        `term` names what is predicted, and the bands are the confidence intervals of `predict`.
+        Parameters
+        ----------
+        along : str or list of str
+            The columns that vary. Each covers its range, unless `at` gives its values.
+        at : dict, optional
+            One value or several for any column. Other columns, and any offset, are held at their
+            median or their commonest level. Nested or interacting factors take levels that occur
+            together.
+        type : {"response", "link"}, default "response"
+            The scale of the result.
+        exclude : str or list of str, optional
+            The labels of terms that are to count as zero. Their variables need not be in the data.
+        n : int, optional
+            The number of points along each axis. The default depends on the number of axes.
+        level : float, default 0.95
+            The coverage of the confidence intervals.
+        unconditional : bool, default False
+            Whether to allow for the uncertainty of the smoothing parameters. It needs REML or ML.
 
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `term` (what is predicted), `estimate`, `se`, `lower` and `upper`, and then
+            the covariates. The intervals are the confidence intervals of `predict`.
+
+        See Also
+        --------
+        draw : Plots the result.
+        smooth_estimates : Single terms, on the scale of the link.
+
+        Examples
+        --------
         >>> from gamncv import datasets, gam
         >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
         >>> list(fit.conditional_values("temp", at={"ibh": 2000}).columns)
@@ -168,10 +332,30 @@ class Effects:
     def coef_samples(
         self, draws: int = 100, *, seed: Any = 0, unconditional: bool = False
     ) -> pd.DataFrame:
-        """Draws from N(coef, vcov()), as `term`, `draw`, `value` and `coefficient`.
+        """Draw coefficients from their approximate posterior distribution, N(coef, vcov()).
 
-        With the same seed, they are the draws behind `smooth_samples` and `fitted_samples`.
+        With the same seed, these are the draws behind `smooth_samples` and `fitted_samples`.
 
+        Parameters
+        ----------
+        draws : int, default 100
+            The number of draws.
+        seed : int or numpy.random.Generator, default 0
+            The seed of the random draws.
+        unconditional : bool, default False
+            Whether to allow for the uncertainty of the smoothing parameters. It needs REML or ML.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `term`, `draw`, `value` and `coefficient`.
+
+        See Also
+        --------
+        fitted_samples : Draws of predictions.
+
+        Examples
+        --------
         >>> from gamncv import datasets, gam
         >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
         >>> fit.coef_samples(5).pivot(index="draw", columns="coefficient", values="value").shape
@@ -189,8 +373,37 @@ class Effects:
         seed: Any = 0,
         unconditional: bool = False,
     ) -> pd.DataFrame:
-        """Posterior draws on the grids of `smooth_estimates`, with columns `draw` and `value`.
+        """Draw smooths from their approximate posterior distribution.
 
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The labels of the terms, as the summary shows them. "s(x)" covers every level of a
+            factor `by`. By default all the smooths are used.
+        draws : int, default 100
+            The number of draws.
+        n : int, optional
+            The number of points along each axis. The default depends on the number of axes.
+        too_far : float, default 0.1
+            A surface is left blank where no observation lies within this distance, once the axes
+            are scaled to the unit square. Zero leaves nothing blank.
+        seed : int or numpy.random.Generator, default 0
+            The seed of the random draws.
+        unconditional : bool, default False
+            Whether to allow for the uncertainty of the smoothing parameters. It needs REML or ML.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `term`, `by_level`, `draw` and `value`, and then the covariates, on the
+            grids of `smooth_estimates`.
+
+        See Also
+        --------
+        draw : Plots the result.
+
+        Examples
+        --------
         >>> from gamncv import datasets, gam
         >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
         >>> list(fit.smooth_samples("s(temp)", 20).columns)
@@ -210,8 +423,35 @@ class Effects:
         seed: Any = 0,
         unconditional: bool = False,
     ) -> pd.DataFrame:
-        """Posterior draws of `predict`, where `row` is the data's index. `simulate` adds noise.
+        """Draw predictions from their approximate posterior distribution.
 
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            The rows at which to evaluate the fit. By default they are those that were fitted.
+        draws : int, default 100
+            The number of draws.
+        type : {"response", "link"}, default "response"
+            The scale of the result.
+        exclude : str or list of str, optional
+            The labels of terms that are to count as zero. Their variables need not be in the data.
+        seed : int or numpy.random.Generator, default 0
+            The seed of the random draws.
+        unconditional : bool, default False
+            Whether to allow for the uncertainty of the smoothing parameters. It needs REML or ML.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `term`, `row` (the index of the data), `draw` and `value`, and then the
+            covariates.
+
+        See Also
+        --------
+        simulate : Draws of the response, with its noise.
+
+        Examples
+        --------
         >>> from gamncv import datasets, gam
         >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
         >>> list(fit.fitted_samples({"temp": [60, 80], "ibh": 2000}).columns)

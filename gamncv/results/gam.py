@@ -8,25 +8,41 @@ import pandas as pd
 
 from gamncv.arrays import Array
 from gamncv.correlation import Correlation
-from gamncv.errors import GamError
-from gamncv.families import Family
+from gamncv.errors import GamError, without_numpy_warnings
+from gamncv.families import CoxPH, Family
 from gamncv.formula import is_dask
-from gamncv.inference.anisotropy import factors
+from gamncv.formula.design import axis_scales
 from gamncv.inference.estimate import Estimate
+from gamncv.io import FilePath, save
+from gamncv.io.archive import as_path
+from gamncv.io.schema import stored
 from gamncv.nei import Neighbourhood, auto
-from gamncv.results.check import Check, check
+from gamncv.results.calls import (
+    check_count,
+    check_flag,
+    check_numbers,
+    check_text,
+    generator,
+    public_methods,
+)
+from gamncv.results.checks import Check, check
 from gamncv.results.effects import Effects
+from gamncv.results.groups import require_groups
 from gamncv.results.influence import influence_table
-from gamncv.results.predict import aligned, predict
-from gamncv.results.predictive import Predictive
-from gamncv.results.residuals import residuals
+from gamncv.results.predict import aligned, all_but, check_options, critical_value, predict
+from gamncv.results.predictive import Predictive, residuals
+from gamncv.results.refitting import Call, analysis_of_deviance
 from gamncv.results.saving import to_save
 from gamncv.results.summary import Summary, summarize
-from gamncv.results.tables import variance_table
-from gamncv.results.terms import anova_table, concurvity_table
-from gamncv.storage import FilePath, save
+from gamncv.results.survival import residuals_by_coefficient, survival
+from gamncv.results.tables import anova_table, concurvity_table, correlation_table, variance_table
+from gamncv.results.term_estimates import random_effects_table
+from gamncv.runtime import require_room
 
 
+@stored("gam", "fit=_estimate", fit=True)
+@without_numpy_warnings
+@public_methods
 class GAM(Effects):
     """A fitted generalized additive model, as returned by `gam()`.
 
@@ -36,13 +52,16 @@ class GAM(Effects):
     (True, ['s(temp)', 's(ibh)'])
     """
 
-    def __init__(self, estimate: Estimate) -> None:
-        self._estimate = estimate
+    def __init__(self, estimate: Estimate, call: Call | None = None) -> None:
+        self._estimate, self._call = estimate, call
 
     def __repr__(self) -> str:
         formulas = "; ".join(self._estimate.model.design.formulas)
         state = "" if self.converged else ", not converged"
         return f"<GAM {formulas}: {self.family.name}, {self.method}, edf {self.edf:.2f}{state}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
     @property
     def family(self) -> Family:
@@ -96,7 +115,7 @@ class GAM(Effects):
         >>> fit.anisotropy.tolist()
         [1.0, 0.01]
         """
-        found = factors(self._estimate.model.design)
+        found = axis_scales(self._estimate.model.design)
         index = pd.MultiIndex.from_tuples(found, names=["term", "variable"])
         return pd.Series(list(found.values()), index, float, "anisotropy")
 
@@ -114,6 +133,15 @@ class GAM(Effects):
     def score(self) -> float:
         """The criterion's value: mgcv's `gcv.ubre`."""
         return float(self._estimate.optimum.score)
+
+    @property
+    def lower_minimum(self) -> pd.Series | None:
+        """The `score` and `edf` of a lower but far rougher minimum that was passed over, if any.
+
+        `Control(prefer_smoother=False)` returns that minimum instead.
+        """
+        found = self._estimate.optimum.lower_minimum
+        return found and pd.Series(found, ["score", "edf"], name="lower_minimum")
 
     @property
     def ncv_score(self) -> float:
@@ -141,6 +169,32 @@ class GAM(Effects):
         return self._estimate.aic
 
     @property
+    def loglik(self) -> float:
+        """The log likelihood that `aic` uses. It is NaN for a quasi family or a loss."""
+        return self._estimate.loglik
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, on the degrees of freedom that `aic` uses."""
+        return float((self.aic / 2 + self.loglik) * np.log(self.n) - 2 * self.loglik)
+
+    @property
+    def deviance(self) -> float:
+        """The sum of the squared deviance residuals."""
+        return self._estimate.goodness.deviance
+
+    @property
+    def null_deviance(self) -> float:
+        """The deviance with only an intercept and the offset, and any spread as it was fitted."""
+        return self._estimate.goodness.null_deviance
+
+    @property
+    def formula(self) -> str | list[str]:
+        """As it was written: text, or a list if there are several."""
+        first, *others = self._estimate.model.design.formulas
+        return [first, *others] if others else first
+
+    @property
     def converged(self) -> bool:
         """Whether the search reached an optimum. If not, the fit has warned."""
         return self._estimate.optimum.failure is None
@@ -148,6 +202,8 @@ class GAM(Effects):
     @property
     def fitted(self) -> Any:
         """Fitted values on the response scale, on the data's index. Incomplete rows are NaN."""
+        if isinstance(self.family, CoxPH):
+            return self.survival()["fit"].rename("fitted")
         return self._responses(self._estimate.eta, "fitted")
 
     @property
@@ -159,24 +215,80 @@ class GAM(Effects):
         """
         return self._responses(self._estimate.held_out_eta, "cv_predictions")
 
-    def residuals(self, type: str | None = None, seed: Any = 0) -> pd.Series:
-        """Of type "deviance", "pearson", "scaled.pearson", "working", "response" or "quantile".
+    def residuals(self, type: str | None = None, seed: Any = 0) -> Any:
+        """Give the residuals of the fitted rows.
 
-        The default is "deviance", or "response" for a loss that has none. Quantile residuals are
-        standard normal under the model. For a discrete response they are random, with this seed.
+        Parameters
+        ----------
+        type : str, optional
+            One of "deviance", "pearson", "scaled.pearson", "working", "response", "quantile" and
+            "normalized". The default is "deviance", or "response" for a loss that has no deviance.
+            Quantile residuals are standard normal if the model is right. Normalized residuals are
+            the scaled Pearson ones with any modelled correlation taken out. `cox.ph` also has
+            "martingale", "schoenfeld" and "score" residuals.
+        seed : int or numpy.random.Generator, default 0
+            The seed of the quantile residuals of a discrete response, which are random.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            The residuals, on the index of the data. `mvn` gives a column for each response, and
+            Schoenfeld's and the score residuals have one for each coefficient.
+
+        See Also
+        --------
+        check : Examines and plots the residuals.
+
+        Examples
+        --------
+        >>> from gamncv import datasets, gam
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> len(fit.residuals("quantile"))
+        330
         """
-        return self._aligned({"residuals": residuals(self._estimate, type, seed)})
+        check_text("type", type, "deviance")
+        generator(seed)
+        if isinstance(self.family, CoxPH) and type in ("schoenfeld", "score"):
+            return residuals_by_coefficient(self._estimate, str(type))
+        cox = isinstance(self.family, CoxPH) and type == "martingale"
+        found = residuals(self._estimate, "response" if cox else type, seed)
+        if found.ndim == 1:
+            return self._aligned({"residuals": found})
+        return self._aligned({f"residuals{k}": column for k, column in enumerate(found.T, 1)})
 
     def vcov(self, kind: str | None = None) -> pd.DataFrame:
-        """The covariance of `coef`: by default the one that bands and tests use.
+        """Give the covariance matrix of the coefficients.
 
-        `kind` is "bayesian", "frequentist", "jackknife" or "neighbourhood". All but the
-        frequentist one include an allowance for smoothing bias. Under REML and ML there is also
-        "unconditional", mgcv's Vc, which allows for the uncertainty of `sp`. Under GCCV the
-        default is "correlated", and the frequentist one allows for the correlation too.
+        Parameters
+        ----------
+        kind : str, optional
+            By default it is the one that the bands and tests use. The kinds are "bayesian",
+            "frequentist", "jackknife" and "neighbourhood", of which all but the frequentist one
+            allow for smoothing bias. Under REML and ML there is also "unconditional", which allows
+            for the uncertainty of the smoothing parameters. The default is "correlated" under GCCV,
+            and "averaged" where `nei.auto()` has averaged over the correlation.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row and a column for each coefficient.
+
+        See Also
+        --------
+        coef_samples : Draws with this covariance.
+
+        Examples
+        --------
+        >>> from gamncv import datasets, gam
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> fit.vcov().shape
+        (19, 19)
         """
-        root = self._estimate.root(kind)
+        check_text("kind", kind, "bayesian")
         names = list(self._estimate.model.design.names)
+        if self._estimate.model.elimination:
+            require_room("vcov() is dense in all the coefficients, and the model", len(names))
+        root = self._estimate.root(kind)
         return pd.DataFrame(root @ root.T, names, names)
 
     def predict(
@@ -188,69 +300,317 @@ class GAM(Effects):
         level: float = 0.95,
         exclude: str | Sequence[str] | None = None,
         *,
+        terms: str | Sequence[str] | None = None,
         weights: Any = None,
         unconditional: bool = False,
+        between_groups: bool = False,
     ) -> Any:
-        """One row for each row of `newdata` (by default the fit's data), NaN where it has gaps.
+        """Predict for new rows, with standard errors or intervals if they are wanted.
 
-        `type` is "response", "link", "terms" (without the intercept and the offset) or
-        "lpmatrix". With `interval="confidence"` the result is a frame of `fit`, `lower` and
-        `upper`. With `se_fit` it is a pair: that result, and the standard errors. Terms whose
-        labels are in `exclude` count as zero, and need no data. So does a random effect at a level
-        that the fit never saw, with a warning.
+        A random effect at a level that the fit never saw counts as zero, with a warning. A Dask
+        frame gives lazy Dask results.
 
-        `interval="prediction"` is for a new response, around its mean. It allows for the error
-        in the linear predictors, and takes the new rows' prior `weights` as `simulate` does.
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            The rows at which to evaluate the fit. By default they are those that were fitted.
+        type : {"response", "link", "terms", "iterms", "lpmatrix"}, default "response"
+            What to predict. "response" is the mean, or for `cox.ph` the chance of surviving to the
+            row's time. "link" is the linear predictor. "terms" has a column for each term, without
+            the intercept and the offset, and "iterms" is the same with errors that include the
+            intercept's. "lpmatrix" is the model matrix.
+        se_fit : bool, default False
+            Whether to return the standard errors too.
+        interval : {"confidence", "prediction"}, optional
+            A confidence interval is for the mean. A prediction interval is for a new response, and
+            allows for both its noise and the error of the fit.
+        level : float, default 0.95
+            The coverage of the intervals.
+        exclude : str or list of str, optional
+            The labels of terms that are to count as zero. Their variables need not be in the data.
+        terms : str or list of str, optional
+            The labels of the only terms to use. All others are excluded, as is "(Intercept)" unless
+            it is listed.
+        weights : str, float or array, optional
+            The new rows' prior weights or numbers of trials, or the name of such a column. By
+            default they come from the column that the fit used.
+        unconditional : bool, default False
+            Whether to allow for the uncertainty of the smoothing parameters. It needs REML or ML.
+        between_groups : bool, default False
+            Whether errors and intervals are for a new group. The variance of a random effect is
+            then added wherever it is excluded or its level is new.
 
-        Under REML and ML, `unconditional` errors and intervals allow for the uncertainty of `sp`.
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            A row for each row of the data, on its index, with NaN where an input is missing. With
+            an `interval`, the columns are `fit`, `lower` and `upper`. With `se_fit`, the result is
+            a pair of this and the standard errors.
 
-        A Dask frame gives lazy Dask results, with the same partitions.
+        See Also
+        --------
+        conditional_values : Predictions along a covariate, without building the rows.
+
+        Examples
+        --------
+        >>> from gamncv import datasets, gam
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> found = fit.predict({"temp": [60, 80], "ibh": 2000}, interval="confidence")
+        >>> list(found.columns)
+        ['fit', 'lower', 'upper']
         """
+        check_options(type, se_fit, interval, level)
+        check_flag("unconditional", unconditional)
+        check_flag("between_groups", between_groups)
+        for name, given in {
+            "unconditional": unconditional,
+            "between_groups": between_groups,
+        }.items():
+            if given and not (se_fit or interval):
+                raise GamError(f"{name}=True widens errors. Add se_fit=True or interval=.")
+        if between_groups:
+            require_groups(self._estimate.model.design, "between_groups=True")
+            if type.endswith("terms"):
+                raise GamError("between_groups=True is for type='response' or 'link', not 'terms'.")
+        if terms is not None:
+            exclude = all_but(self._estimate.model.design, terms, exclude)
+        options = type, se_fit, interval, level, exclude
+        others = {"weights": weights, "between_groups": between_groups}
         if unconditional:
-            if not (se_fit or interval):
-                raise GamError("unconditional=True widens errors. Add se_fit=True or interval=.")
-            options = type, se_fit, interval, level, exclude
-            return GAM(self._given(unconditional)).predict(newdata, *options, weights=weights)
+            return GAM(self._given(unconditional)).predict(newdata, *options, **others)
         if is_dask(newdata):
-            from gamncv.cluster.lazy import by_partition
+            from gamncv.cluster.workers import by_partition
 
-            if np.ndim(weights):
+            if pd.api.types.is_list_like(weights):
                 raise GamError("With a Dask frame, weights= must be a number or a column's name.")
-            options = type, se_fit, interval, level, exclude
-            return by_partition(lambda rows: self.predict(rows, *options, weights=weights), newdata)
+            return by_partition(lambda rows: self.predict(rows, *options, **others), newdata)
+        if isinstance(self.family, CoxPH) and type == "response" and interval != "prediction":
+            found = survival(self._estimate, newdata, None, level, exclude)
+            result = found[["fit", "lower", "upper"]] if interval else found["fit"]
+            return (result, found["se"].rename("fit")) if se_fit else result
         if interval == "prediction":
-            if type != "response" or se_fit:
-                raise GamError("A prediction interval is for type='response', without se_fit.")
-            return Predictive.at(self._estimate, newdata, exclude).interval(level, weights)
-        return predict(self._estimate, newdata, type, se_fit, interval, level, exclude)
+            return Predictive.at(self._estimate, newdata, exclude, between_groups).interval(
+                level, weights
+            )
+        return predict(self._estimate, newdata, *options, between_groups)
 
     def simulate(
         self, nsim: int = 1, newdata: Any = None, *, seed: Any = None, weights: Any = None
     ) -> pd.DataFrame:
-        """Independent draws of the response from the fitted distribution, a column for each set.
+        """Simulate responses from the fitted distribution, independently for each row.
 
-        `weights` are the new rows' prior weights or numbers of trials: a number, an array or a
-        column's name. By default they come from the column that the fit took its own from.
+        Parameters
+        ----------
+        nsim : int, default 1
+            The number of simulated data sets.
+        newdata : DataFrame or dict, optional
+            The rows at which to evaluate the fit. By default they are those that were fitted.
+        seed : int or numpy.random.Generator, optional
+            The seed of the random draws.
+        weights : str, float or array, optional
+            The new rows' prior weights or numbers of trials, or the name of such a column. By
+            default they come from the column that the fit used.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each data set, on the index of the data.
+
+        See Also
+        --------
+        fitted_samples : Draws of the mean, which show the error of the fit.
+
+        Examples
+        --------
+        >>> from gamncv import datasets, gam
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> fit.simulate(5, seed=1).shape
+        (330, 5)
         """
+        check_count("nsim", nsim, self.n if newdata is None else 1)
+        generator(seed)
         return Predictive.at(self._estimate, newdata).simulate(nsim, seed, weights)
 
     def cdf(self, y: Any, newdata: Any = None, *, weights: Any = None) -> pd.Series:
-        """The fitted Pr(Y <= y) at each row, for one y or one for each row."""
+        """Give the fitted probability that the response is at most `y`.
+
+        Parameters
+        ----------
+        y : float or array
+            One value for all the rows, or one for each.
+        newdata : DataFrame or dict, optional
+            The rows at which to evaluate the fit. By default they are those that were fitted.
+        weights : str, float or array, optional
+            The new rows' prior weights or numbers of trials, or the name of such a column. By
+            default they come from the column that the fit used.
+
+        Returns
+        -------
+        pandas.Series
+            The probabilities, on the index of the data.
+
+        See Also
+        --------
+        quantile : The inverse of this function.
+
+        Examples
+        --------
+        >>> from gamncv import datasets, gam
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> above = 1 - fit.cdf(20, {"temp": [90], "ibh": [1000]})
+        """
         return Predictive.at(self._estimate, newdata).cdf(y, weights)
 
     def quantile(self, p: Any, newdata: Any = None, *, weights: Any = None) -> Any:
-        """The fitted distribution's p quantile at each row; for several p, a column for each."""
+        """Give quantiles of the fitted distribution of the response.
+
+        Parameters
+        ----------
+        p : float or list of float
+            The probabilities.
+        newdata : DataFrame or dict, optional
+            The rows at which to evaluate the fit. By default they are those that were fitted.
+        weights : str, float or array, optional
+            The new rows' prior weights or numbers of trials, or the name of such a column. By
+            default they come from the column that the fit used.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            The quantile of each row. Several probabilities give a column for each.
+
+        See Also
+        --------
+        quantiles : Estimates quantiles without assuming a distribution.
+
+        Examples
+        --------
+        >>> from gamncv import datasets, gam
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> fit.quantile([0.1, 0.9]).shape
+        (330, 2)
+        """
+        check_numbers("p", p, 0.9)
         return Predictive.at(self._estimate, newdata).quantile(p, weights)
 
     def return_level(self, period: Any, newdata: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """For `gevlss`, the level exceeded once in `period` blocks: `fit`, `se`, `lower`, `upper`.
+        """For `gevlss`, estimate the level that is exceeded once in so many blocks.
 
-        With several periods, the period is the outer level of the index.
+        Parameters
+        ----------
+        period : float or list of float
+            The return period, as a number of blocks. Several become the outer level of the index.
+        newdata : DataFrame or dict, optional
+            The rows at which to evaluate the fit. By default they are those that were fitted.
+        level : float, default 0.95
+            The coverage of the confidence intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `fit`, `se`, `lower` and `upper`.
+
+        See Also
+        --------
+        quantile : The same for any family, without intervals.
+
+        Examples
+        --------
+        >>> from gamncv import datasets, gam
+        >>> weeks = datasets.load("seattle").resample("7D", on="date")[["wind"]].max()
+        >>> fit = gam(["wind ~ 1", "~ 1", "~ 1"], weeks, "gevlss", method="REML")
+        >>> list(fit.return_level(100, weeks.head(1)).columns)
+        ['fit', 'se', 'lower', 'upper']
         """
+        check_numbers("period", period, 100)
+        critical_value(level)
         return Predictive.at(self._estimate, newdata).return_level(period, level)
 
+    def survival(self, newdata: Any = None, times: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """For `cox.ph`, the chance of surviving beyond some times, with confidence intervals.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            The subjects, with their strata if the model has any. By default, those of the fit.
+        times : array of float, optional
+            The times of each subject's curve. By default there is one, the row's own.
+        level : float, default 0.95
+            The coverage of the intervals, which are symmetric in the log of the cumulative hazard.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `fit`, `se`, `lower` and `upper`, on the index of the data. With `times`,
+            each label is repeated, and `time` is the first column.
+
+        See Also
+        --------
+        predict : With `type="link"`, the log of the hazard ratio.
+
+        Examples
+        --------
+        >>> from gamncv import gam
+        >>> data = {"t": [2, 3, 5, 7, 8, 9], "died": [1, 1, 0, 1, 1, 0], "x": [1, 0, 1, 1, 0, 0]}
+        >>> fit = gam("Surv(t, died) ~ x", data, "cox.ph", method="REML")
+        >>> fit.survival({"x": [0]}, times=[1, 4])["fit"].round(2).tolist()
+        [1.0, 0.82]
+        """
+        return survival(self._estimate, newdata, times, level)
+
+    def update(self, formula: str | Sequence[str] | None = None, **changes: Any) -> "GAM":
+        """Fit the model again with some changes. This fit stays as it is.
+
+        Parameters
+        ----------
+        formula : str or list of str, optional
+            The new formula, in which a dot stands for that side of the old one.
+        **changes
+            Other arguments of `gam`. The rest are as they were given, and the data are as they
+            are now. A copied or pickled fit needs `data` again.
+
+        Returns
+        -------
+        GAM
+            The new fit.
+
+        See Also
+        --------
+        anova : Compares the two.
+
+        Examples
+        --------
+        >>> from gamncv import datasets, gam
+        >>> fit = gam("O3 ~ s(temp)", datasets.load("ozone"))
+        >>> fit.update(". ~ . + s(ibh)", method="REML").formula
+        'O3 ~ s(temp) + s(ibh)'
+        """
+        if (call := getattr(self, "_call", None)) is None:
+            raise GamError(
+                "Only a fit that gam(), gamm() or bam() returned keeps its arguments, and a loaded "
+                "one does not. Call gam() again, with fit.formula, fit.family and fit.nei."
+            )
+        return call.again(self._estimate.model.design.formulas, formula, changes)
+
     def summary(self) -> Summary:
-        """Tests of the terms, and how the fit was reached. It prints like mgcv's."""
+        """Test the terms, and report how the fit was reached.
+
+        Returns
+        -------
+        Summary
+            It prints like mgcv's summary, and holds its tables as frames.
+
+        See Also
+        --------
+        anova : Tests each factor as a whole.
+
+        Examples
+        --------
+        >>> from gamncv import datasets, gam
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> list(fit.summary().smooth.index)
+        ['s(temp)', 's(ibh)']
+        """
         return summarize(self._estimate)
 
     def check(
@@ -262,37 +622,98 @@ class GAM(Effects):
         metric: str = "euclidean",
         data: Any = None,
     ) -> Check:
-        """Convergence, basis sizes and correlation outside the neighbourhoods, with a verdict.
+        """Check convergence, the sizes of the bases, and the correlation of the residuals.
 
-        The arguments say where to look for correlation, as in `nei.auto`. If they name a column
-        that neither the formula nor `nei` reads, pass the fit's frame as `data`.
+        Parameters
+        ----------
+        along : str, optional
+            The column of times along which to look for correlation. By default the check follows
+            the fit's neighbourhoods, or else the order of the rows and the covariates of the
+            smooths.
+        columns : str or list of str, optional
+            The coordinates over which to look for spatial correlation.
+        by : str or list of str, optional
+            Columns that define separate series or fields.
+        metric : {"euclidean", "haversine"}, default "euclidean"
+            How distance is measured. For "haversine" the columns are longitude and latitude in
+            degrees, in that order, and distances are in kilometres.
+        data : DataFrame or dict, optional
+            The fitted data. They are needed only if the other arguments name a column that neither
+            the formula nor `nei` reads.
 
+        Returns
+        -------
+        Check
+            The findings, with a verdict and advice. Print it, or plot it.
+
+        See Also
+        --------
+        residuals : The residuals themselves.
+        influence : The rows that move the fit most.
+
+        Examples
+        --------
         >>> from gamncv import datasets, gam
         >>> gam("O3 ~ s(temp)", datasets.load("ozone")).check().basis["too_small"].tolist()
         [False]
         """
         return check(self._estimate, auto(along, columns, by, metric), data)
 
-    def anova(self) -> pd.DataFrame:
-        """A test of each whole term, such as a factor, given all the others: mgcv's `anova(fit)`.
+    def anova(self, *others: "GAM") -> pd.DataFrame:
+        """Test each whole term given the others, or compare several nested fits.
 
-        The columns are `kind`, `edf`, `ref_df`, `statistic` and `p_value`. The statistic is F if
-        the scale is estimated, and otherwise chi-squared. To compare fits, see `compare()`.
+        Parameters
+        ----------
+        *others : GAM
+            Further fits to the same rows, each of which is compared with the one before. Those
+            tests are approximate, and they assume that the rows are independent.
 
+        Returns
+        -------
+        pandas.DataFrame
+            For one fit, a row for each term with its `kind`, `edf`, `ref_df`, `statistic` and
+            `p_value`. The statistic is F if the scale is estimated, and otherwise chi-squared. For
+            several fits, a row for each with its `residual_df` and `residual_deviance`, their
+            changes `df` and `deviance`, a `statistic` and a `p_value`.
+
+        See Also
+        --------
+        compare : Ranks fits that need not be nested, and allows for correlation.
+
+        Examples
+        --------
         >>> from gamncv import datasets, gam
         >>> fit = gam("temp_max ~ s(doy) + weather", datasets.load("seattle"))
         >>> int(fit.anova().loc["weather", "ref_df"])
         4
         """
+        if not all(isinstance(other, GAM) for other in others):
+            raise GamError("anova() takes other fits, each as an argument of its own.")
+        if others:
+            return analysis_of_deviance([fit._estimate for fit in (self, *others)])
         return anova_table(self._estimate)
 
     def concurvity(self, full: bool = True) -> pd.DataFrame:
-        """The share of each term, from 0 to 1, that the rest of its linear predictor could mimic.
+        """Measure how far the other terms of its linear predictor could mimic each term.
 
-        As in mgcv, `worst` is the most for any coefficients, `observed` is for the fitted ones,
-        and `estimate` is over the basis. With `full=False` there is a line for each `term` and
-        each single `other` that mimics it.
+        Parameters
+        ----------
+        full : bool, default True
+            Whether to set each term against all the others together. If False, there is a row for
+            each `term` and each single `other`.
 
+        Returns
+        -------
+        pandas.DataFrame
+            Shares from 0 to 1, as in mgcv. `worst` is the most for any coefficients, `observed` is
+            for the fitted ones, and `estimate` is over the whole basis.
+
+        See Also
+        --------
+        check : Other diagnostics.
+
+        Examples
+        --------
         >>> from gamncv import datasets, gam
         >>> fit = gam("O3 ~ s(temp) + s(ibt)", datasets.load("ozone"))
         >>> print(fit.concurvity().loc["s(temp)", "worst"].round(1))
@@ -301,13 +722,27 @@ class GAM(Effects):
         return concurvity_table(self._estimate, full)
 
     def influence(self, by: str = "row") -> pd.DataFrame:
-        """What dropping each "row" or "fold" does: `leverage`, `cooks_distance` and `dffits`.
+        """Measure what dropping each row, or each fold, does to the fit.
 
-        Leverage is the dropped rows' share of the edf. Cook's distance is the squared move of the
-        whole fit over its variance, and `dffits` is the largest move of a predicted row's linear
-        predictors, in standard errors. Both are NaN if a coefficient would be left without data.
-        A fold has the data's label of the first row that it predicts.
+        Parameters
+        ----------
+        by : {"row", "fold"}, default "row"
+            What is dropped. A fold has the label of the first row that it predicts.
 
+        Returns
+        -------
+        pandas.DataFrame
+            `leverage` is the dropped rows' share of the effective degrees of freedom.
+            `cooks_distance` is the squared move of the whole fit over its variance. `dffits` is the
+            largest move of a predicted row's linear predictors, in standard errors. The last two
+            are NaN if a coefficient would be left without data.
+
+        See Also
+        --------
+        cv_predictions : The predictions without each neighbourhood.
+
+        Examples
+        --------
         >>> from gamncv import datasets, gam
         >>> fit = gam("O3 ~ s(temp)", datasets.load("ozone"))
         >>> bool(np.isclose(fit.influence()["leverage"].sum(), fit.edf))
@@ -316,12 +751,28 @@ class GAM(Effects):
         return influence_table(self._estimate, by)
 
     def variance_components(self, level: float = 0.95) -> pd.DataFrame:
-        """Each smoothing parameter as a standard deviation: `std_dev`, `lower` and `upper`.
+        """Express each smoothing parameter as a standard deviation, as mgcv's `gam.vcomp` does.
 
-        As in mgcv's `gam.vcomp`, that of a random effect is the spread of its coefficients, and
-        an estimated scale has the last row. Intervals need REML or ML and an `sp` that was
-        estimated, and are NaN otherwise.
+        That of a random effect is the spread of its coefficients.
 
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the confidence intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `std_dev`, `lower` and `upper`. An estimated scale has the last row. The
+            intervals need REML or ML and a smoothing parameter that was estimated, and are NaN
+            otherwise.
+
+        See Also
+        --------
+        random_effects : The effect of each group.
+
+        Examples
+        --------
         >>> from gamncv import datasets, gam
         >>> ozone = datasets.load("ozone").assign(week=lambda d: d.doy // 7)
         >>> fit = gam("O3 ~ temp + s(factor(week), bs='re')", ozone, method="REML")
@@ -330,17 +781,89 @@ class GAM(Effects):
         """
         return variance_table(self._estimate, level)
 
-    def save(self, path: FilePath, *, rows: bool = True) -> None:
-        """Write a file for `gamncv.load`. If that fails, any file that was there stays whole.
+    def correlation_parameters(self, level: float = 0.95) -> pd.DataFrame:
+        """The parameters of the errors' correlation, and the correlations between random effects.
 
-        With `rows=False` the training rows are left out. The loaded fit still predicts,
-        summarizes and plots, without a rug, but has no residuals or other results by row.
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter, with nlme's name, and the columns `estimate`, `lower` and
+            `upper`. Fixed parameters have no interval. Without such a model there are no rows.
+
+        Examples
+        --------
+        >>> from gamncv import datasets, gamm
+        >>> fit = gamm("temp_max ~ s(doy)", datasets.load("seattle"), correlation="corAR1()")
+        >>> print(fit.correlation_parameters().loc["Phi", "estimate"].round(1))
+        0.7
         """
+        return correlation_table(self._estimate, level, effects=True)
+
+    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Each group's random intercepts and slopes, with their standard errors.
+
+        The errors include those of the rest of the model, which lme4's conditional ones do not.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term and group, with the columns `term`, `group`, `estimate`, `se`,
+            `lower` and `upper`.
+
+        See Also
+        --------
+        variance_components : The standard deviations of the effects.
+        smooth_estimates : Random curves.
+
+        Examples
+        --------
+        >>> from gamncv import datasets, gam
+        >>> weather = datasets.load("seattle")
+        >>> fit = gam("temp_max ~ s(doy) + (1 | weather)", weather, method="REML")
+        >>> fit.random_effects()["group"].tolist()
+        ['drizzle', 'fog', 'rain', 'snow', 'sun']
+        """
+        return random_effects_table(self._estimate, level)
+
+    def save(self, path: FilePath, *, rows: bool = True) -> None:
+        """Write the fit to a file, which opens in every later release.
+
+        If writing fails, any file that was there stays as it was.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+        rows : bool, default True
+            Whether to keep the training rows. Without them the loaded fit still predicts,
+            summarizes and plots, but it has no residuals or other results by row.
+
+        See Also
+        --------
+        load : Opens the file.
+
+        Examples
+        --------
+        >>> from gamncv import datasets, gam
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> fit.save("ozone.gam")  # doctest: +SKIP
+        """
+        as_path(path)
         save(GAM(to_save(self._estimate, rows)), path)
 
-    def _at_hand(self) -> pd.Series:
+    def _local_fitted(self) -> pd.Series:
         """Fitted values at the rows in this process: all of them, or a sample of a Dask frame."""
-        sample, estimate = self._estimate.model.data.glimpse.sample, self._estimate
+        sample, estimate = self._estimate.model.data.sample.table, self._estimate
         fit = self.family.response(estimate.eta, estimate.theta)["fit"]
         return aligned(fit[:, None], sample.complete, sample.index, ["fit"])
 
@@ -350,6 +873,6 @@ class GAM(Effects):
         return self._aligned({name: columns["fit"]} if list(columns) == ["fit"] else columns)
 
     def _aligned(self, columns: dict[str, Array]) -> Any:
-        sample = self._estimate.model.data.whole.sample
+        sample = self._estimate.model.data.whole.table
         values = np.column_stack(list(columns.values()))
         return aligned(values, sample.complete, sample.index, list(columns))

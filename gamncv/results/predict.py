@@ -1,26 +1,30 @@
 """Predictions and their uncertainty, a block of rows at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.special import ndtri
 
 from gamncv.arrays import Array, Mask
-from gamncv.errors import FormulaError, GamError
-from gamncv.families.derivatives import Derivatives
-from gamncv.fitting.linalg import triangular_factor
-from gamncv.fitting.matrix import ModelMatrix
-from gamncv.formula import OFFSET, Term, as_frame
-from gamncv.formula.wording import suggestion
+from gamncv.data.table import Block, Table
+from gamncv.errors import FormulaError, GamError, suggestion
+from gamncv.families.jet import Derivatives
+from gamncv.formula import OFFSET, Design, Term, as_frame
+from gamncv.formula.compressed import placed
 from gamncv.inference.estimate import Estimate
-from gamncv.table import Block, Table
-from gamncv.threads import share_cores
+from gamncv.linalg.dense import DenseMatrix
+from gamncv.linalg.factorizations import triangular_factor
+from gamncv.results.calls import check_flag, check_room, check_text
+from gamncv.results.groups import between_groups
+from gamncv.results.spelling import as_labels, terms_called, written_as
 
-TYPES = ("response", "link", "terms", "lpmatrix")
+TYPES = ("response", "link", "terms", "iterms", "lpmatrix")
 
 
 def predict(
@@ -31,14 +35,15 @@ def predict(
     interval: str | None,
     level: float,
     exclude: str | Sequence[str] | None,
+    new_groups: bool = False,
 ) -> Any:
-    _check(type, se_fit, interval)
     design = estimate.model.design
-    table, complete, index, excluded = encoded(estimate, newdata, exclude)
+    table, complete, index, excluded = encoded(estimate, newdata, exclude, new_groups)
     uncertain = se_fit or interval is not None
-    root = estimate.root() if uncertain else None
-    predictor = Predictor(estimate, excluded, root, critical_value(level))
-    with share_cores(len(design.names)):
+    predictor = Predictor(estimate, excluded, uncertain, critical_value(level), new_groups)
+    if type == "lpmatrix":
+        check_room(f"An lpmatrix of {len(index):,} rows", 2 * len(index) * len(design.names))
+    with estimate.model.cores():
         blocks = table.map(getattr(predictor, type))
     labels = predictor.labels(type)
 
@@ -55,26 +60,50 @@ def predict(
 
 
 def encoded(
-    estimate: Estimate, newdata: Any, exclude: str | Sequence[str] | None
+    estimate: Estimate, newdata: Any, exclude: str | Sequence[str] | None, new_groups: bool = False
 ) -> tuple[Table, Mask, pd.Index, list[str]]:
     """The complete rows, which they are, the index of all rows, and the excluded terms' labels."""
     design = estimate.model.design
-    excluded = excluded_labels(design.terms, exclude)
+    excluded = excluded_labels(design, exclude)
     if newdata is None:
-        sample = estimate.model.data.whole.sample
-        return sample.table, sample.complete, sample.index, excluded
-    frame = as_frame(newdata)
-    return *design.encode(frame, excluded), frame.index, excluded
+        sample = estimate.model.data.whole.table
+        return sample, sample.complete, sample.index, excluded
+    frame = as_frame(newdata, design.encoder.types)
+    return *design.encode(frame, excluded, new_groups), frame.index, excluded
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """Each method maps a block to `fit` and, given a covariance root, `se`, `lower` and `upper`."""
+    """Each method maps a block to `fit` and, if `uncertain`, `se`, `lower` and `upper`."""
 
     estimate: Estimate
     excluded: list[str]
-    root: Array | None
+    uncertain: bool
     z: float
+    new_groups: bool = False
+    """Whether new and excluded groups add the variance of their random effects."""
+
+    @cached_property
+    def root(self) -> Array:
+        return self.estimate.root()
+
+    @cached_property
+    def _point_estimates(self) -> Callable[[Block], Array]:
+        return self.estimate.model.matrix.times(self.estimate.beta, self.excluded)
+
+    @cached_property
+    def _column_means(self) -> Array:
+        """Over the fit's rows: of the columns, and of their absolute values."""
+        matrix, table = self.estimate.model.matrix, self.estimate.model.data.sample.table
+        sums = table.map(
+            lambda block: [f(matrix.compressed(block)).sum(axis=0) for f in (lambda X: X, abs)]
+        )
+        return np.sum(sums, axis=0) / table.n
+
+    @property
+    def _parametric(self) -> Mask:
+        terms = self.estimate.model.design.terms
+        return np.repeat([t.smooth is None for t in terms], [t.basis.size for t in terms])
 
     @property
     def shown(self) -> list[Term]:
@@ -87,20 +116,48 @@ class Predictor:
             return list(model.family.response(np.zeros((K, 0)), self.estimate.theta))
         if type == "link":
             return ["fit"] if K == 1 else [f"eta{k + 1}" for k in range(K)]
-        return [term.label for term in self.shown] if type == "terms" else list(model.design.names)
+        return (
+            [term.label for term in self.shown]
+            if type.endswith("terms")
+            else list(model.design.names)
+        )
 
     def lpmatrix(self, block: Block) -> dict[str, Array]:
         return {"fit": self.estimate.model.design.matrix(block, self.excluded)}
 
     def terms(self, block: Block) -> dict[str, Array]:
-        design, shown = self.estimate.model.design, self.shown
+        estimate, matrix, shown = self.estimate, self.estimate.model.matrix, self.shown
         fit, se = np.zeros((2, len(block[OFFSET]), len(shown)))
+        Z = matrix.sparse_part(block, self.excluded).tocsc()
+        dense = {term.label for term in matrix.dense_terms}
         for j, term in enumerate(shown):
-            X = design.term_matrix(term, block)
-            fit[:, j] = X @ self.estimate.beta[term.columns]
-            if self.root is not None:
+            own = term.label in dense
+            X = matrix.design.term_matrix(term, block) if own else Z[:, term.columns].tocsr()
+            fit[:, j] = X @ estimate.beta[term.columns]
+            if self.uncertain and estimate.model.elimination:
+                whole = placed(sparse.csr_array(X), np.r_[term.columns], matrix.p)
+                se[:, j] = np.sqrt(estimate.variances([whole])[0, 0])
+            elif self.uncertain:
                 se[:, j] = _lengths(X @ triangular_factor(self.root[term.columns].T).T)
         return self._band(fit, se)
+
+    def iterms(self, block: Block) -> dict[str, Array]:
+        """A centred smooth's error is taken together with that of its predictor's mean."""
+        found = self.terms(block)
+        if not self.uncertain:
+            return found
+        estimate, matrix = self.estimate, self.estimate.model.matrix
+        means, sizes = self._column_means
+        for j, term in enumerate(self.shown):
+            if term.smooth is None or (abs(means) > 1e-8 * sizes)[term.columns].any():
+                continue
+            own = matrix.design.term_matrix(term, block)
+            shift = means * self._parametric * matrix.in_predictor[term.predictors[0]]
+            used = np.union1d(np.flatnonzero(shift), np.r_[term.columns])
+            rows = np.tile(shift[used], (len(own), 1))
+            rows[:, used.searchsorted(np.r_[term.columns])] = own
+            found["se"][:, j] = _lengths(rows @ estimate.root_of(used))
+        return self._band(found["fit"], found["se"])
 
     def link(self, block: Block) -> dict[str, Array]:
         eta, V = self.moments(block)
@@ -111,7 +168,7 @@ class Predictor:
         eta, V = self.moments(block)
         with np.errstate(all="ignore"):
             fit = np.transpose(list(family.response(eta, theta).values()))
-        if self.root is None:
+        if not self.uncertain:
             return {"fit": fit}
         se, lower, upper = np.empty((3, *fit.shape))
         for j, name in enumerate(self.labels("response")):
@@ -120,23 +177,34 @@ class Predictor:
         return {"fit": fit, "se": se, "lower": lower, "upper": upper}
 
     def moments(self, block: Block) -> tuple[Array, Array]:
-        """eta (K, n), and its covariance at each row (K, K, n) if there is a root."""
-        X = ModelMatrix.split(self.lpmatrix(block)["fit"], self.estimate.model.design.predictors)
-        Z = [] if self.root is None else X.times_matrix(self.root)
-        V = np.reshape([np.vecdot(a, b) for a in Z for b in Z], (len(Z), len(Z), X.n))
-        return X.times(self.estimate.beta) + block[OFFSET].T, V
+        """eta (K, n), and its covariance at each row (K, K, n) if that is wanted."""
+        estimate, matrix, offset = self.estimate, self.estimate.model.matrix, block[OFFSET].T
+        if not self.uncertain:
+            eta = self._point_estimates(block)
+            return eta + offset, np.zeros((0, 0, eta.shape[1]))
+        if estimate.model.elimination:
+            whole = matrix.compressed(block, self.excluded)
+            parts = [whole @ sparse.diags_array(own, format="csr") for own in matrix.in_predictor]
+            eta, V = np.array([part @ estimate.beta for part in parts]), estimate.variances(parts)
+        else:
+            X = DenseMatrix.split(self.lpmatrix(block)["fit"], matrix.design.predictors)
+            eta, Z = X.times(estimate.beta), X.times(self.root)
+            V = np.array([[np.vecdot(a, b) for b in Z] for a in Z])
+        if self.new_groups:
+            V = V + between_groups(estimate, block, self.excluded)
+        return eta + offset, V
 
     def _band(self, fit: Array, se: Array) -> dict[str, Array]:
-        if self.root is None:
+        if not self.uncertain:
             return {"fit": fit}
         return {"fit": fit, "se": se, "lower": fit - self.z * se, "upper": fit + self.z * se}
 
 
 def outputs(estimate: Estimate, type: str) -> list[str]:
     """The names of what is predicted on either scale, as the `term` of a tidy frame."""
-    if type not in TYPES[:2]:
+    if not isinstance(type, str) or type not in TYPES[:2]:
         raise GamError(f"type must be 'response' or 'link', not {type!r}.")
-    labels = Predictor(estimate, [], None, 0.0).labels(type)
+    labels = Predictor(estimate, [], False, 0.0).labels(type)
     single = estimate.model.design.response if type == "response" else "eta"
     return [single] if labels == ["fit"] else labels
 
@@ -184,29 +252,46 @@ def aligned(
 def critical_value(level: float) -> float:
     if not isinstance(level, Real) or not 0 < level < 1:
         raise GamError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return float(ndtri((1 + level) / 2))
+    return float(ndtri((1 + float(level)) / 2))
 
 
 def _lengths(Z: Array) -> Array:
     return np.sqrt(np.vecdot(Z, Z))
 
 
-def excluded_labels(terms: Sequence[Term], exclude: str | Sequence[str] | None) -> list[str]:
-    labels = [term.label for term in terms]
-    known = {label.replace(" ", ""): label for label in labels}
-    wanted = [] if exclude is None else [exclude] if isinstance(exclude, str) else list(exclude)
-    for label in map(str, wanted):
-        if label.replace(" ", "") not in known:
-            raise FormulaError(
-                f"There is no term {label!r} to exclude. {suggestion(label, labels)}"
-            )
-    return [known[label.replace(" ", "")] for label in wanted]
+def excluded_labels(
+    design: Design, exclude: str | Sequence[str] | None, argument: str = "exclude"
+) -> list[str]:
+    names, excluded = [(term, term.label) for term in design.terms], []
+    names += written_as(design)
+    for label in [] if exclude is None else as_labels(argument, exclude):
+        if not (found := terms_called(design, label, names)):
+            known = [name for _, name in names]
+            verb = "exclude" if argument == "exclude" else "predict"
+            raise FormulaError(f"There is no term {label!r} to {verb}. {suggestion(label, known)}")
+        excluded += [term.label for term in found]
+    return excluded
 
 
-def _check(type: str, se_fit: bool, interval: str | None) -> None:
+def all_but(design: Design, terms: str | Sequence[str], exclude: Any) -> list[str]:
+    """The labels of the other terms, and of those that are excluded too."""
+    kept = set(excluded_labels(design, terms, "terms")) - set(excluded_labels(design, exclude))
+    return [term.label for term in design.terms if term.label not in kept]
+
+
+def check_options(type: str, se_fit: bool, interval: str | None, level: float) -> None:
+    check_text("type", type, "response")
+    check_text("interval", interval, "confidence")
+    check_flag("se_fit", se_fit)
+    critical_value(level)
     if type not in TYPES:
         raise GamError(f"There is no prediction of type {type!r}. Use one of: {', '.join(TYPES)}.")
-    if interval not in (None, "confidence"):
+    if interval not in (None, "confidence", "prediction"):
         raise GamError(f"There is no interval {interval!r}. Use 'confidence' or 'prediction'.")
+    if interval == "prediction" and (type != "response" or se_fit):
+        raise GamError(
+            "A prediction interval is for type='response', without se_fit, and not for "
+            f"type={type!r} with se_fit={se_fit!r}."
+        )
     if type == "lpmatrix" and (se_fit or interval):
         raise GamError("The lpmatrix has no standard errors. Combine it with vcov() instead.")

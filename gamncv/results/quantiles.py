@@ -6,13 +6,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamncv.errors import DataError
+from gamncv.errors import DataError, GamError, without_numpy_warnings
 from gamncv.formula import as_frame, is_dask
+from gamncv.io import FilePath, save
+from gamncv.io.archive import as_path
+from gamncv.io.schema import stored
+from gamncv.results.calls import public_methods
 from gamncv.results.gam import GAM
 from gamncv.results.saving import to_save
-from gamncv.storage import FilePath, save
 
 
+@without_numpy_warnings
+class NotFitted(GamError, KeyError):
+    """A mapping has to raise a KeyError, which would print its message in quotes."""
+
+    __str__ = GamError.__str__
+
+
+@stored("quantiles", "fits=_fits", fit=True)
+@public_methods
 class Quantiles(Mapping[float, GAM]):
     """What `quantiles()` returns: a fit for each probability, in ascending order.
 
@@ -26,7 +38,12 @@ class Quantiles(Mapping[float, GAM]):
         self._fits = dict(sorted(fits.items()))
 
     def __getitem__(self, qu: float) -> GAM:
-        return self._fits[qu]
+        try:
+            return self._fits[qu]
+        except (KeyError, TypeError):
+            raise NotFitted(
+                f"There is no fit for qu={qu!r:.80}. Choose from {list(self)}, or fit it too."
+            ) from None
 
     def __iter__(self) -> Iterator[float]:
         return iter(self._fits)
@@ -41,28 +58,60 @@ class Quantiles(Mapping[float, GAM]):
             return f"<Quantiles {list(self)}>"
 
     def save(self, path: FilePath, *, rows: bool = True) -> None:
-        """All the fits in one file, as by `GAM.save`."""
+        """Write all the fits to one file for `load`.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+        rows : bool, default True
+            Whether to keep the training rows. Without them the loaded fit still predicts,
+            summarizes and plots, but it has no residuals or other results by row.
+        """
+        as_path(path)
         save(Quantiles({qu: GAM(to_save(fit._estimate, rows)) for qu, fit in self.items()}), path)
 
     def predict(self, newdata: Any = None) -> pd.DataFrame:
-        """A column for each probability."""
+        """Predict every quantile.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            The rows at which to evaluate the fit. By default they are those that were fitted.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each probability, on the index of the data.
+        """
         if is_dask(newdata):
-            from gamncv.cluster.lazy import by_partition
+            from gamncv.cluster.workers import by_partition
 
             return by_partition(self.predict, newdata)
         columns = {qu: fit.predict(newdata) for qu, fit in self.items()}
         return pd.concat(columns, axis=1).rename_axis(columns="qu")
 
     def crossings(self, newdata: Any = None) -> pd.DataFrame:
-        """The rows at which a quantile lies above the next, on the data's index.
+        """Find the rows at which one quantile lies above the next.
 
-        The columns are the two probabilities, `lower` and `upper`, and the `overlap`. Of a
-        Dask frame that was fitted, only a sample is searched.
+        Of a Dask frame that was fitted, only a sample is searched.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            The rows at which to evaluate the fit. By default they are those that were fitted.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The two probabilities, `lower` and `upper`, and their `overlap`, on the index of the
+            data.
         """
         if newdata is None:
-            curves = pd.concat([fit._at_hand() for fit in self.values()], axis=1)
+            curves = pd.concat([fit._local_fitted() for fit in self.values()], axis=1)
         else:
-            curves = self.predict(as_frame(newdata))
+            read = next(iter(self.values()))._estimate.model.design.encoder.types
+            curves = self.predict(as_frame(newdata, read))
         qu = np.array(list(self))
         overlap = -np.diff(curves.to_numpy(), axis=1)
         row, pair = np.nonzero(overlap > 0)

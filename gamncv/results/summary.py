@@ -1,6 +1,7 @@
 """A fit's summary, as data, as text in the manner of mgcv, and as HTML."""
 
 import html
+import re
 import textwrap
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -9,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from gamncv.families import Elf
-from gamncv.fitting.model import Data
-from gamncv.inference.anisotropy import factors
+from gamncv.fit.rows import Dataset
+from gamncv.formula.design import axis_scales
 from gamncv.inference.estimate import Estimate
-from gamncv.results import tables
+from gamncv.results.tables import correlation_table, parametric_table, smooth_table
 
 STARS = {"***": 0.001, "**": 0.01, "*": 0.05, ".": 0.1}
 LEGEND = "Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
@@ -20,6 +21,7 @@ COVARIANCES = {
     "bayesian": "Bayesian, which takes the rows to be independent",
     "jackknife": "jackknife, which takes the rows to be independent",
     "neighbourhood": "neighbourhood, robust to correlation between neighbours",
+    "averaged": "averaged, as the coefficients are, over the correlation and the smoothness",
     "correlated": "correlated, which takes the errors to have that correlation",
 }
 
@@ -48,22 +50,111 @@ class Printout(ABC):
             parts.append(f"<p><b>{title}</b></p>{table.to_html(index_names=False, border=0)}")
         return "<div>" + "\n".join([*parts, html_lines(self._foot)]) + "</div>"
 
+    def to_markdown(self) -> str:
+        """Write the summary in Markdown, with any markup in names and formulas escaped.
+
+        Returns
+        -------
+        str
+            Lists of facts around a table for each kind of term.
+
+        Examples
+        --------
+        >>> from gamncv import datasets, gam
+        >>> text = gam("O3 ~ s(temp)", datasets.load("ozone")).summary().to_markdown()
+        >>> text.splitlines()[0]
+        '- **Family:** gaussian'
+        """
+
+        def facts(items: list[tuple[str, str]]) -> str:
+            return "\n".join(f"- **{name}:** {_in_markdown(text)}" for name, text in items)
+
+        parts = [facts(self._head)]
+        for title, table in self._tables():
+            top, *rows = (" | ".join(map(_in_markdown, row)) for row in _cells(table))
+            lines = top, " | ".join([":--", *["--:"] * (table.shape[1] - 1), ":--"]), *rows
+            parts += [f"**{title}**", "\n".join(f"| {line} |" for line in lines)]
+        return "\n\n".join([*parts, facts(self._foot)]) + "\n"
+
+    def to_latex(self) -> str:
+        r"""Write the summary in LaTeX, with any markup in names and formulas escaped.
+
+        Returns
+        -------
+        str
+            Paragraphs of facts around a `tabular` for each kind of term. It needs no packages.
+
+        Examples
+        --------
+        >>> from gamncv import datasets, gam
+        >>> text = gam("O3 ~ s(temp)", datasets.load("ozone")).summary().to_latex()
+        >>> text.count(r"\begin{tabular}")
+        2
+        """
+
+        def facts(items: list[tuple[str, str]]) -> str:
+            lines = (rf"\textbf{{{name}:}} {_in_latex(text)}" for name, text in items)
+            return "\\noindent " + " \\\\\n".join(lines)
+
+        parts = [facts(self._head)]
+        for title, table in self._tables():
+            top, *rows = (" & ".join(map(_in_latex, row)) + r" \\" for row in _cells(table))
+            begin = rf"\begin{{tabular}}{{l{'r' * (table.shape[1] - 1)}l}}"
+            lines = [begin, r"\hline", top, r"\hline", *rows, r"\hline", r"\end{tabular}"]
+            parts += [rf"\noindent \textbf{{{title}}}", "\n".join(lines)]
+        return "\n\n".join([*parts, facts(self._foot)]) + "\n"
+
+
+def _in_markdown(text: str) -> str:
+    text = re.sub(r"([\\`*_\[\]|])", r"\\\1", " ".join(text.split()))
+    return html.escape(text, quote=False).replace("~", "&#126;").replace("$", "&#36;")
+
+
+LATEX = {symbol: rf"\{symbol}" for symbol in "#$%&_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # after the end of a row, either would be read as an option
+    "*": "{*}",
+}
+
+
+def _in_latex(text: str) -> str:
+    return " ".join(text.split()).translate(str.maketrans(LATEX))
+
+
+def _cells(table: pd.DataFrame) -> list[list[str]]:
+    return [["", *table.columns], *map(list, table.itertuples())]
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Summary(Printout):
-    """What `fit.summary()` returns. Print it, or read its tables.
+    """The result of `GAM.summary`. Print it, export it, or read its tables.
 
+    Attributes
+    ----------
+    parametric : pandas.DataFrame
+        For each coefficient, its `estimate`, `se`, `statistic` and `p_value`.
+    smooth : pandas.DataFrame
+        For each smooth, its `edf`, `ref_df`, `statistic` and `p_value`.
+    r_squared : float
+        The share of variance explained, adjusted for the effective degrees of freedom.
+    deviance_explained : float
+        The share of the null deviance that the model explains.
+
+    Examples
+    --------
     >>> from gamncv import datasets, gam
     >>> list(gam("O3 ~ s(temp)", datasets.load("ozone")).summary().smooth.columns)
     ['edf', 'ref_df', 'statistic', 'p_value']
     """
 
     parametric: pd.DataFrame
-    """By coefficient: estimate, se, statistic, p_value."""
     smooth: pd.DataFrame
-    """By term: edf, ref_df, statistic, p_value."""
     r_squared: float
-    """Adjusted for the effective degrees of freedom."""
     deviance_explained: float
     _scale_estimated: bool
     _head: list[tuple[str, str]]
@@ -105,16 +196,17 @@ def summarize(estimate: Estimate) -> Summary:
         *_calibration(estimate),
         ("Rows", rows_used(model.data)),
         ("Criterion", _criterion(estimate)),
+        *_lower_minimum(estimate),
         ("Neighbourhoods", _neighbourhoods(estimate)),
         *_choice(estimate),
         *_correlation(estimate),
         *_anisotropy(estimate),
         *_constraints(estimate),
-        ("Covariance", COVARIANCES[estimate.default_covariance]),
+        ("Covariance", _covariance(estimate)),
         ("Convergence", convergence(estimate.optimum.iterations, estimate.optimum.failure)),
-        *(("Warning", doubt) for doubt, _ in estimate.doubts),
+        *(("Warning", message) for message, _ in estimate.warnings),
     ]
-    parametric, smooth = tables.parametric_table(estimate), tables.smooth_table(estimate)
+    parametric, smooth = parametric_table(estimate), smooth_table(estimate)
     return Summary(parametric, smooth, r_squared, explained, posterior.scale_estimated, head, foot)
 
 
@@ -127,12 +219,12 @@ def _calibration(estimate: Estimate) -> list[tuple[str, str]]:
     ]
 
 
-def rows_used(data: Data) -> str:
-    text = f"n = {data.census.n}"
+def rows_used(data: Dataset) -> str:
+    text = f"n = {data.counts.n}"
     if data.incomplete:
         columns = ", ".join(f"{name}: {count}" for name, count in data.missing.items())
         text += f"; {data.incomplete} dropped for missing values ({columns})"
-    if weightless := data.census.weightless:
+    if weightless := data.counts.weightless:
         text += f"; {weightless} more of zero weight"
     return text
 
@@ -142,15 +234,26 @@ def _criterion(estimate: Estimate) -> str:
     return text if estimate.method.gamma == 1 else f"{text}, with gamma = {estimate.method.gamma:g}"
 
 
+def _lower_minimum(estimate: Estimate) -> list[tuple[str, str]]:
+    if estimate.optimum.lower_minimum is None:
+        return []
+    score, edf = estimate.optimum.lower_minimum
+    text = (
+        f"a lower minimum, {score:.6g} at edf = {edf:.1f}, was passed over because it probably "
+        "follows the noise; control={'prefer_smoother': False} returns it"
+    )
+    return [("Search", text)]
+
+
 def _neighbourhoods(estimate: Estimate) -> str:
     model = estimate.model
     if not estimate.method.cross_validates and not model.nei_given:
         return "none"
-    text, census = repr(model.nei), model.data.census
-    least, most = min(census.fold_sizes), max(census.fold_sizes)
+    text, counts = repr(model.nei), model.data.counts
+    least, most = min(counts.fold_sizes), max(counts.fold_sizes)
     if most > 1:
         dropped = f"{least} to {most}" if least < most else most
-        text += f", in {census.folds} folds that drop {dropped} rows"
+        text += f", in {counts.folds} folds that drop {dropped} rows"
     if estimate.validation and estimate.validation.indefinite:
         text += f"; {estimate.validation.indefinite} folds indefinite"
     if not estimate.method.cross_validates:
@@ -164,12 +267,25 @@ def _choice(estimate: Estimate) -> list[tuple[str, str]]:
 
 
 def _correlation(estimate: Estimate) -> list[tuple[str, str]]:
+    if errors := estimate.model.errors:
+        values = ", ".join(
+            f"{name} = {x:.4g}" + (f" (95% interval {low:.4g} to {high:.4g})" if low < high else "")
+            for name, x, low, high in correlation_table(estimate, 0.95).itertuples()
+        )
+        how = "estimated" if errors.estimated else "fixed"
+        return [("Correlation", f"{errors.structure!r}, {how}: {values}")]
     C, left = estimate.method.correlation, estimate.posterior.residual_df
     return [] if C is None else [("Correlation", f"{C.label}; residual df = {left:.2f}")]
 
 
+def _covariance(estimate: Estimate) -> str:
+    if estimate.model.errors:
+        return "Bayesian, which takes the errors to have that correlation"
+    return COVARIANCES[estimate.default_covariance]
+
+
 def _anisotropy(estimate: Estimate) -> list[tuple[str, str]]:
-    found = factors(estimate.model.design).items()
+    found = axis_scales(estimate.model.design).items()
     text = ", ".join(f"{name} times {factor:.3g} in {term}" for (term, name), factor in found)
     return [("Axis scales", text)] * bool(found)
 
@@ -206,7 +322,7 @@ def _numbers(column: pd.Series) -> list[str]:
 
 
 def text_columns(table: pd.DataFrame) -> str:
-    cells = [["", *table.columns], *([label, *row] for label, *row in table.itertuples())]
+    cells = _cells(table)
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = []
     for label, *numbers, stars in cells:

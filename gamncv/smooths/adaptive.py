@@ -6,15 +6,13 @@ from math import prod
 import numpy as np
 
 from gamncv.arrays import Array
+from gamncv.data.table import Table
 from gamncv.errors import FormulaError
-from gamncv.memory import require_room
+from gamncv.runtime import require_room
+from gamncv.smooths.b_splines import CyclicPSpline, PSpline
 from gamncv.smooths.basis import Basis, Expansion, Knots, Penalty
-from gamncv.smooths.cubic_regression import CubicRegression
-from gamncv.smooths.cyclic_cubic import CyclicCubic
-from gamncv.smooths.cyclic_p_spline import CyclicPSpline
-from gamncv.smooths.p_spline import PSpline
+from gamncv.smooths.cubic import CubicRegression, CyclicCubic
 from gamncv.smooths.tensor import Products
-from gamncv.table import Table
 
 SPLINES: dict[str, type[Basis]] = {
     "ps": PSpline,

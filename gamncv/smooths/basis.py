@@ -1,17 +1,25 @@
 """What every basis is: a recipe that turns data into functions and penalties on them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from inspect import isabstract
 from itertools import zip_longest
-from typing import Any, ClassVar, Protocol, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias, TypeVar
+
+import numpy as np
+from scipy import sparse
 
 from gamncv.arrays import Array
+from gamncv.data.table import Block, Table
 from gamncv.errors import FormulaError
-from gamncv.table import Block, Table
+from gamncv.linalg.sparse import Matrix, as_dense
+from gamncv.runtime import require_room
 
 Knots: TypeAlias = Mapping[str, Sequence[float]]
 """The knots that the user gave, by variable."""
+
+MAX_ORDER = 100
 
 
 @dataclass(frozen=True)
@@ -20,16 +28,25 @@ class Penalty:
 
     label: str
     """In a `Smooth`, the name of the smoothing parameter; in an `Expansion`, its suffix."""
-    S: Array
+    S: Matrix
+    """Only that of a large map is sparse."""
     rank: int
     """Known from theory: a threshold on the eigenvalues would be unreliable for large k."""
     scaling: float = 1.0
     """The factor by which S exceeds the basis's own, which variance components undo."""
+    repeats: int = 1
+    """The whole matrix has so many copies of S along its diagonal, one for each level."""
+
+    def whole(self) -> Array:
+        if self.repeats == 1 and not sparse.issparse(self.S):
+            return self.S
+        require_room("A term", self.repeats * self.S.shape[0])
+        return np.kron(np.eye(self.repeats), as_dense(self.S))
 
     def reparameterized(self, M: Array) -> "Penalty":
         """The penalty on gamma, where beta = M gamma."""
-        S = M.T @ self.S @ M
-        return replace(self, S=(S + S.T) / 2, rank=min(self.rank, len(S)))
+        S = M.T @ self.whole() @ M
+        return replace(self, S=(S + S.T) / 2, rank=min(self.rank, len(S)), repeats=1)
 
 
 class Functions(Protocol):
@@ -117,10 +134,108 @@ class Basis(ABC):
             raise FormulaError(f"In {self.term}, m must be {most}, not {self.m!r}.")
         return tuple(default if m is None else m for m, default in zip_longest(self.m, defaults))
 
+    def check_order(self, m: float) -> None:
+        """For a degree or an order of derivative, on which the size of the basis depends."""
+        if m > MAX_ORDER:
+            raise FormulaError(
+                f"In {self.term}, m asks for an order of {m:g}, and the limit is {MAX_ORDER}. "
+                "Orders from 1 to 4 are usual; for a more flexible curve, raise k."
+            )
+
     @property
     def order(self) -> int | None:
         """`m` for a basis that takes one whole number. As in mgcv, 0 asks for the default."""
         (m,) = self.settings(0)
         if not (m >= 0 and float(m).is_integer()):
             raise FormulaError(f"In {self.term}, m must be a positive whole number, not {m!r}.")
+        self.check_order(m)
         return int(m) if m else None
+
+
+B = TypeVar("B", bound=Basis)
+
+BASES: dict[str, type[Basis]] = {}
+"""By `bs` name. The package's `__init__` lists the built-in ones."""
+
+BUILT_IN: set[str] = set()
+
+
+def register(bs: str) -> Callable[[type[B]], type[B]]:
+    """Make a class decorator that lets formulas ask for a basis by name.
+
+    Parameters
+    ----------
+    bs : str
+        The name. Registering it again replaces the earlier class, but a built-in name is refused.
+
+    Returns
+    -------
+    callable
+        The decorator.
+
+    See Also
+    --------
+    SimpleBasis : The class to derive from.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gamncv.smooths import SimpleBasis, register
+    >>> @register("bumps")
+    ... class Bumps(SimpleBasis):
+    ...     def columns(self, x, knots):
+    ...         return np.exp(-(((x[:, None] - knots) / np.diff(knots).mean()) ** 2))
+    ...
+    ...     def penalty(self, knots):
+    ...         return np.eye(len(knots))
+    """
+    if not isinstance(bs, str) or not bs:
+        raise FormulaError("register needs the name that bs= is to use, as in @register('mine').")
+    if bs in BUILT_IN:
+        raise FormulaError(f"bs='{bs}' is built in. Register your basis under another name.")
+
+    def add(basis: type[B]) -> type[B]:
+        if not (isinstance(basis, type) and issubclass(basis, Basis)):
+            raise FormulaError(f"bs='{bs}' must be a subclass of SimpleBasis, not {basis!r}.")
+        if isabstract(basis):
+            missing = " and ".join(sorted(basis.__abstractmethods__))
+            raise FormulaError(f"{basis.__name__} must define {missing} to serve as bs='{bs}'.")
+        BASES[bs] = basis
+        return basis
+
+    return add
+
+
+def find_basis(term: str, bs: str) -> type[Basis]:
+    if bs in BASES:
+        return BASES[bs]
+    raise FormulaError(f"In {term}, there is no basis bs='{bs}'. Use one of {', '.join(BASES)}.")
+
+
+class Spectrum(NamedTuple):
+    values: Array
+    """The positive eigenvalues, in descending order."""
+    vectors: Array
+    null: Array
+    """An orthonormal basis of the rest."""
+
+
+def spectrum(penalty: Penalty) -> Spectrum:
+    """Rounding would choose the null basis, so we do: the unpenalized coefficients if there are
+    such, and otherwise vectors that start with as many zeros as they can, the most first."""
+    S, rank = penalty.whole(), penalty.rank
+    values, vectors = np.linalg.eigh(S)
+    values, vectors = values[::-1], vectors[:, ::-1]
+    null, free = vectors[:, rank:], S.diagonal() == 0
+    if free.sum() == len(S) - rank:
+        null = np.eye(len(S))[:, free]
+    else:
+        null = null @ np.linalg.qr(null[: null.shape[1]].T)[0][:, ::-1]
+    positive = np.maximum(values[:rank], values[0] * np.finfo(float).eps)
+    return Spectrum(positive, vectors[:, :rank], null)
+
+
+def null_space(penalties: Sequence[Penalty], size: int, null_dim: int) -> Array:
+    """An orthonormal basis of what none of the penalties touches."""
+    total = sum((penalty.whole() for penalty in penalties), np.zeros((size, size)))
+    return np.linalg.eigh(total)[1][:, :null_dim]

@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag, lapack, pinvh
 
+from gamncv.arrays import Array, Index
+from gamncv.data.table import Block, Table
 from gamncv.errors import DataError, FormulaError, warn
-from gamncv.memory import require_room
-from gamncv.smooths import contract
-from gamncv.smooths.basis import Expansion, Knots, Penalty
+from gamncv.smooths.basis import Expansion, Knots, Penalty, null_space
+from gamncv.smooths.checks import learn_checked
 from gamncv.smooths.constraints import standardized
+from gamncv.smooths.grouped import CurvesByLevel, RandomEffect
 from gamncv.smooths.smooth import Smooth
 from gamncv.smooths.spec import Spec
-from gamncv.smooths.spectrum import null_space
 from gamncv.smooths.views import Renamed, covariates
-from gamncv.table import Table
 
 
 def build_smooths(
@@ -33,9 +34,9 @@ def build_smooths(
         if (key := spec.id or j) not in raw:
             _check_linked(linked)
             rows = covariates(table, [other.variables for other in linked])
-            raw[key] = contract.learn(spec.basis(), rows, knots), rows
+            raw[key] = learn_checked(spec.basis(), rows, knots), rows
         term = _finished(spec, linked[0], *raw[key], _overlaps_intercept(spec, table))
-        smooths += _by_level(spec, linked[0], term, table, select)
+        smooths += _by_level(spec, linked[0], term, table, select, _soap_part(spec, specs))
     for label, count in Counter(smooth.label for smooth in smooths).items():
         if count > 1:
             raise FormulaError(
@@ -43,6 +44,13 @@ def build_smooths(
                 "by smoothing a copy of the variable under another name."
             )
     return smooths
+
+
+def _soap_part(spec: Spec, specs: Sequence[Spec]) -> str:
+    """What ends the label of a soap film's part, if the other part has the same variables."""
+    shared = sum((other.label, other.by) == (spec.label, spec.by) for other in specs) > 1
+    names = np.ravel(spec.options.get("bs", ())) if shared else ()
+    return "".join(f".{name}" for name in names if name in ("sf", "sw"))
 
 
 def _finished(spec: Spec, first: Spec, term: Expansion, rows: Table, centre: bool) -> Expansion:
@@ -57,10 +65,9 @@ def _finished(spec: Spec, first: Spec, term: Expansion, rows: Table, centre: boo
 
 
 def _by_level(
-    spec: Spec, first: Spec, term: Expansion, table: Table, select: bool
+    spec: Spec, first: Spec, term: Expansion, table: Table, select: bool, part: str
 ) -> Iterator[Smooth]:
     parts, penalties, null_dim = _labels_and_levels(spec, table), term.penalties, term.null_dim
-    require_room(f"{spec.label} by {spec.by}", len(parts) * term.size)
     if select and penalties and null_dim:
         N = null_space(penalties, term.size, null_dim)
         penalties, null_dim = (*penalties, Penalty("", N @ N.T, null_dim)), 0
@@ -70,7 +77,8 @@ def _by_level(
             f"{len(first.sp)}. Give one for each, with -1 for any that is to be estimated."
         )
     suffixes = [(p.label or str(j + 1)) * (len(penalties) > 1) for j, p in enumerate(penalties)]
-    for label, level in parts:
+    for name, level in parts:
+        label = name + part
         yield Smooth(
             label=label,
             variables=spec.variables,
@@ -119,6 +127,8 @@ def _check_shapes(spec: Spec, table: Table) -> None:
     head = table.head()
     shapes = {head[name].shape for name in spec.variables}
     if spec.by is not None and head[spec.by].ndim == 2:
+        if isinstance(head[spec.by], pd.Categorical):
+            raise FormulaError(f"In {spec.label}, by has several labels in a row. Give it one.")
         shapes.add(head[spec.by].shape)
     if len(shapes) > 1:
         raise FormulaError(
@@ -163,3 +173,79 @@ def _level_name(level: Any) -> str:
     if isinstance(level, bool):
         return str(level).upper()
     return f"{level:.15g}" if isinstance(level, float) else str(level)
+
+
+# Make a smooth identifiable beside others of some of its variables, as in s(x) + te(x, z).
+#
+# Only what no penalty touches can be confounded. As in mgcv, the larger term gives up as many of
+# its columns as it repeats unpenalized functions: those that a pivoted QR would come to last.
+
+
+REPEATED = 1e-7
+"""The sine of the angle within which a function is taken to repeat others."""
+APART = CurvesByLevel, RandomEffect
+"""Bases that take no part, as in mgcv: they are meant to go beside the terms that they repeat."""
+
+
+def unnest(smooths: Sequence[Smooth], table: Table, constant: bool) -> list[Smooth]:
+    """The smooths of one formula. `constant` says whether its parametric part spans a constant."""
+    found, seen = list(smooths), list[Smooth]()
+    for j in sorted(range(len(found)), key=lambda j: len(found[j].variables)):
+        if (smooth := found[j]).null_dim and not isinstance(smooth.basis, APART):
+            earlier = [other for other in seen if _related(smooth, other)]
+            found[j] = _beside(earlier, smooth, table, constant) if earlier else smooth
+            seen += [found[j]] * (found[j].null_dim > 0)
+    return found
+
+
+def _related(a: Smooth, b: Smooth) -> bool:
+    return (a.by, a.level) == (b.by, b.level) and not set(a.variables).isdisjoint(b.variables)
+
+
+def _beside(earlier: list[Smooth], smooth: Smooth, table: Table, constant: bool) -> Smooth:
+    terms = [*earlier, smooth]
+    N = block_diag(np.eye(int(constant)), *(term.null_space() for term in terms))
+
+    def summarize(block: Block) -> tuple[Array, Array, Array]:
+        X = np.hstack([term.columns(block) for term in terms])
+        X = np.column_stack([np.ones(len(X)), X]) if constant else X
+        return _triangle(X @ N), X.T @ X, np.abs(X).sum(axis=0)
+
+    factors, grams, sums = zip(*table.map(summarize), strict=True)
+    R = _triangle(np.vstack(factors))
+    if not (repeated := _rank(R[:, : -smooth.null_dim]) + smooth.null_dim - _rank(R)):
+        return smooth
+    if repeated == smooth.size:
+        raise FormulaError(f"{smooth.label} adds nothing to {earlier[0].label}. Remove it.")
+    sizes = np.split(
+        np.sum(sums, axis=0)[int(constant) :] / table.n, np.cumsum([t.size for t in earlier])
+    )
+    S = block_diag(np.zeros((int(constant),) * 2), *map(_balanced_penalty, terms, sizes))
+    kept = _pivots(sum(grams) + S, smooth.size)[:-repeated]
+    return smooth.restricted(np.sort(kept))
+
+
+def _triangle(M: Array) -> Array:
+    return np.asarray(np.linalg.qr(M, mode="r"))
+
+
+def _rank(R: Array) -> int:
+    lengths = np.linalg.norm(R, axis=0)
+    return int(np.linalg.matrix_rank(R / np.where(lengths > 0, lengths, 1), REPEATED))
+
+
+def _balanced_penalty(smooth: Smooth, sizes: Array) -> Array:
+    """The sum of the penalties, each as large as the squares of the columns that it touches."""
+    total = np.zeros((smooth.size, smooth.size))
+    for penalty in smooth.penalties:
+        on = np.abs(penalty.S).mean(axis=0) > 0
+        total += penalty.S * (sizes[on].mean() ** 2 / np.abs(penalty.S[np.ix_(on, on)]).mean())
+    return total
+
+
+def _pivots(gram: Array, size: int) -> Index:
+    """The last `size` columns, by how much each adds to all the columns before it."""
+    lengths = np.sqrt(gram.diagonal()[:-size])
+    cross = gram[:-size, -size:] / lengths[:, None]
+    inverse = pinvh(gram[:-size, :-size] / np.outer(lengths, lengths))
+    return lapack.dpstrf(gram[-size:, -size:] - cross.T @ inverse @ cross, tol=0)[1] - 1

@@ -1,19 +1,30 @@
-"""What the two cubic spline bases share (Wood 2017, Generalized Additive Models, 5.3).
-
-With knots h_j apart, a cubic spline's values beta and second derivatives delta at the knots
-satisfy B delta = D beta, which says that its slope is continuous. Then the integral of f''^2
-is delta' B delta = beta' D' B^-1 D beta.
-"""
+"""Cubic splines given by their values at knots: bs="cr" and bs="cc"."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from gamncv.arrays import Array, Index
-from gamncv.errors import FormulaError
-from gamncv.smooths.checks import require_one_variable
+from gamncv.data.table import Distinct, Table
+from gamncv.errors import FormulaError, warn
+from gamncv.smooths.basis import Basis, Expansion, Knots, Penalty
+from gamncv.smooths.checks import (
+    basis_size,
+    distinct_rows,
+    given_knots,
+    require_distinct,
+    require_one_variable,
+)
 from gamncv.smooths.piecewise import Piecewise
-from gamncv.table import Distinct
+
+# What the two cubic spline bases share (Wood 2017, Generalized Additive Models, 5.3).
+#
+# With knots h_j apart, a cubic spline's values beta and second derivatives delta at the knots
+# satisfy B delta = D beta, which says that its slope is continuous. Then the integral of f''^2
+# is delta' B delta = beta' D' B^-1 D beta.
+
 
 PROBES = 1024
 """Distinct values fetched at once in a search. On a cluster, each fetch is a pass."""
@@ -36,7 +47,9 @@ def continuity(knots: Array) -> tuple[Array, Array]:
     return B, -(difference.T / h) @ difference
 
 
-def spline(variable: str, knots: Array, beta: Array, delta: Array, *, periodic: bool) -> Piecewise:
+def cubic_spline(
+    variable: str, knots: Array, beta: Array, delta: Array, *, periodic: bool
+) -> Piecewise:
     """The splines whose values and second derivatives at the knots are these columns."""
     h = np.diff(knots)[:, None]
     chord = np.diff(beta, axis=0) / h
@@ -99,3 +112,87 @@ def _locate(values: Distinct, x: float) -> tuple[int, bool]:
             return int(ranks[i]), False
         low, high = int(np.r_[low, ranks + 1][i]), int(np.r_[ranks, high][i])
     return low, True
+
+
+DEFAULT_K, LEAST_K, LEAST_CYCLIC_K = 10, 3, 4
+
+
+@dataclass(frozen=True)
+class CubicRegression(Basis):
+    """A natural cubic spline, given by its values at k knots and linear beyond them.
+
+    The penalty is the integral of f''^2, which leaves straight lines alone.
+    """
+
+    cardinal = True
+    bs: ClassVar[str] = "cr"
+
+    def __post_init__(self) -> None:
+        check_settings(self.term, self.bs, self.variables, self.order)
+
+    def learn(self, table: Table, knots: Knots) -> Expansion:
+        (name,) = self.variables
+        k = basis_size(self.term, self.k, default=DEFAULT_K, least=LEAST_K)
+        values = distinct_rows(self.term, self.variables, table)
+        given = given_knots(name, knots)
+        if given is None:
+            require_distinct(self.term, self.variables, len(values), k, LEAST_K)
+            x = quantile_knots(values, k)
+        else:
+            x = checked_knots(self.term, name, given, k)
+
+        B, D = continuity(x)
+        delta = np.zeros((k, k))  # "natural": no curvature at the end knots
+        delta[1:-1] = np.linalg.solve(B[1:-1, 1:-1], D[1:-1])
+        functions = cubic_spline(name, x, np.eye(k), delta, periodic=False)
+        return Expansion(functions, (Penalty("", D.T @ delta, k - 2),), size=k, null_dim=2)
+
+
+@dataclass(frozen=True)
+class CyclicCubic(Basis):
+    """A periodic cubic spline on k knots, of which the last is the first again.
+
+    The coefficients are its values at the first k - 1 knots, and the penalty is the integral of
+    f''^2 over a period. Two knots from the user are the ends of the period. Without them the
+    least and greatest values in the data are joined: for hours 0 to 23, give [0, 24].
+    """
+
+    cardinal = True
+
+    def __post_init__(self) -> None:
+        check_settings(self.term, "cc", self.variables, self.order)
+
+    def learn(self, table: Table, knots: Knots) -> Expansion:
+        k = basis_size(self.term, self.k, default=DEFAULT_K, least=LEAST_CYCLIC_K)
+        x = self._knots(table, knots, k)
+
+        wrap = np.eye(k - 1)[np.r_[: k - 1, 0]]  # copies the first knot's value to the last
+        B, D = (wrap.T @ matrix @ wrap for matrix in continuity(x))
+        delta = np.linalg.solve(B, D)
+        functions = cubic_spline(self.variables[0], x, wrap, wrap @ delta, periodic=True)
+        return Expansion(functions, (Penalty("", D.T @ delta, k - 2),), size=k - 1, null_dim=1)
+
+    def _knots(self, table: Table, knots: Knots, k: int) -> Array:
+        (name,) = self.variables
+        values = distinct_rows(self.term, self.variables, table)
+        given = given_knots(name, knots)
+        if given is not None:
+            if len(given) != 2:
+                return checked_knots(self.term, name, given, k, " (or the period's 2 ends)")
+            start, end = np.sort(given)
+            self._check_period(start, end, *table.range(name))
+            values = WithValue(WithValue(values, start), end)
+        require_distinct(self.term, self.variables, len(values), k, LEAST_CYCLIC_K)
+        return quantile_knots(values, k)
+
+    def _check_period(self, start: float, end: float, low: float, high: float) -> None:
+        if start == end:
+            raise FormulaError(
+                f"Both knots for {self.term} are {start:g}. Give the two ends of the period."
+            )
+        if low < start or high > end:
+            warn(
+                f"'{self.variables[0]}' goes beyond its knots [{start:g}, {end:g}], so the period "
+                f"of {self.term} is widened to [{min(low, start):g}, {max(high, end):g}]. "
+                "To keep the period, wrap the values into it first."
+            )

@@ -1,11 +1,42 @@
-"""The dominant eigenvectors of a large symmetric matrix, the same on every run."""
+"""The leading eigenvectors of a large kernel matrix, and products with tall matrices.
+
+They are found by block Lanczos. With 2,000 knots and k of 30 or 150, SciPy's eigsh takes about 1.25
+times as long on one core. It multiplies one vector at a time, so it gains little from more cores,
+and it is not sure to find both copies of the repeated eigenvalues that a grid has.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from gamncv.arrays import Array
-from gamncv.smooths.products import times
+from gamncv.runtime import parallel_map
+
+PANEL_ROWS = 500
+"""Enough for a product to run at full speed."""
+
+
+def for_panels(work: Callable[[slice], object], n: int, size: int = PANEL_ROWS) -> None:
+    """Do some work on each run of n rows."""
+    list(parallel_map(work, _panels(n, size)))
+
+
+def times(A: Array, M: Array) -> Array:
+    """A M, for tall A."""
+    product = np.empty((len(A), M.shape[1]))
+    for_panels(lambda rows: np.matmul(A[rows], M, out=product[rows]), len(A))
+    return product
+
+
+def symmetric_times(E: Array, V: Array) -> Array:
+    """E V, for symmetric E and narrow V, where BLAS finds V' E the faster."""
+    parts = parallel_map(lambda rows: V[rows].T @ E[rows], _panels(len(E), PANEL_ROWS))
+    return np.transpose(sum(parts))
+
+
+def _panels(n: int, size: int) -> list[slice]:
+    return [slice(start, start + size) for start in range(0, n, size)]
+
 
 # Lanczos finds as many copies of a repeated eigenvalue as its block has columns. A grid's
 # symmetries give two or three; the rest of the width is for the speed of matrix products.

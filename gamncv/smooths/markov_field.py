@@ -2,24 +2,30 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.linalg import eigh
 
-from gamncv.arrays import Array, Index
+from gamncv.arrays import OBJECT, Array, Index
+from gamncv.data.factors import Neighbours, adjacency, level_label, read_neighbours
+from gamncv.data.table import Block, Table
 from gamncv.errors import DataError, FormulaError, warn
-from gamncv.levels import Neighbours, adjacency, level_label, read_neighbours
-from gamncv.memory import require_room
+from gamncv.linalg.sparse import Matrix, as_dense
+from gamncv.runtime import require_room
 from gamncv.smooths.basis import Expansion, Knots, Penalty
-from gamncv.smooths.grouped import ByLevel, Factor, Grouped, Slope
-from gamncv.table import Block, Table
+from gamncv.smooths.by_level import ByLevel, Levels, Slope
+from gamncv.smooths.grouped import Grouped
+
+LARGE = 1000
+"""With more regions the penalty is kept sparse, and the coefficients are not mgcv's."""
 
 
 @dataclass(frozen=True)
-class Regions(Factor):
+class Regions(Levels):
     """The levels of a map, beyond which a field has no value."""
 
     term: str
@@ -71,21 +77,23 @@ class MarkovField(Grouped):
                 f"{size}, not {k}."
             )
         if k == size:
+            if not self.term.startswith("s"):  # products are dense
+                penalty = replace(penalty, S=penalty.whole())
             return Expansion(functions, (penalty,), size, null_dim)
         counts = np.sum(table.map(lambda b: np.bincount(regions.codes(b), minlength=size)), axis=0)
         counts = np.maximum(counts, 1)  # as in mgcv, a region without data counts as one row
         unit = np.sqrt(counts.sum() / counts)
-        values, vectors = eigh(penalty.S * np.outer(unit, unit), subset_by_index=(0, k - 1))
+        values, vectors = _smoothest(penalty.S, unit, k)
         values[:null_dim] = 0
         smoothest = Penalty("", np.diag(values[::-1]), k - null_dim)
         return Expansion(functions @ (unit[:, None] * vectors[:, ::-1]), (smoothest,), k, null_dim)
 
-    def _field(self, seen: Factor) -> tuple[Regions, Penalty]:
+    def _field(self, seen: Levels) -> tuple[Regions, Penalty]:
         """Regions without data stay, unless nothing links them to any that has some."""
         from scipy.sparse.csgraph import connected_components
 
         names, S = self._precision(seen)
-        observed = pd.Index(names, dtype=object).get_indexer(pd.Index(seen.levels, dtype=object))
+        observed = pd.Index(names, dtype=OBJECT).get_indexer(pd.Index(seen.levels, dtype=OBJECT))
         if (observed < 0).any():
             raise DataError(
                 f"'{seen.name}' has the region {seen.levels[observed.argmin()]!r}, which the xt of "
@@ -95,15 +103,16 @@ class MarkovField(Grouped):
         kept = np.flatnonzero(np.isin(part, part[observed]))
         kept = observed if len(kept) == len(observed) else kept
         S, regions = S[np.ix_(kept, kept)], tuple(names[j] for j in kept)
-        if "penalty" in self.xt:
-            penalty = self.given_penalty("penalty", S, len(S))
-        elif rank := len(S) - len(set(part[kept])):
-            penalty = Penalty("", S, rank)
+        if "penalty" in self.xt and not (len(kept) > LARGE and _is_of_differences(S)):
+            require_room(self.term, len(kept))
+            penalty = self.given_penalty("penalty", S, len(kept))
+        elif rank := len(kept) - len(set(part[kept])):
+            penalty = Penalty("", sparse.csr_array(S) if len(kept) > LARGE else as_dense(S), rank)
         else:
             raise DataError(f"No two regions of {self.term} are neighbours. Use bs='re' instead.")
         return Regions(seen.name, regions, self.term), penalty
 
-    def _precision(self, seen: Factor) -> tuple[tuple[str, ...], Array]:
+    def _precision(self, seen: Levels) -> tuple[tuple[str, ...], Matrix]:
         """The regions' names, and the matrix in their order."""
         if (given := self.xt.get("penalty")) is not None:
             if "nb" in self.xt:
@@ -112,19 +121,18 @@ class MarkovField(Grouped):
                 return tuple(given), self.matrix("penalty", list(given.values()))
             if given.shape != (len(seen.levels),) * 2:
                 raise FormulaError(
-                    f"In {self.term}, xt's penalty is {len(given)} x {given.shape[1]}, but the "
+                    f"In {self.term}, xt's penalty is {given.shape[0]} x {given.shape[1]}, but the "
                     f"data have {len(seen.levels)} regions. Label it, as a DataFrame."
                 )
             return seen.levels, given
         nb = self.xt.get("nb") or _touching(self.xt["polys"])
-        require_room(self.term, len(nb))
-        names, A = tuple(nb), adjacency(nb).toarray()
-        for i, j in np.argwhere(A > A.T)[:1]:
+        names, A = tuple(nb), adjacency(nb)
+        for i, j in np.transpose((A > A.T).nonzero())[:1]:
             raise FormulaError(
                 f"In {self.term}, {names[j]!r} is a neighbour of {names[i]!r}, but not the other "
                 "way round. List each pair under both its regions."
             )
-        return names, np.diag(A.sum(axis=1)) - A
+        return names, sparse.diags_array(A.sum(axis=1), format="csr") - A
 
     def _read_nb(self, nb: Any) -> Neighbours:
         return read_neighbours(nb, f"In {self.term}, xt's nb", FormulaError)
@@ -141,10 +149,12 @@ class MarkovField(Grouped):
             )
         return found
 
-    def _read_penalty(self, S: Any) -> Array | dict[str, Array]:
+    def _read_penalty(self, S: Any) -> Matrix | dict[str, Array]:
         """A labelled matrix is held as its rows, by name."""
         if isinstance(S, Mapping):
             S = pd.DataFrame(self.matrix("penalty", list(S.values())), list(S))
+        if sparse.issparse(S) and S.shape[0] > LARGE and np.isfinite(S.sum()):
+            return sparse.csr_array(S, dtype=float, copy=True)
         if not isinstance(S, pd.DataFrame):
             return self.matrix("penalty", S)
         rows, columns = ([*map(level_label, labels)] for labels in S.axes)
@@ -159,6 +169,25 @@ class MarkovField(Grouped):
                 "column. Give its index and its columns the same labels."
             )
         return dict(zip(rows, values, strict=True))
+
+
+def _is_of_differences(S: Matrix) -> bool:
+    """Whether the penalty is a weighted sum of squared differences between pairs of regions."""
+    S = sparse.csr_array(S)
+    rounding, between = 1e-12 * abs(S).max(), sparse.triu(S, 1)
+    return max(abs(S - S.T).max(), abs(S.sum(axis=1)).max(), between.max()) <= rounding
+
+
+def _smoothest(S: Matrix, unit: Array, k: int) -> tuple[Array, Array]:
+    """The k least eigenvalues of S in these units, and their vectors."""
+    if not sparse.issparse(S) or k > len(unit) / 10:
+        require_room("A low-rank map", len(unit))
+        return eigh(as_dense(S) * np.outer(unit, unit), subset_by_index=(0, k - 1))
+    from scipy.sparse.linalg import eigsh
+
+    S, start = S * unit[:, None] * unit, np.random.default_rng(0).normal(size=len(unit))
+    values, vectors = eigsh(S.tocsc(), k, sigma=-1e-6 * S.diagonal().mean(), v0=start)
+    return np.sort(values), vectors[:, np.argsort(values)]
 
 
 def _touching(polys: Mapping[str, Array]) -> Neighbours:

@@ -8,10 +8,20 @@ from typing import ClassVar
 import numpy as np
 
 from gamncv.arrays import Array
-from gamncv.smooths import checks, contract, cubic
+from gamncv.data.table import Block, Table, stack
 from gamncv.smooths.basis import Basis, Expansion, Knots, Penalty
-from gamncv.smooths.subsample import r_sample
-from gamncv.table import Block, Table, stack
+from gamncv.smooths.checks import (
+    basis_size,
+    checked_columns,
+    checked_matrices,
+    checked_rank,
+    distinct_rows,
+    given_points,
+    require_distinct,
+    some_rows,
+)
+from gamncv.smooths.cubic import quantile_knots
+from gamncv.smooths.radial import r_sample
 
 IN_SPAN = 1e-7
 """The error within which the columns are taken to reproduce a constant."""
@@ -47,38 +57,62 @@ class SimpleBasis(Basis):
 
     @abstractmethod
     def columns(self, x: Array, knots: Array) -> Array:
-        """A row for each row of x, which depends on no other row, and a column a function."""
+        """Evaluate the basis functions.
+
+        Parameters
+        ----------
+        x : numpy.ndarray
+            Some rows of the variables.
+        knots : numpy.ndarray
+            The knots.
+
+        Returns
+        -------
+        numpy.ndarray
+            A column for each function, and a row for each row of x that depends on no other row.
+        """
 
     @abstractmethod
     def penalty(self, knots: Array) -> Array | Sequence[Array]:
-        """The matrix S of the wiggliness beta' S beta, or a list with one for each `sp`."""
+        """Give the penalty on the coefficients.
+
+        Parameters
+        ----------
+        knots : numpy.ndarray
+            The knots.
+
+        Returns
+        -------
+        numpy.ndarray or list of numpy.ndarray
+            The matrix S of the penalty beta' S beta, or one for each smoothing parameter.
+        """
 
     def learn(self, table: Table, knots: Knots) -> Expansion:
-        k = checks.basis_size(self.term, self.k, default=self.default_k, least=2)
-        basis, rows = replace(self, k=k), contract.some_rows(self, table, 20 * k)
-        functions = Written(basis, self._knots(table, knots, k))
+        k = basis_size(self.term, self.k, default=self.default_k, least=2)
+        basis, rows = replace(self, k=k), some_rows(self, table, 20 * k)
+        functions = OwnColumns(basis, self._knots(table, knots, k))
         X = functions(rows)
         size = X.shape[1]
-        matrices = contract.matrices(self, basis.penalty(functions.knots.copy()), size)
-        penalties = tuple(Penalty("", S, contract.rank([S])) for S in matrices)
+        matrices = checked_matrices(self, basis.penalty(functions.knots.copy()), size)
+        penalties = tuple(Penalty("", S, checked_rank([S])) for S in matrices)
         # Without a constant among its functions, the term has no overlap with the intercept.
         X = X / np.maximum(np.abs(X).max(axis=0), np.finfo(float).tiny)
         centred = np.abs(X @ np.linalg.lstsq(X, np.ones(len(X)))[0] - 1).max() < IN_SPAN
-        return Expansion(functions, penalties, size, size - contract.rank(matrices), bool(centred))
+        return Expansion(functions, penalties, size, size - checked_rank(matrices), bool(centred))
 
     def _knots(self, table: Table, knots: Knots, k: int) -> Array:
         if any(name in knots for name in self.variables):
-            points = checks.given_points(self.term, self.variables, knots)
+            points = given_points(self.term, self.variables, knots)
             return points if points.shape[1] > 1 else points[:, 0]
-        distinct = checks.distinct_rows(self.term, self.variables, table)
-        checks.require_distinct(self.term, self.variables, len(distinct), k, 2)
+        distinct = distinct_rows(self.term, self.variables, table)
+        require_distinct(self.term, self.variables, len(distinct), k, 2)
         if len(self.variables) == 1:
-            return cubic.quantile_knots(distinct, k)
+            return quantile_knots(distinct, k)
         return distinct[np.sort(r_sample(len(distinct), k))]
 
 
 @dataclass(frozen=True)
-class Written:
+class OwnColumns:
     """The columns of a `SimpleBasis`, checked each time that they are asked for."""
 
     basis: SimpleBasis
@@ -90,8 +124,8 @@ class Written:
         if not len(x) and M is not None:
             return np.empty((0, M.shape[1]))
         X = self.basis.columns(x if x.shape[1] > 1 else x[:, 0], self.knots.copy())
-        X = contract.columns(self.basis, X, x, None if M is None else len(M))
+        X = checked_columns(self.basis, X, x, None if M is None else len(M))
         return X if M is None else X @ M
 
-    def __matmul__(self, M: Array) -> "Written":
+    def __matmul__(self, M: Array) -> "OwnColumns":
         return replace(self, combinations=M if self.combinations is None else self.combinations @ M)

@@ -1,4 +1,8 @@
-"""Piecewise polynomials of one variable: the form in which every such spline is evaluated."""
+"""Piecewise polynomials of one variable: the form in which every such spline is evaluated.
+
+SciPy's PPoly is about as fast, but importing scipy.interpolate takes a quarter of a second, which
+is several times as long as a small fit.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -6,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array, get_index_dtype
 
 from gamncv.arrays import Array, Index
-from gamncv.table import Block
+from gamncv.data.table import Block
 
 FEW_BREAKS = 128
 """Below this it is quicker to compare a value with every break than to search among them."""
@@ -26,14 +30,22 @@ class Piecewise:
     coefficients: Array
     periodic: bool = False
 
-    def __call__(self, block: Block) -> Array:
+    def locate(self, block: Block) -> tuple[Array, Index]:
+        """The values, within the period if there is one, and the piece that each lies on."""
         x: Array = block[self.variable]
         if self.periodic:
             start, end = self.breaks[[0, -1]]
             x = x - (end - start) * np.floor((x - start) / (end - start))  # faster than %
-        pieces, order, size = self.coefficients.shape
-        piece = _count_at_most(self.breaks, x)
+        return x, _count_at_most(self.breaks, x)
+
+    def __call__(self, block: Block) -> Array:
+        (x, piece), (pieces, order, size) = self.locate(block), self.coefficients.shape
         t = x - self.origins.take(piece)
+        if size == 1:  # Horner's rule
+            *lower, total = self.coefficients[:, :, 0].T.take(piece, axis=1)
+            for coefficient in reversed(lower):
+                total = total * t + coefficient
+            return total[:, None]
 
         powers = np.empty((len(x), order))
         powers[:, 0] = 1

@@ -1,7 +1,9 @@
-"""Evaluating sums of kernels: f(x) = sum_j delta_j eta(x, knot_j) + an unpenalized trend."""
+"""Low rank bases of radial kernels, which the isotropic smooths are made of."""
 
-from collections.abc import Callable
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from itertools import product
 from math import comb, factorial, gamma, pi
 from typing import Protocol
@@ -10,8 +12,20 @@ import numpy as np
 import pandas as pd
 
 from gamncv.arrays import Array, Index
-from gamncv.smooths.products import for_panels, times
-from gamncv.table import Block, stack
+from gamncv.data.table import Block, Distinct, Table, stack
+from gamncv.errors import DataError, FitError, FormulaError
+from gamncv.runtime import capacity
+from gamncv.smooths.basis import Basis, Expansion, Functions, Knots, Penalty
+from gamncv.smooths.checks import (
+    Options,
+    basis_size,
+    distinct_rows,
+    given_points,
+    quoted,
+    require_distinct,
+)
+from gamncv.smooths.eigen import dominant_eigenvectors, for_panels, symmetric_times, times
+from gamncv.smooths.piecewise import Piecewise
 
 CACHE_ENTRIES = 32_768
 """Kernel values worked on at once: few enough to stay in the cache between steps."""
@@ -211,3 +225,235 @@ def constant(m: int, d: int) -> float:
     """
     rest = abs(gamma(d / 2 - m)) if d % 2 else 1 / factorial(m - d // 2)  # eta has log r^2
     return float(rest / (4**m * pi ** (d / 2) * factorial(m - 1)))
+
+
+# The knots that mgcv would choose when there are too many distinct rows to use them all.
+#
+# Any even-handed sample would serve as well, but this one gives mgcv's basis and so its fit.
+
+
+MAX_KNOTS = 2000
+MAX_SORTED = 100_000
+"""The most distinct rows that are fetched and sorted as text in order to follow mgcv."""
+
+
+def choose_knots(distinct: Distinct, centre: Array, most: int, seed: int) -> Array:
+    """At most so many of the distinct rows, in lexicographic order."""
+    count = len(distinct)
+    if count <= most:
+        return distinct[np.arange(count)]
+    if len(centre) == 1 or count > MAX_SORTED:
+        return distinct[np.sort(r_sample(count, most, seed))]
+    # With several variables, R draws from the centred rows sorted as text.
+    rows = distinct[np.arange(count)]
+    order = np.lexsort([_text_ranks(column) for column in (rows - centre).T[::-1]])
+    return rows[np.sort(order[r_sample(count, most, seed)])]
+
+
+@lru_cache(maxsize=8)  # the terms of a model tend to have equally many distinct rows
+def r_sample(n: int, size: int, seed: int = 1) -> Index:
+    """R's `set.seed(seed); sample(n, size) - 1`."""
+    words = _random_words(seed)
+    moved: dict[int, int] = {}  # the pool is range(n), but for the places listed here
+    sample = []
+    for remaining in range(n, n - size, -1):
+        place = _uniform_below(remaining, words)
+        sample.append(moved.get(place, place))
+        moved[place] = moved.get(remaining - 1, remaining - 1)
+    ranks = np.array(sample)
+    ranks.flags.writeable = False
+    return ranks
+
+
+def r_text(value: float) -> str:
+    """A number to 15 digits as R writes it: in scientific notation only if that is shorter."""
+    text = f"{value:.15g}"
+    if "000" not in text:
+        return text
+    return min(text, np.format_float_scientific(float(text), trim="-"), key=len)
+
+
+def _text_ranks(column: Array) -> Index:
+    values, inverse = np.unique(column, return_inverse=True)
+    texts = np.array([r_text(value) for value in values.tolist()], dtype=bytes)
+    return np.unique(texts, return_inverse=True)[1][inverse]
+
+
+def _random_words(seed: int) -> Iterator[int]:
+    """The top 16 bits of each output of the Mersenne Twister, seeded as by R's `set.seed`."""
+    seeds = [seed]
+    for _ in range(675):
+        seeds.append((69069 * seeds[-1] + 1) % 2**32)
+    twister = np.random.MT19937(0)
+    key = np.array(seeds[52:], dtype=np.uint32)
+    twister.state = {"bit_generator": "MT19937", "state": {"key": key, "pos": 624}}
+    while True:
+        yield from (twister.random_raw(1024) >> 16).tolist()
+
+
+def _uniform_below(limit: int, words: Iterator[int]) -> int:
+    """Draw just enough bits, and reject a number that is too large."""
+    bits = (limit - 1).bit_length()
+    while True:
+        value = 0
+        for _ in range(bits // 16 + 1):
+            value = value << 16 | next(words)
+        value %= 1 << bits
+        if value < limit:
+            return value
+
+
+# What the bases made from a kernel share: knots at the distinct rows, then a few eigenvectors.
+#
+# At the knots the full smooth is E delta + T alpha, with penalty delta' E delta: E has the kernel,
+# and T the M unpenalized functions. Confining delta to the dominant eigenvectors U of E gives the
+# best approximation of that rank (Wood 2003, JRSS B 65, 95-114).
+
+
+MAX_REMEMBERED = 2**20
+"""The most values, 8 MB of them, that a basis keeps to save working them out on every pass."""
+
+
+@dataclass(frozen=True)
+class LowRank(Basis):
+    """k functions: k - M sums of kernels, and then the M that go unpenalized."""
+
+    stretch: tuple[float, ...] = ()
+    """What each variable is multiplied by before distances are taken, in an anisotropic term."""
+
+    extras = ("max.knots", "seed")
+
+    def __post_init__(self) -> None:
+        _ = self._sampling()
+
+    @abstractmethod
+    def _kernel(self) -> Kernel: ...
+
+    def learn(self, table: Table, knots: Knots) -> Expansion:
+        d, kernel = len(self.variables), self._kernel()
+        M = kernel.trend(np.zeros((1, d))).shape[1]
+        k = basis_size(self.term, self.k, default=self._default_k(M), least=M + 1)
+        distinct = distinct_rows(self.term, self.variables, table)
+        count = len(distinct)
+        if d > 1 and count <= MAX_SORTED:
+            distinct = distinct[np.arange(count)]  # fetched once, to serve twice
+        centre = self._centre(table)
+        given = any(name in knots for name in self.variables)
+        x = self._given_knots(knots, k, M) if given else self._knots(distinct, centre, k, M + 1)
+        kernel = Stretched(kernel, np.array(self.stretch)) if self.stretch else kernel
+        kernel = kernel.among(x - centre)
+        T = self._trend(kernel, x - centre)
+
+        delta, E_delta, S = self._truncated(_kernel_product(x - centre, kernel), T, k)
+        delta, E_delta = (np.pad(part, ((0, 0), (0, M))) for part in (delta, E_delta))
+        alpha = np.eye(k)[-M:]
+        at_knots = E_delta + T @ alpha
+
+        functions: Functions
+        if m := line_order(kernel, d):
+            functions = self._on_line(centre, x, m, delta, alpha)
+        else:
+            functions = Radial(
+                self.variables, kernel, centre, x - centre, delta, alpha, x, at_knots
+            )
+            if len(x) < count <= min(MAX_REMEMBERED // k, MAX_SORTED):
+                functions = functions.remembering(distinct[np.arange(count)])
+
+        def mean(power: int) -> Array:
+            if d > 1 and count > MAX_SORTED and not given:
+                # These knots are not mgcv's, so neither is the scale of sp: their sample will do.
+                return np.asarray(np.mean(at_knots**power, axis=0))
+            return table.mean(lambda block: functions(block) ** power)
+
+        raw = Expansion(functions, (Penalty("", np.pad(S, (0, M)), k - M),), size=k, null_dim=M)
+        return raw.reparameterized(np.diag(np.ones(k) / self._column_sizes(mean, table.n)))
+
+    def _default_k(self, M: int) -> int:
+        return M + (10, 30, 100)[min(len(self.variables), 3) - 1]
+
+    def _centre(self, table: Table) -> Array:
+        # Extended precision, as in R: the last digits decide how `choose_knots` sorts the rows.
+        mean = table.mean(lambda block: stack(block, self.variables).astype(np.longdouble))
+        return mean.astype(float)
+
+    def _truncated(
+        self, multiply: Callable[[Array], Array], T: Array, k: int
+    ) -> tuple[Array, Array, Array]:
+        """delta, E delta and the penalty of the k - M sums. A spline needs T' delta = 0."""
+        if len(T) == k:
+            U, EU = np.eye(k), multiply(np.eye(k))
+        else:
+            U, EU = dominant_eigenvectors(multiply, len(T), k)
+        Z = self._null_space(T.T @ U)
+        delta, E_delta = times(U, Z), times(EU, Z)
+        return delta, E_delta, delta.T @ E_delta
+
+    def _null_space(self, A: Array) -> Array:
+        """Orthonormal Z with A Z = 0. Any would span the same functions, but the scale of `sp`
+        depends on the choice."""
+        return np.linalg.qr(A.T, mode="complete").Q[:, len(A) :]
+
+    def _column_sizes(self, mean: Callable[[int], Array], n: int) -> Array | float:
+        """What the columns are divided by, given the means of their powers over the n rows."""
+        return 1.0
+
+    def _sampling(self) -> tuple[int, int]:
+        """The most knots to take from the data, and the seed that picks them."""
+        xt = Options(self.term, self.xt)
+        (most,), (seed,) = (xt.integers(key, 1, unset=-1) for key in LowRank.extras)
+        return MAX_KNOTS if most is None else most, 1 if seed is None else seed
+
+    def _knots(self, distinct: Distinct, centre: Array, k: int, least: int) -> Array:
+        require_distinct(self.term, self.variables, len(distinct), k, least)
+        most, seed = self._sampling()
+        if k > most:
+            raise FormulaError(
+                f"{self.term} has k={k}, but places at most {most} knots. Use k={most} or less, "
+                f"raise the limit with xt=list(max.knots={k}), or give the knots."
+            )
+        return choose_knots(distinct, self._sorting_origin(centre), most, seed)
+
+    def _sorting_origin(self, centre: Array) -> Array:
+        """Where mgcv measures the rows from when it sorts them, to draw a sample."""
+        return np.zeros_like(centre)
+
+    def _fewest_knots(self, k: int, M: int) -> int:
+        return k
+
+    def _given_knots(self, knots: Knots, k: int, M: int) -> Array:
+        points = given_points(self.term, self.variables, knots)
+        if len(points) < (fewest := self._fewest_knots(k, M)):
+            raise FormulaError(
+                f"{self.term} with k={k} needs at least {fewest} distinct knots, but "
+                f"{len(points)} were given. Give more knots, or lower k."
+            )
+        return points
+
+    def _trend(self, kernel: Kernel, x: Array) -> Array:
+        T = kernel.trend(x)
+        lengths = np.linalg.norm(T, axis=0)
+        unit_free = T / np.where(lengths, lengths, 1)
+        if x.shape[1] > 1 and np.linalg.matrix_rank(unit_free) < T.shape[1]:
+            raise DataError(
+                f"The values of {quoted(self.variables)} are collinear, or too few, to "
+                f"determine the unpenalized polynomial of {self.term}. Smooth fewer variables."
+            )
+        return T
+
+    def _on_line(self, centre: Array, x: Array, m: int, delta: Array, alpha: Array) -> Piecewise:
+        """A spline in one variable is piecewise polynomial: a row need not visit every knot."""
+        coefficients = line_pieces(x[:, 0] - centre, delta, m)
+        coefficients[:, :m] += alpha
+        return Piecewise(self.variables[0], x[:, 0], centre.repeat(len(x) + 1), coefficients)
+
+
+def _kernel_product(knots: Array, kernel: Kernel) -> Callable[[Array], Array]:
+    """The function V -> E V, for centred knots."""
+    if m := line_order(kernel, knots.shape[1]):
+        return line_product(knots[:, 0], m)
+    if 8 * len(knots) ** 2 > capacity() / 2:
+        raise FitError(
+            f"A kernel between {len(knots):,} knots does not fit in memory. Give fewer knots, or "
+            "lower max.knots."
+        )
+    return partial(symmetric_times, kernel_matrix(knots, kernel))

@@ -38,7 +38,8 @@ class Shape:
         """From a list of words, or text such as "increasing, concave"."""
         if given is None:
             return None
-        parts = given if isinstance(given, tuple | list | np.ndarray) else [given]
+        several = isinstance(given, tuple | list) or getattr(given, "ndim", 0) > 0
+        parts = given if several else [given]
         words = set(re.split(r"[\s,+&;/_-]+", " ".join(map(str, parts)).lower())) - {"", "and"}
         if not words or not words <= {*SLOPES, *BENDS}:
             raise FormulaError(

@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gamncv.arrays import Array
-from gamncv.smooths.basis import Expansion, Knots, Penalty
-from gamncv.smooths.cubic_regression import CubicRegression
-from gamncv.smooths.spectrum import spectrum
-from gamncv.smooths.thin_plate import ThinPlate
-from gamncv.table import Table
+from gamncv.data.table import Table
+from gamncv.smooths.basis import Expansion, Knots, Penalty, spectrum
+from gamncv.smooths.cubic import CubicRegression
+from gamncv.smooths.isotropic import ThinPlate
 
 SHRINKAGE = 0.1
 """Below one, so that the polynomials are the last functions to be penalized away."""

@@ -1,14 +1,14 @@
 """A smooth term as learned from the data, ready to give its columns on any rows."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from gamncv.arrays import Array, Index
-from gamncv.smooths.basis import Functions, Penalty, Recipe
+from gamncv.data.table import Block
+from gamncv.smooths.basis import Functions, Penalty, Recipe, null_space
 from gamncv.smooths.shape import Shape
-from gamncv.smooths.spectrum import null_space
-from gamncv.table import Block
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,8 @@ class Smooth:
     sp: tuple[float, ...]
     """For each penalty, the value that the term fixes, or -1."""
     shape: Shape | None = None
+    slope: Any = None
+    """For a random slope, the function of other `variables` that multiplies the columns."""
 
     def columns(self, block: Block) -> Array:
         """This term's part of the model matrix, for fitting and prediction alike."""
@@ -49,14 +51,29 @@ class Smooth:
         return total
 
     def _columns(self, block: Block) -> Array:
-        if self.by is None:
-            return self.functions(block)
-        if self.level is None:
-            return self.functions(block) * block[self.by][:, None]
+        if self.by is None or self.level is None:
+            factors = self.multiplier(block)
+            return (
+                self.functions(block)
+                if factors is None
+                else self.functions(block) * factors[:, None]
+            )
         rows = np.asarray(block[self.by] == self.level)
         X = np.zeros((len(rows), self.size))
         X[rows] = self.functions({name: block[name][rows] for name in self.variables})
         return X
+
+    def multiplier(self, block: Block) -> Array | None:
+        """What `by` or a random slope multiplies each row of the functions by, if anything."""
+        if self.slope is not None:
+            return self.slope(block)
+        if self.by is None or self.level is None:
+            return None if self.by is None else block[self.by]
+        return np.asarray(block[self.by] == self.level, float)
+
+    def links_levels(self, count: int) -> bool:
+        """Whether its penalties are anything but the same for each of so many levels alone."""
+        return any(penalty.repeats != count for penalty in self.penalties)
 
     def inequalities(self) -> Array:
         """A such that A beta >= 0 gives the smooth its shape. Without one it has no rows."""

@@ -6,13 +6,11 @@ from itertools import islice
 from typing import Any
 
 from gamncv.errors import FormulaError
-from gamncv.smooths.anisotropy import stretched
-from gamncv.smooths.basis import Basis, Recipe
-from gamncv.smooths.options import Options
-from gamncv.smooths.registry import find_basis
-from gamncv.smooths.separated import Separated
+from gamncv.smooths.basis import Basis, Recipe, find_basis
+from gamncv.smooths.checks import Options
+from gamncv.smooths.isotropic import stretched
 from gamncv.smooths.shape import Shape
-from gamncv.smooths.tensor import Tensor
+from gamncv.smooths.tensor import SeparableTensor, Tensor
 
 COMMON = ["k", "bs", "m", "xt", "fx", "sp", "id", "pc"]
 
@@ -89,7 +87,11 @@ def _s(spec: Spec, options: Options) -> Recipe:
     if spec.shape is not None:
         bs = spec.shape.basis_name(spec.label, len(spec.variables), bs, bool(options.numbers("m")))
     basis = find_basis(spec.label, "tp" if bs is None else bs)
-    (k,), (xt,) = options.integers("k", 1, unset=-1), options.extras([basis.extras])
+    (xt,), sizes = options.extras([basis.extras]), options.values.get("k")
+    if "k" in basis.extras and isinstance(sizes, tuple):  # a soap film has one for each loop
+        k, xt = None, xt | {"k": sizes}
+    else:
+        (k,) = options.integers("k", 1, unset=-1)
     recipe = basis(spec.label, spec.variables, k, options.numbers("m"), xt, spec.id is not None)
     return stretched(recipe, options)
 
@@ -113,7 +115,7 @@ def _t2(spec: Spec, options: Options) -> Recipe:
     margins, orders = _margins(spec, options), options.numbers("ord")
     if not set(orders) <= set(range(len(margins) + 1)):
         raise options.invalid("ord", f"whole numbers from 0 to {len(margins)}")
-    return Separated(spec.label, margins, options.flags("full", 1, default=False)[0], orders)
+    return SeparableTensor(spec.label, margins, options.flags("full", 1, default=False)[0], orders)
 
 
 def _margins(spec: Spec, options: Options) -> tuple[Basis, ...]:

@@ -1,21 +1,22 @@
-"""te() and ti(): tensor products of marginal bases (Wood 2006, Biometrics 62, 1025-1036)."""
+"""Tensor product smooths: te(), ti() and t2()."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import product
 from math import prod
 
 import numpy as np
 
 from gamncv.arrays import Array
+from gamncv.data.table import Block, Table
 from gamncv.errors import FormulaError, warn
-from gamncv.memory import require_room
-from gamncv.smooths import contract
-from gamncv.smooths.basis import Basis, Expansion, Functions, Knots, Penalty
-from gamncv.smooths.constraints import standardized
-from gamncv.smooths.low_rank import LowRank
-from gamncv.smooths.products import PANEL_ROWS, for_panels
-from gamncv.table import Block, Table
+from gamncv.runtime import require_room
+from gamncv.smooths.basis import Basis, Expansion, Functions, Knots, Penalty, spectrum
+from gamncv.smooths.checks import learn_checked
+from gamncv.smooths.constraints import orthogonal_complement, standardized
+from gamncv.smooths.eigen import PANEL_ROWS, for_panels
+from gamncv.smooths.radial import LowRank
 
 MAX_CONDITION = np.finfo(float).eps ** -0.66
 """Inverting a matrix worse than this would leave under a third of the digits."""
@@ -31,9 +32,12 @@ class Products:
     combinations: Array | None = None
 
     def __call__(self, block: Block) -> Array:
+        M, (first, *others) = self.combinations, self.margins
+        if M is not None and M.shape[1] == 1 and len(others) == 1:
+            last = others[0](block)
+            return np.vecdot(first(block) @ M.reshape(-1, last.shape[1]), last)[:, None]
         # Transposed, so that NumPy's inner loops run over the many rows and not the few functions.
         margins = [np.ascontiguousarray(margin(block).T) for margin in self.margins]
-        M = self.combinations
         if M is None:
             return reduce(_column_kronecker, margins).T
         n = margins[0].shape[1]
@@ -45,6 +49,14 @@ class Products:
 
         for_panels(fill, n, max(CACHE_ENTRIES // len(M), PANEL_ROWS))
         return X
+
+    def sums(self, block: Block) -> tuple[Array, float]:
+        """Of the columns before they are combined, and the largest absolute sum of a row."""
+        *firsts, last = margins = [margin(block) for margin in self.margins]
+        head = (
+            reduce(_column_kronecker, (X.T for X in firsts)) if firsts else np.ones((1, len(last)))
+        )
+        return (head @ last).ravel(), np.max(prod(np.abs(X) @ np.ones(X.shape[1]) for X in margins))
 
     def __matmul__(self, M: Array) -> "Products":
         return replace(self, combinations=M if self.combinations is None else self.combinations @ M)
@@ -77,7 +89,7 @@ class Tensor:
         for j, margin in enumerate(margins):
             if not self.fixed[j]:
                 (penalty,), null_dims[j] = margin.penalties, margin.null_dim
-                S = penalty.S / np.linalg.eigvalsh(penalty.S)[-1]
+                S = penalty.whole() / np.linalg.eigvalsh(penalty.S)[-1]
                 before, after = prod(sizes[:j]), prod(sizes[j + 1 :])
                 S = np.kron(np.eye(before), np.kron(S, np.eye(after)))
                 penalties.append(Penalty("", S, before * penalty.rank * after))
@@ -110,7 +122,7 @@ class Tensor:
 
 
 def learn_margin(basis: Basis, table: Table, knots: Knots) -> Expansion:
-    margin = contract.learn(basis, table, knots)
+    margin = learn_checked(basis, table, knots)
     if len(margin.penalties) != 1 or margin.constraint is not None:
         raise FormulaError(
             f"In {basis.term}, the margin of {', '.join(basis.variables)} has several penalties "
@@ -121,3 +133,73 @@ def learn_margin(basis: Basis, table: Table, knots: Knots) -> Expansion:
 
 def _column_kronecker(A: Array, B: Array) -> Array:
     return (A[:, None] * B).reshape(len(A) * len(B), A.shape[1])
+
+
+@dataclass(frozen=True)
+class SeparableTensor:
+    """Each margin is split into a penalized part "r", whose penalty is the identity, and the rest,
+    "n". Every product of parts that includes an "r" is a block with a ridge penalty of its own.
+    """
+
+    term: str
+    margins: tuple[Basis, ...]
+    full: bool
+    """Whether each unpenalized function is a part by itself."""
+    orders: tuple[int, ...]
+    """If any are given, only blocks with so many penalized parts are kept."""
+
+    def learn(self, table: Table, knots: Knots) -> Expansion:
+        margins = [learn_margin(basis, table, knots) for basis in self.margins]
+        require_room(self.term, prod(margin.size for margin in margins))
+        parts = [self._parts(margin, table) for margin in margins]
+        blocks = {
+            "".join(names): reduce(np.kron, map(dict.__getitem__, parts, names))
+            for names in (backwards[::-1] for backwards in product(*parts[::-1]))
+            if not self.orders or names.count("r") in self.orders
+        }
+        if not blocks:
+            raise FormulaError(f"In {self.term}, ord leaves no columns. Remove it.")
+        order = sorted(blocks, key=lambda name: "r" not in name)
+        owner = np.repeat(order, [blocks[name].shape[1] for name in order])
+        penalties = tuple(
+            Penalty(name, np.diag(1.0 * (owner == name)), blocks[name].shape[1])
+            for name in order
+            if "r" in name
+        )
+        functions = Products(tuple(margin.functions for margin in margins))
+        functions = functions @ np.hstack([blocks[name] for name in order])
+        null_dim = len(owner) - sum(penalty.rank for penalty in penalties)
+        Z = _centring(table.mean(functions), null_dim) if null_dim else None
+        return Expansion(functions, penalties, len(owner), null_dim, False, Z)
+
+    def _parts(self, margin: Expansion, table: Table) -> dict[str, Array]:
+        """The coefficients of each part's functions, whose mean square is one."""
+
+        def moments(block: Block) -> Array:
+            X = margin.functions(block)
+            return np.vstack([X.T @ X, X.sum(axis=0)])
+
+        sums = sum(table.map(moments)) / table.n
+        squares, means = sums[:-1], sums[-1]  # type: ignore[index]
+
+        def scaled(M: Array) -> Array:
+            return M / np.sqrt(np.trace(M.T @ squares @ M) / M.shape[1])
+
+        values, vectors, N = spectrum(margin.penalties[0])
+        parts = {"r": scaled(vectors / np.sqrt(values))}
+        if N.size:
+            N = N / np.sqrt(np.diag(N.T @ squares @ N))
+            N = scaled(N @ np.linalg.eigh(N.T @ (squares - np.outer(means, means)) @ N)[1])
+            alone = {str(j + 1): N[:, [j]] for j in range(N.shape[1])}
+            parts |= alone if self.full else {"n": N}
+        return parts
+
+
+def _centring(means: Array, null_dim: int) -> Array:
+    """Z such that X Z sums to zero. Only the last, unpenalized coefficients pay for it, which
+    keeps the penalties diagonal."""
+    rank, c = len(means) - null_dim, means[-null_dim:]
+    Z = np.eye(len(means), len(means) - 1)
+    Z[rank:, rank:] = orthogonal_complement(c)
+    Z[rank:, :rank] = -np.outer(c, means[:rank]) / (c @ c)
+    return Z

@@ -9,9 +9,9 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from gamncv.arrays import Array
+from gamncv.data.table import Block, Distinct, Table, distinct_rows, stack
 from gamncv.errors import DataError
 from gamncv.smooths.basis import Functions
-from gamncv.table import Block, Distinct, Table, distinct_rows, stack
 
 T = TypeVar("T")
 
@@ -85,4 +85,4 @@ def _joined(names: Sequence[str], columns: list[Any]) -> Any:
         )
     if levels == {()}:
         return np.concatenate([column.ravel() for column in columns])
-    return union_categoricals(columns, ignore_order=True)
+    return union_categoricals([column.ravel() for column in columns], ignore_order=True)

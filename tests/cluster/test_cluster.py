@@ -12,15 +12,19 @@ import dask.dataframe as dd
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
-from gamncv import gam, load, nei, progress, quantiles
-from gamncv.cluster import table, teaching
+from gamncv import Control, gam, load, nei, quantiles, runtime
+from gamncv.cluster import reading
 from gamncv.cluster.partitions import complete_partitions
-from gamncv.cluster.spread import Spread
+from gamncv.cluster.workers import RemoteParts
+from gamncv.criteria.methods import Method
 from gamncv.errors import DataError, FormulaError, GamError, GamWarning, NeighbourhoodError
+from gamncv.families import Gaussian
+from gamncv.specify import specify
 
 N = 400
 BORDERS = [0, 90, 92, 92, 93, 110, 130, 260, N]  # some shorter than a halo, and one empty
@@ -128,9 +132,9 @@ def test_grouped_terms_learn_from_all_rows(client, data):
 
 
 def test_levels_and_knots_come_from_all_rows(client, data, monkeypatch):
-    monkeypatch.setattr(teaching, "SAMPLE_ROWS", 20)
-    monkeypatch.setattr(table, "FEW", 10)
-    monkeypatch.setattr(table, "RANGE_ROWS", 150)
+    monkeypatch.setattr(reading, "SAMPLE_ROWS", 20)
+    monkeypatch.setattr(reading, "FEW", 10)
+    monkeypatch.setattr(reading, "RANGE_ROWS", 150)
     formula = "y ~ g + relevel(factor(site %/% 5), ref=3) + s(x, z, k=8) + s(t, bs='cr', k=5)"
     rows = spread(data).astype({"g": "category"})
     assert not rows.g.cat.known
@@ -192,13 +196,16 @@ def test_refusals(client, data, options, error, message):
 
 
 def test_one_odd_response_is_found_outside_the_sample(client, data, monkeypatch):
-    monkeypatch.setattr(teaching, "SAMPLE_ROWS", 5)
+    monkeypatch.setattr(reading, "SAMPLE_ROWS", 5)
     data = data.astype({"count": float})
     data.loc[1300, "count"] = 1.25
     with pytest.raises(GamWarning, match="fractional"):
         gam("count ~ x", spread(data), "poisson")
     data.loc[1300, "count"] = -1
     with pytest.raises(DataError, match="zero or more"):
+        gam("count ~ x", spread(data), "poisson")
+    data.loc[1200:1250, "count"] = -2
+    with pytest.raises(DataError, match=rf"'count'.* 52 of {data.x.count()} rows .*-2, -1"):
         gam("count ~ x", spread(data), "poisson")
 
 
@@ -208,24 +215,24 @@ def test_without_a_client(data):
 
 
 def test_ctrl_c_cancels_the_pass_and_leaves_the_cluster_usable(client, data):
-    shards, _ = complete_partitions(spread(data), ["y"], [])
+    partitions, _ = complete_partitions(spread(data), ["y"], [])
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt) as caught:
-        shards.each(lambda shard: time.sleep(0.2))
+        partitions.each(lambda partition: time.sleep(0.2))
     (frame,) = [entry for entry in caught.traceback if entry.name == "watch"]
     assert all(task.cancelled() for task in frame.locals["tasks"])
-    assert shards.each(lambda shard: 1) == [1] * shards.count
+    assert partitions.each(lambda partition: 1) == [1] * partitions.count
 
 
 def test_progress_is_shown(client, data, capsys, monkeypatch):
-    monkeypatch.setattr(progress, "REFRESH", 0)
+    monkeypatch.setattr(runtime, "REFRESH", 0)
     gam("y ~ x", dd.from_pandas(data, npartitions=1), control={"progress": True})
     assert "reading the partitions" in capsys.readouterr().err
 
 
 def test_a_worker_dies_in_mid_fit(client, data, monkeypatch):
-    each, passes, killed = Spread.each, itertools.count(), []
+    each, passes, killed = RemoteParts.each, itertools.count(), []
 
     def each_with_a_death(self, function, *args):
         if function.__name__ != "total" or next(passes) != 4:
@@ -239,8 +246,50 @@ def test_a_worker_dies_in_mid_fit(client, data, monkeypatch):
 
         return each(self, fatal, *args)
 
-    monkeypatch.setattr(Spread, "each", each_with_a_death)
+    monkeypatch.setattr(RemoteParts, "each", each_with_a_death)
     neighbours = nei.window(2, along="t")
     assert_same(gam(SMOOTH, spread(data), nei=neighbours), gam(SMOOTH, data, nei=neighbours), 1e-6)
     assert killed
     assert killed[0] not in client.run(os.getpid).values()
+
+
+def test_likely_slips_warn_as_in_memory(client):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.random(N), "y": rng.random(N), "id": np.arange(N) % 9, "w": 1.0})
+    data["g"] = np.resize(["a", "b"], N)
+    data.loc[:2, ["x", "w", "g"]] = [-1, 0, "c"]
+    formula = "y ~ g + s(x, bs='cr', k=5) + s(id, bs='re') + f(x)"
+    given = Gaussian(), Method("NCV"), nei.window(1), Control()
+    options = {"weights": "w", "functions": {"f": lambda v: v / v.max()}}
+    with pytest.warns(GamWarning) as expected:
+        specify(formula, data, *given, **options)
+    with pytest.warns(GamWarning) as found:
+        specify(formula, dd.from_pandas(data, npartitions=3), *given, **options)
+    assert [str(w.message) for w in found] == [str(w.message) for w in expected]
+    assert len(found) == 4
+
+
+def test_long_ids_and_dictionaries_survive_partitions(client):
+    rng, i = np.random.default_rng(0), np.arange(120) // 10
+    order = pa.DictionaryArray.from_arrays(i % 2, ["low", "high"], ordered=True)
+    frame = pd.DataFrame({"y": rng.normal(size=120), "o": pd.arrays.ArrowExtensionArray(order)})
+    frame["id"] = pd.array([None, *(2**63 - 2 + k % 5 for k in range(119))], "UInt64")
+    frame["t"] = 17 * 10**17 + np.arange(120)
+    fits = [
+        gam("y ~ o + s(factor(id), bs='re')", rows, nei=nei.window(1, "t", "id"), sp=[1.0])
+        for rows in (frame, dd.from_pandas(frame, 3))
+    ]
+    assert len(fits[0].coef) == 7
+    pd.testing.assert_series_equal(fits[0].coef, fits[1].coef)
+    assert_allclose(fits[0].score, fits[1].score)
+
+
+@pytest.mark.parametrize("options", [{"method": "REML"}, {"nei": nei.window(1)}], ids=str)
+def test_many_groups_are_eliminated_on_a_cluster(client, options):
+    rng, who = np.random.default_rng(0), np.arange(1500) // 5
+    frame = pd.DataFrame({"x": rng.random(1500), "g": who, "item": rng.integers(40, size=1500)})
+    frame["y"] = frame["x"] + rng.normal(size=300)[who] + rng.normal(size=1500)
+    formula, options = SMOOTH + " + (x | g) + (1 | item)", options | {"sp": [1, 2, 30, 40, 20]}
+    found = gam(formula, dd.from_pandas(frame, npartitions=4), **options)
+    assert found._estimate.model.elimination
+    assert_same(found, gam(formula, frame, **options), 1e-7)

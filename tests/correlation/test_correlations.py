@@ -11,7 +11,7 @@ from scipy.special import j0
 
 from gamncv import GamError
 from gamncv.correlation import VARIANTS, as_correlation, gccv
-from gamncv.correlation.curves import omega
+from gamncv.correlation.matrices import omega
 
 N = 60
 ALL = np.ones(N, bool)

@@ -10,7 +10,7 @@ from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
 from gamncv import GamError, GamWarning, backward, compare, gam, nei, quantiles
-from gamncv.fitting.line import Line, Stops
+from gamncv.fit.surrogate import PathPoints, SolutionPath
 from tests.support import EVERY_CASE, Dense, central_difference, score_function
 
 VARIANTS = ["GCCV1", "GCCV2", "GCCV3"]
@@ -79,10 +79,12 @@ def test_gradient(family, variant):
 def test_the_sketch_is_exact_for_least_squares():
     fit = gam(FORMULA, series(), method="GCCV", correlation="ar1(0.6)")
     estimate, moves = fit._estimate, np.array([-3.0, 0.0, 2.0])
-    with estimate.reopened() as problem, score_function(fit) as (x, score):
+    with estimate.problem() as problem, score_function(fit) as (x, score):
         criterion, at = estimate.score_function(problem).criterion, estimate.optimum.fit
-        sketch = criterion.sketch(problem, at, np.zeros(0), None)
-        found = sketch(Stops(Line.of(problem.penalty, at.sp, 0, at.at), np.exp(moves)))
+        surrogate = criterion.surrogate(problem, at, np.zeros(0), None)
+        found = surrogate(
+            PathPoints(SolutionPath.of(problem.penalty, at.sp, 0, at.at), np.exp(moves))
+        )
         np.testing.assert_allclose(found, [score(x + np.r_[h, 0])[0] for h in moves], rtol=1e-8)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from gamncv.families.derivatives import Derivatives
+from gamncv.families.jet import Derivatives
 from gamncv.families.lookup import FAMILIES
 from tests.support import central_difference
 
@@ -19,7 +19,7 @@ def tweedie_log_density(y, mu, p, phi):
     """Every term of the Poisson mixture of gamma densities that could matter."""
     y, mu = np.broadcast_arrays(y, mu)
     rate, scale = mu ** (2 - p) / (phi * (2 - p)), phi * (p - 1) * mu ** (p - 1)
-    j = np.arange(1, 3 * max(rate.max(), y.max() ** (2 - p) / (phi * (2 - p))) + 200)[:, None]
+    j = np.arange(1, 3 * max(rate.max(), np.max(y ** (2 - p) / (phi * (2 - p)))) + 200)[:, None]
     gammas = stats.gamma.logpdf(np.where(y > 0, y, 1), j * (2 - p) / (p - 1), scale=scale)
     return np.where(y > 0, special.logsumexp(stats.poisson.logpmf(j, rate) + gammas, axis=0), -rate)
 
@@ -31,8 +31,8 @@ def shash_log_density(y, mu, log_sigma, skew, log_delta):
     return stats.norm.logpdf(np.sinh(u)) + np.log(np.cosh(u) / np.hypot(1, z)) - log_sigma
 
 
-def hurdle_log_density(y, _):
-    rate, absent = np.exp(MU), np.exp(-np.exp(MU / 2))
+def hurdle_log_density(y, _, presence=MU / 2):
+    rate, absent = np.exp(MU), np.exp(-np.exp(presence))
     count = stats.poisson.pmf(y, rate) / stats.poisson.sf(0, rate)
     return np.log(np.where(y > 0, (1 - absent) * count, absent))
 
@@ -87,7 +87,7 @@ LAWS = {
         0.7,
         counted(lambda y, mu: tweedie_log_density(y, mu, 1.3, 0.7)),
     ),
-    "Tweedie": (COUNTS, [], 0.7, counted(lambda y, mu: tweedie_log_density(y, mu, 1.4, 0.7))),
+    "Tweedie": (COUNTS, [], 0.7, lambda y, mu: tweedie_log_density(y, mu, 1.4, 0.7 / W)),
     "scat": (REALS, np.log([4, 0.6]), 1.0, counted(lambda y, mu: stats.t.logpdf(y, 7, mu, 0.6))),
     "betar": (
         [0.01, 0.3, 0.7, 0.99],
@@ -117,6 +117,20 @@ LAWS = {
         1.0,
         counted(lambda y, *columns: shash_log_density(y, *columns) - 0.001 * columns[3] ** 2),
     ),
+    "ziP": (
+        COUNTS,
+        [-0.5, np.log(2)],
+        1.0,
+        counted(lambda y, mu: hurdle_log_density(y, mu, 2 * MU - 0.5)),
+    ),
+    "gumbls": (REALS, [], 1.0, counted(lambda y, mu, s: stats.gumbel_r.logpdf(y, mu, np.exp(s)))),
+    "twlss": (
+        COUNTS,
+        [],
+        1.0,
+        counted(lambda y, mu, p, s: tweedie_log_density(y, mu, p, np.exp(s))),
+    ),
+    "quasi": (REALS, [], 0.7, None),
     "quasipoisson": (COUNTS, [], 0.7, None),
     "quasibinomial": ([0.0, 0.5, 0.75, 1.0], [], 0.7, None),
     "elf": (np.column_stack([REALS, [0.5, 1, 2, 3], MU]), [], 1.0, None),
@@ -144,7 +158,14 @@ def each(families):
     )
 
 
-EVERY = [family for name, kind in FAMILIES.items() for family in with_each_link(name, kind)]
+SEVERAL_COLUMNS = "cnorm", "clog", "bcg", "cpois", "mvn", "gfam", "cox.ph"
+"""Their responses have several columns, so test_several_columns.py has their laws."""
+EVERY = [
+    family
+    for name, kind in FAMILIES.items()
+    if name not in SEVERAL_COLUMNS
+    for family in with_each_link(name, kind)
+]
 DISTRIBUTIONS = [family for family in EVERY if LAWS[family.name][3]]
 ONE_LINK_EACH = list({family.name: family for family in DISTRIBUTIONS}.values())
 EXPONENTIAL = [family for family in EVERY if family.ordinary]

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gamncv import families
-from gamncv.families.derivatives import Derivatives
+from gamncv.families.jet import Derivatives
 from gamncv.families.lookup import as_family
 from tests.families.laws import EVERY, EXPONENTIAL, MU, W, assert_derivatives, each, setting
 from tests.support import central_difference

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 from gamncv import families
-from gamncv.families.derivatives import Derivatives
+from gamncv.families.jet import Derivatives
 from tests.families.laws import (
     DISTRIBUTIONS,
     EXPONENTIAL,
@@ -45,12 +45,12 @@ def quadrature(family, eta, theta, phi):
         if family.name == "betar":
             y = special.expit(35 * t)
             widths = 35 * h * y * (1 - y)
-        elif family.name in ("gaussian", "scat", "gaulss", "gevlss", "shash"):
+        elif family.name in ("gaussian", "scat", "gaulss", "gevlss", "gumbls", "shash"):
             y, widths = np.sinh(9 * t), 9 * h * np.cosh(9 * t)
         else:
             y = np.exp(25 * t - 20)
             widths = 25 * h * y
-        if family.name in ("tw", "Tweedie"):
+        if family.name in ("tw", "Tweedie", "twlss"):
             y, widths = np.r_[0, y], np.r_[1, widths]
     with np.errstate(all="ignore"):
         logs = log_density(family, y, eta * np.ones(len(y)), theta, phi)

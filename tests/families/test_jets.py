@@ -4,9 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from gamncv import GamError
-from gamncv.families.derivatives import Derivatives
-from gamncv.families.functions import log_cloglog, softplus
-from gamncv.families.jet import UFUNCS
+from gamncv.families.jet import UFUNCS, Derivatives, log_cloglog, softplus
 from tests.support import central_difference
 
 NONE = np.zeros(0)

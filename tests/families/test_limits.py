@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from gamncv import families
-from gamncv.families.derivatives import Derivatives
+from gamncv.families.jet import Derivatives
 from tests.families.laws import (
     COUNTS,
     MU,

@@ -65,9 +65,3 @@ def test_spellings(given, expected):
 def test_bad_spellings(given, message):
     with pytest.raises(GamError, match=message):
         as_family(given)
-
-
-@pytest.mark.parametrize("name, nearest", [("gumbls()", "gevlss"), ("cox.ph", "poisson")])
-def test_a_family_that_we_lack_names_the_nearest(name, nearest):
-    with pytest.raises(GamError, match=f"not available.*{nearest}"):
-        as_family(name)

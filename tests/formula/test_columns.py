@@ -20,7 +20,7 @@ DATES = [date(1970, 1, 2), date(1970, 1, 3), None, date(1970, 1, 5)]
 def learned(values):
     design, sample = read("y ~ v", as_frame({"y": [0.0, 1.0, 2.0, 3.0], "v": values}))
     assert sample.missing == {"v": 1}
-    return design.variables["v"].kind, list(sample.table.columns["v"])
+    return design.variables["v"].kind, list(sample.columns["v"])
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_pandas_polars_and_dicts_agree(frame):
     for data in (polars, polars.to_dict(), dict(frame.items())):
         other, rows = read(formula, as_frame(data))
         assert (other.names, other.variables) == (design.names, design.variables)
-        assert (other.matrix(rows.table.columns) == design.matrix(sample.table.columns)).all()
+        assert (other.matrix(rows.columns) == design.matrix(sample.columns)).all()
 
 
 def test_a_single_value_in_a_dict_fills_its_column():
@@ -140,5 +140,5 @@ def test_unusable_types_are_refused(values):
 def test_restore_undoes_the_encoding_of_times(frame, times):
     frame["t"] = times(frame["day"])
     design, sample = read("y ~ t", frame)
-    restored = design.variables["t"].restore(sample.table.columns["t"])
+    restored = design.variables["t"].restore(sample.columns["t"])
     assert list(map(str, restored)) == list(map(str, frame["t"]))

@@ -27,14 +27,14 @@ def test_several_predictors_are_laid_out_as_in_mgcv(frame):
     ]
     assert design.sp_labels == ("s(x)", "s.1(z)", "s.2(w)")
     assert design.terms[-1].predictors == (0, 1)
-    np.testing.assert_array_equal(sample.table.columns[OFFSET], frame[["z", "w"]])
+    np.testing.assert_array_equal(sample.columns[OFFSET], frame[["z", "w"]])
 
 
 def test_penalties_lie_on_their_terms(frame):
     design, _ = read("y ~ te(x, z, k=3) + s(I(w^.5), by=g, k=4) + g", frame)
     by_level = tuple(f"s(I(w^0.5)):g{level}" for level in "abc")
     assert design.sp_labels == ("te(x,z)1", "te(x,z)2", *by_level)
-    places = [(p.sp, p.columns.start, len(p.S)) for p in design.penalties]
+    places = [(p.sp, p.columns.start, p.repeats * len(p.S)) for p in design.penalties]
     assert places == [(0, 3, 8), (1, 3, 8), (2, 11, 3), (3, 14, 3), (4, 17, 3)]
 
 
@@ -45,7 +45,7 @@ def test_a_predictor_needs_a_term(frame):
 
 def test_a_term_needs_only_its_own_variables(frame):
     design, sample = read(RICH, frame)
-    block = sample.table.columns
+    block = sample.columns
     X = design.matrix(block)
     assert X.flags.c_contiguous
     for term in design.terms[1:]:
@@ -63,7 +63,7 @@ def test_new_rows_replay_the_training_rows_after_pickling(frame):
         l=new["l"].astype(int),
     )
     table, _ = pickle.loads(pickle.dumps(design)).encode(new)
-    expected = design.matrix(sample.table.rows(np.array(rows)))
+    expected = design.matrix(sample.rows(np.array(rows)))
     np.testing.assert_allclose(design.matrix(table.columns), expected, atol=1e-12)
     np.testing.assert_allclose(table.columns[OFFSET][:, 0], np.log(new["w"]))
 

@@ -7,7 +7,7 @@ from tests.support import read
 
 def columns(right, frame, **options):
     design, sample = read(f"y ~ {right}", frame, **options)
-    return design.matrix(sample.table.columns)[:, 1:]
+    return design.matrix(sample.columns)[:, 1:]
 
 
 def test_a_caret_is_a_power_even_on_integers(frame):
@@ -91,7 +91,7 @@ def test_dates_in_expressions_are_days(frame):
         ("I(sqrt(i - 2) > 0)", DataError, "undefined"),
         ("factor(g, levels=c('a', 'b'))", DataError, "no level for 15 rows"),
         ("lgo(x)", FormulaError, "Did you mean 'log'.*functions="),
-        ("ns(x, 3)", FormulaError, r"write s\("),
+        ("ns(x, 0)", FormulaError, "df"),
         ("log(g)", FormulaError, "needs numbers"),
         ("exp(x, z)", FormulaError, "number of arguments"),
         ("log(s(x))", FormulaError, "term of its own"),

@@ -15,7 +15,7 @@ MGCV = json.loads(Path(__file__).with_name("model_matrices.json").read_text())
 def test_columns_are_mgcvs(right):
     data, expected = pd.DataFrame(MGCV["data"]), MGCV["cases"][right]
     design, sample = read(f"y ~ {right}", data)
-    X = design.matrix(sample.table.columns)
+    X = design.matrix(sample.columns)
     assert list(design.names) == expected["names"]
     # The stored values have nine digits.
     np.testing.assert_allclose(X.T, expected["columns"], rtol=1e-8, atol=1e-9)

@@ -3,7 +3,7 @@ import random
 import pytest
 
 from gamncv.errors import FormulaError, GamError
-from gamncv.formula.options import literal
+from gamncv.formula.expressions import literal
 from gamncv.formula.parser import MAX_LENGTH, parse
 from gamncv.formula.terms import read_formulas
 from tests.support import read
@@ -88,9 +88,8 @@ def test_a_syntax_error_points_at_its_place():
         ("y ~ s(x, k=3, k=4)", "only once"),
         ("y ~ I(0 < x < 1)", "between two comparisons"),
         ("~ x", "no response"),
-        ("y ~ .", "Name each term"),
         ("y ~ 2 * x", r"inside I\(\)"),
-        ("y ~ x + (1 | g)", "random effect"),
+        ("y ~ x * (1 | g)", "random effect"),
         ("y ~ s(x):g", "by=g"),
         ("y ~ offset(x):g", "term of its own"),
         ("y ~ s()", "no variable"),
@@ -154,7 +153,7 @@ def test_any_text_gives_a_design_or_a_gam_error(frame, seed):
         except GamError:
             continue
         table, _ = design.encode(frame)
-        assert (design.matrix(table.columns) == design.matrix(sample.table.columns)).all(), text
+        assert (design.matrix(table.columns) == design.matrix(sample.columns)).all(), text
         designs += 1
     assert designs > 20
 
@@ -169,7 +168,6 @@ def test_rs_list_of_formulas_is_read_from_one_string():
     [
         ("y ~ s(d$x)", "no subscripts"),
         ("y ~ X[, 1]", "no subscripts"),
-        ("y ~ s(x, z, bs='so', xt=list(bnd=boundary))", "nearest is"),
     ],
 )
 def test_what_r_has_and_we_lack_is_explained(text, message):

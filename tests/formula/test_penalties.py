@@ -40,8 +40,8 @@ def test_a_smooth_of_a_matrix_sums_over_its_columns():
 @pytest.mark.parametrize(
     "options, message",
     [
-        ({"subset": [1, 2]}, "not available.*filter the data"),
-        ({"method": "fREML"}, "not available.*method='REML'"),
+        ({"rho": 0.5}, "not available.*bam"),
+        ({"fit": False}, "not available.*lpmatrix"),
         ({"wieghts": "w"}, "no argument 'wieghts'.*weights"),
     ],
 )

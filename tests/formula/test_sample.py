@@ -18,7 +18,7 @@ def test_one_mask_keeps_everything_aligned(frame):
     assert sample.missing == {"y": 1, "x": 2, "g": 1, "w": 1, "day": 1, "offset=": 1}
     assert sample.complete.tolist() == [False] * 7 + [True] * 53
     assert sample.index.equals(frame.index)
-    kept, columns = frame.iloc[7:], sample.table.columns
+    kept, columns = frame.iloc[7:], sample.columns
     np.testing.assert_array_equal(columns[RESPONSE], kept["y"])
     np.testing.assert_array_equal(columns[WEIGHTS], kept["w"])
     np.testing.assert_array_equal(columns[OFFSET][:, 0], kept["z"] + offset[7:])
@@ -35,7 +35,7 @@ def test_the_frame_is_neither_changed_nor_shared(frame):
     _, sample = read("y ~ x + I(z) + g + day", frame, weights=weights)
     pd.testing.assert_frame_equal(frame, before)
 
-    columns = sample.table.columns
+    columns = sample.columns
     pairs = [(columns[RESPONSE], frame["y"]), (columns["x"], frame["x"])]
     pairs += [(columns["I(z)"], frame["z"]), (columns[WEIGHTS], weights)]
     pairs += [(columns["g"].codes, frame["g"].array.codes)]
@@ -53,13 +53,13 @@ def test_the_frame_is_neither_changed_nor_shared(frame):
 )
 def test_numeric_responses(frame, left, expected):
     design, sample = read(f"{left} ~ 1", frame)
-    y = sample.table.columns[RESPONSE]
+    y = sample.columns[RESPONSE]
     assert (design.response, y.dtype) == (left, float)
     np.testing.assert_allclose(y, expected(frame))
 
 
 def test_a_text_response_is_categorical(frame):
-    y = read("g ~ x", frame)[1].table.columns[RESPONSE]
+    y = read("g ~ x", frame)[1].columns[RESPONSE]
     assert (list(y.categories), list(y)) == (["a", "b", "c"], list(frame["g"]))
 
 

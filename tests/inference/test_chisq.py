@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gamncv.inference.chisq import tail_probability
+from gamncv.inference.significance import tail_probability
 
 TAILS = [0.999, 0.5, 0.05, 1e-6, 1e-30]
 DIGITS = 1e-6  # relative, and far finer than any p-value is printed

@@ -7,14 +7,14 @@ from numpy.testing import assert_allclose
 
 from gamncv import GamWarning, NeighbourhoodError, gam, nei, quantiles
 from gamncv.inference.correlogram import Correlogram
-from gamncv.nei.ruler import Ruler
+from gamncv.nei.automatic import LagMetric
 from tests.series import FORMULA, grid, series
 
 
 def test_the_correlogram_of_a_series_is_its_acf_with_bartletts_errors():
     e = series("MA", 4000).eval("y - f").to_numpy()
     e, n = e / np.sqrt(np.mean(e**2)), len(e)
-    pairs = Ruler.of(nei.auto(), pd.DataFrame(index=range(n))).pairs(8)
+    pairs = LagMetric.of(nei.auto(), pd.DataFrame(index=range(n))).pairs(8)
     found = Correlogram.of(e, np.ones(n, bool), pairs, 8)
     r = np.array([np.mean(e[k:] * e[:-k]) for k in range(1, 9)])
     assert_allclose(found.correlation[1:], r)
@@ -24,9 +24,9 @@ def test_the_correlogram_of_a_series_is_its_acf_with_bartletts_errors():
 
 
 def test_sampled_pairs_give_the_same_correlogram(monkeypatch):
-    monkeypatch.setattr("gamncv.nei.ruler.MOST_PAIRS", 100_000)
+    monkeypatch.setattr("gamncv.nei.automatic.MOST_PAIRS", 100_000)
     e = series("MA", 20_000).eval("y - f").to_numpy()
-    pairs = Ruler.of(nei.auto(), pd.DataFrame(index=range(len(e)))).pairs(8)
+    pairs = LagMetric.of(nei.auto(), pd.DataFrame(index=range(len(e)))).pairs(8)
     found = Correlogram.of(e / e.std(), np.ones(len(e), bool), pairs, 8)
     assert pairs.stride > 1
     assert found.inflation == pytest.approx(5, rel=0.1)  # sampling error, with 5,000 pairs a lag

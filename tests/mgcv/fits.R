@@ -19,7 +19,7 @@ components <- function(fit) {
 }
 
 fit_case <- function(case) {
-  path <- if (is.null(case$data)) "data/sim.csv" else sprintf("gamncv/data/%s.csv", case$data)
+  path <- if (is.null(case$data)) "data/sim.csv" else sprintf("gamncv/datasets/%s.csv", case$data)
   data <- read.csv(path, stringsAsFactors = TRUE)
   data$.weights <- if (is.null(case$weights)) 1 else data[[case$weights]]
   if (is.null(case$data)) data$half <- factor(ifelse(data$z > 0.5, "high", "low"))

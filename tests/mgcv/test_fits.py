@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
-from gamncv import datasets, gam
+from gamncv import datasets, families, gam
 from tests.support import simulated
 
 CASES = json.loads(Path(__file__).with_name("cases.json").read_text())
@@ -21,6 +22,7 @@ NO_AIC = {
     "gaussian-tensor": "mgcv's correction to the edf moves by 1 with its stopping rule",
     "mrf-empty-regions": "the corrections to the edf differ by 0.018, for a reason not known",
 }
+AS_COPIES = {"Gamma", "inverse.gaussian", "Tweedie"}
 WRONG_RESPONSE_SE = {"gammals", "ziplss"}
 """mgcv's are not the delta method's. tests/families/test_models.py checks ours."""
 OTHER_DEVIANCE = {"betar", "shash"}
@@ -46,7 +48,24 @@ def stored(name, number):
     if fitted(name).family.name == "multinom" and number in ("score", "aic"):
         # Its log likelihood is too high by 1 for each row in category 0.
         return value + (simulated()["choice"] == 0).sum() * (2 if number == "aic" else 1)
+    if number == "aic" and "weights" in CASES[name] and fitted(name).family.name in AS_COPIES:
+        return value + 2 * copies_over_precisions(name)
     return value if isinstance(value, int | float) else np.nan
+
+
+def copies_over_precisions(name):
+    """What a log likelihood gains if weights count copies, as in mgcv's AIC and nowhere else."""
+    fit, data = fitted(name, optimized=True), simulated()
+    y, w = (data[c].to_numpy(float) for c in (CASES[name]["formula"].split()[0], "w"))
+    mu, scored = fit.fitted.to_numpy(), fit._estimate.optimum.theta
+    tw = families.Tweedie(1.5)
+    log_density = {
+        "Gamma": lambda phi: stats.gamma.logpdf(y, 1 / phi, scale=mu * phi),
+        "inverse.gaussian": lambda phi: -(1 + np.log(2 * np.pi * phi * y**3)) / 2,
+        "Tweedie": lambda phi: tw.constant(y, 1, [], phi) - tw.loss(y, [np.log(mu)], []) / phi,
+    }[fit.family.name]
+    phi = np.exp(scored[-1]) if len(scored) else fit.scale
+    return w @ log_density(phi) - log_density(phi / w).sum()
 
 
 def estimated_sp(fit):

@@ -5,7 +5,7 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 from gamncv import nei
-from gamncv.nei.convert import as_neighbourhood
+from gamncv.nei.folds import as_neighbourhood
 
 
 @pytest.fixture

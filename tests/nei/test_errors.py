@@ -9,9 +9,11 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
+from gamncv import GamError, nei
 from gamncv.errors import NeighbourhoodError
 from gamncv.nei import Folds, forecast, groups, kfold, nearest, radius, window
-from gamncv.nei.convert import as_neighbourhood
+from gamncv.nei.folds import as_neighbourhood
+from gamncv.nei.rowsets import RowSets
 
 DATES = pd.date_range("2020-01-01", periods=6)
 FRAME = pd.DataFrame(
@@ -193,3 +195,39 @@ def test_any_input_gives_sound_folds_or_our_own_error(signature, seed):
             assert rows[0] >= 0 and rows[-1] < n and (np.diff(rows) > 0).all(), arguments
         assert not (folds.correlated and folds.jackknife), arguments
     assert resolved > 0
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        nei.radius("x", 20),
+        nei.nearest("x", 29),
+        nei.window(15, along="x"),
+        nei.adjacent("g", {"a": ["b"], "b": ["a"]}),
+        nei.window(1) | nei.radius("x", 20),
+    ],
+    ids=repr,
+)
+def test_a_fold_that_drops_everything_is_refused_before_any_is_listed(rule, monkeypatch):
+    for builder in "from_slices", "tidy":
+        monkeypatch.setattr(RowSets, builder, None)
+    monkeypatch.setattr("scipy.spatial.KDTree.query_pairs", None)
+    monkeypatch.setattr("gamncv.nei.spatial.assemble", None)
+    with pytest.raises(NeighbourhoodError, match="drops all 30 rows"):
+        rule.resolve(pd.DataFrame({"x": np.arange(30), "g": ["a", "b"] * 15}))
+
+
+def test_a_union_is_counted_before_its_sides_are_listed(monkeypatch):
+    monkeypatch.setattr("gamncv.nei.rowsets.MAX_ENTRIES", 200)
+    monkeypatch.setattr(RowSets, "from_slices", None)
+    with pytest.raises(NeighbourhoodError, match="MAX_ENTRIES"):
+        (nei.window(2) | nei.window(2, along="x")).resolve(pd.DataFrame({"x": np.arange(30)}))
+
+
+@pytest.mark.parametrize(
+    "wrong", [None, 1.5, object(), np.array(3), pd.NA], ids=lambda x: type(x).__name__
+)
+def test_a_table_of_the_wrong_type_is_refused(wrong):
+    for use in nei.window(1).resolve, nei.window(1).get_n_splits, nei.groups("x0").get_n_splits:
+        with pytest.raises(GamError):
+            use(wrong)

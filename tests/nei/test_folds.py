@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 from gamncv import nei
-from gamncv.nei.convert import as_neighbourhood
+from gamncv.nei.folds import as_neighbourhood
 
 FRAME = pd.DataFrame({"day": [0, 1, 2, 3], "x": [0, 1, 5, 6], "g": list("aabb")})
 EACH = [[0], [1], [2], [3]]

@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 from gamncv import nei
-from gamncv.nei.convert import as_neighbourhood
+from gamncv.nei.folds import as_neighbourhood
 
 RULES = [
     nei.window(2, along="t", by="s"),

@@ -180,3 +180,9 @@ def test_a_family_without_a_distribution_says_so(name):
 def test_refusals(name, ask, message):
     with pytest.raises(GamError, match=message):
         ask(fitted(name))
+
+
+def test_a_row_without_a_precision_has_no_draws(sim):
+    sim["w"] = (sim.index > 0) * 1.0
+    draws = gam("y ~ x", sim, weights="w").simulate(2, seed=0)
+    assert draws.isna().sum().tolist() == [1, 1] and draws.loc[0].isna().all()

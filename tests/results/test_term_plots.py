@@ -70,7 +70,7 @@ def test_each_level_has_a_curve_and_residuals_of_its_colour():
     (ax,), frame = fit.plot("s(x,g)", residuals=True).axes, fit.smooth_estimates("s(x,g)")
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["a", "b", "c"]
     colours = drawn(ax, "residuals")[0].get_facecolors()[:, :3]
-    for line, (level, rows) in zip(ax.lines, frame.groupby("g"), strict=True):
+    for line, (level, rows) in zip(ax.lines, frame.groupby("g", observed=True), strict=True):
         assert_allclose(line.get_xydata(), rows[["x", "estimate"]])
         assert (colours[DATA["g"] == level] == plt.cm.colors.to_rgb(line.get_color())).all()
 
@@ -131,7 +131,7 @@ def test_an_ordered_by_says_what_it_differs_from():
 
 
 def test_too_many_slices_are_cut_short_with_a_warning(monkeypatch):
-    monkeypatch.setattr("gamncv.results.plots.panels.MOST_SLICES", 2)
+    monkeypatch.setattr("gamncv.results.plots.terms.MOST_SLICES", 2)
     with pytest.warns(GamWarning, match="12 slices"):
         axes = reml("y ~ x:z:site").plot(n=5).axes
     assert [ax.get_title() for ax in axes if ax.get_title()] == ["site = s00", "site = s01"]

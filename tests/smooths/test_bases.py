@@ -8,9 +8,9 @@ import pytest
 from scipy.integrate import simpson
 from scipy.interpolate import CubicSpline, RBFInterpolator
 
-import gamncv.table
+import gamncv.data.table
+from gamncv.data.table import Table
 from gamncv.smooths import Spec, build_smooths
-from gamncv.table import Table
 
 N = 300
 rng = np.random.default_rng(1)
@@ -77,7 +77,7 @@ def test_units_change_nothing(spec, scale, shift):
 @over(SPECS)
 def test_row_order_and_block_size_change_nothing(spec, monkeypatch):
     expected = fitted(spec)
-    monkeypatch.setattr(gamncv.table, "BLOCK_ROWS", 64)
+    monkeypatch.setattr(gamncv.data.table, "BLOCK_ROWS", 64)
     backwards = Table(DATA, N).rows(slice(None, None, -1))
     np.testing.assert_allclose(fitted(spec, backwards, Y[::-1])[::-1], expected, atol=1e-8)
 
@@ -144,6 +144,6 @@ def test_full_rank_thin_plate_is_scipy_interpolant(names, kernel):
     old, new = table.rows(slice(15)), table.rows(slice(15, None))
     basis = Spec("s", tuple(names), options={"k": 15}).basis().learn(Table(old, 15), {})
     beta = np.linalg.solve(basis.functions(old), Y[:15])
-    spline = RBFInterpolator(gamncv.table.stack(old, names), Y[:15], kernel=kernel)
-    expected = spline(gamncv.table.stack(new, names))
+    spline = RBFInterpolator(gamncv.data.table.stack(old, names), Y[:15], kernel=kernel)
+    expected = spline(gamncv.data.table.stack(new, names))
     np.testing.assert_allclose(basis.functions(new) @ beta, expected, rtol=1e-6, atol=1e-6)

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from gamncv.data.table import Table
 from gamncv.errors import DataError, FormulaError, GamWarning
 from gamncv.smooths import Spec, build_smooths
-from gamncv.table import Table
 
 i = np.arange(60.0)
 COLUMNS = {"x": i, "z": i * 7 % 31, "double": 2 * i, "five": i % 5, "two": i % 2, "one": i**0}
@@ -22,8 +22,8 @@ def term(kind, variables, **options):
     [
         ("s", "", {}, "needs a variable"),
         ("s", "x x", {}, "repeats a variable"),
-        ("s", "x z", {"bs": "so"}, "bs='so' is not available.*bs='tp'"),
-        ("te", "x z", {"bs": ("cr", "sw")}, "bs='sw' is not available"),
+        ("s", "x z", {"bs": "so"}, "needs two variables and a boundary"),
+        ("te", "x z", {"bs": ("cr", "sw")}, "needs two variables and a boundary"),
         ("s", "x", {"bs": "cubic"}, "no basis bs='cubic'. Use one of tp, "),
         ("s", "x", {"bs": 3}, "bs must be a name in quotes"),
         ("s", "x", {"fx": "yes"}, "fx must be TRUE or FALSE"),
@@ -39,7 +39,6 @@ def term(kind, variables, **options):
         ("s", "x", {"k": "5"}, "k must be a positive whole number"),
         ("s", "x", {"k": True}, "k must be a positive whole number"),
         ("s", "x z", {"k": (5, 5)}, "k must be a single value"),
-        ("s", "x", {"m": (2, 0)}, "The nearest is select"),
         ("s", "x", {"m": (2, 1)}, "m must be a single value"),
         ("s", "x", {"bs": "cr", "m": 1}, "cannot take m=1.*bs='tp'"),
         ("s", "x", {"bs": "ps", "m": (2, 2, 2)}, "at most 2 values"),

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 
-from gamncv.smooths import Spec, build_smooths, low_rank, radial
+from gamncv.data.table import Table
+from gamncv.runtime import share_cores
+from gamncv.smooths import Spec, build_smooths, radial
+from gamncv.smooths.eigen import symmetric_times
 from gamncv.smooths.piecewise import Piecewise
-from gamncv.smooths.products import symmetric_times
-from gamncv.table import Table
-from gamncv.threads import share_cores
+from gamncv.smooths.radial import Polyharmonic, kernel_matrix, line_product
 
 rng = np.random.default_rng(1)
 
@@ -27,14 +28,14 @@ def test_pieces_are_those_of_searchsorted(count):
 def test_running_sums_multiply_by_the_kernel(m):
     x, V = np.sort(rng.uniform(-1, 1, 50)), rng.normal(size=(50, 3))
     E = (-1) ** m * np.abs(x[:, None] - x) ** (2 * m - 1)
-    np.testing.assert_allclose(radial.line_product(x, m)(V), E @ V, atol=1e-11)
+    np.testing.assert_allclose(line_product(x, m)(V), E @ V, atol=1e-11)
 
 
 def test_panels_multiply_by_the_kernel():
     x, V = rng.uniform(-1, 1, (700, 2)), rng.normal(size=(700, 3))
     r2 = ((x[:, None] - x) ** 2).sum(axis=2)
     with share_cores(0):
-        product = symmetric_times(radial.kernel_matrix(x, radial.Polyharmonic(2, 2)), V)
+        product = symmetric_times(kernel_matrix(x, Polyharmonic(2, 2)), V)
     np.testing.assert_allclose(product, r2 * np.log(r2 + np.eye(700)) @ V, atol=1e-10)
 
 
@@ -48,7 +49,7 @@ def test_remembered_rows_are_those_that_would_be_worked_out(monkeypatch):
         return smooth.columns(mixed)
 
     remembered = columns()
-    monkeypatch.setattr(low_rank, "MAX_REMEMBERED", 0)
+    monkeypatch.setattr(radial, "MAX_REMEMBERED", 0)
     np.testing.assert_allclose(remembered, columns(), atol=1e-9)
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from gamncv.smooths import Spec, build_smooths, low_rank, subsample
+from gamncv.data.table import Table
+from gamncv.smooths import Spec, build_smooths, radial
 from gamncv.smooths.cubic import WithValue
-from gamncv.table import Table
 
 N = 3000
 DATA = dict(zip("xz", np.random.default_rng(1).uniform(size=(2, N)), strict=True))
@@ -38,11 +38,10 @@ def test_requests_are_few(names, bs, knots, most):
 
 
 def test_of_very_many_rows_only_the_knots_are_fetched(monkeypatch):
-    for module in low_rank, subsample:
-        monkeypatch.setattr(module, "MAX_SORTED", N - 1)
+    monkeypatch.setattr(radial, "MAX_SORTED", N - 1)
     tables = Watched(DATA, N), Table({name: x[::-1] for name, x in DATA.items()}, N)
     X, backwards = (build_smooths([Spec("s", ("x", "z"))], t, {})[0].columns(DATA) for t in tables)
-    assert tables[0].requests == [0, subsample.MAX_KNOTS]
+    assert tables[0].requests == [0, radial.MAX_KNOTS]
     np.testing.assert_allclose(X, backwards, atol=1e-8)
     np.testing.assert_allclose(X.mean(axis=0), 0, atol=1e-10)
 

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 from scipy.linalg import block_diag
 
+from gamncv.data.table import Table
 from gamncv.smooths import Spec, build_smooths
-from gamncv.table import Table
 
 CASES = json.loads(Path(__file__).with_name("mgcv_fits.json").read_text())["cases"]
 

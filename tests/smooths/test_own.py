@@ -6,7 +6,7 @@ import pytest
 import gamncv
 from gamncv.errors import FormulaError
 from gamncv.smooths import SimpleBasis, register
-from gamncv.smooths.registry import BASES
+from gamncv.smooths.basis import BASES
 
 rng = np.random.default_rng(1)
 x, z = rng.uniform(size=(2, 150))

@@ -1,6 +1,6 @@
 import pytest
 
-from gamncv.smooths.subsample import r_sample, r_text
+from gamncv.smooths.radial import r_sample, r_text
 
 
 @pytest.mark.parametrize(

@@ -1,20 +1,108 @@
-"""What all ways of drawing a term have in common."""
+"""What every panel of a plot shares: its style, and the scales of its axes."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.cbook import normalize_kwargs
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from gamncv.arrays import Array
-from gamncv.results.estimates import Effect, split_label
-from gamncv.results.plots.scales import Scale, in_brief, literal
+from gamncv.data.columns import read_column
+from gamncv.data.factors import as_factor
+from gamncv.errors import GamError, suggestion
+from gamncv.formula import Variable
+from gamncv.formula.parser import Name
+from gamncv.plotting import literal
+from gamncv.results.calls import check_flag
+from gamncv.results.term_estimates import Effect, split_label
+
+UNITS_A_DAY = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86_400}
+MOST_TICKS = 25
+LEVEL_CHARACTERS = 30
+"""About as many as fit side by side beneath a small panel."""
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Maps a covariate's values, as the frame of estimates holds them, to an axis."""
+
+    variable: Variable
+    values: pd.Series
+
+    @classmethod
+    def of(cls, values: pd.Series) -> Self:
+        """For a column of a frame, with no fit at hand to say what it holds."""
+        name = str(values.name)
+        if is_factor(values):
+            factor = as_factor(values.array).remove_unused_categories()
+            variable = Variable(Name(name), (name,), "factor", tuple(factor.categories))
+            return cls(variable, pd.Series(factor))
+        column = read_column(values, name)
+        variable = Variable.learn(Name(name), column.values, {name: column.type})
+        return cls(variable, pd.Series(variable.restore(column.values)))
+
+    @property
+    def unit(self) -> str:
+        """For a duration, which matplotlib cannot draw: the longest that is reached thrice."""
+        days = self.values.abs().max() / pd.Timedelta(days=1)
+        return next((unit for unit, count in UNITS_A_DAY.items() if days * count >= 3), "seconds")
+
+    def positions(self, values: Any) -> Array:
+        if self.variable.levels:
+            return pd.Categorical(values).codes.astype(float)
+        if self.variable.kind == "date":
+            return date2num(pd.DatetimeIndex(pd.to_datetime(values, utc=True)).tz_localize(None))
+        if self.variable.kind == "duration":
+            return np.asarray(values / pd.Timedelta(1, self.unit))
+        return np.asarray(values)
+
+    def observed(self, encoded: Any) -> Array:
+        """The positions of values as a block holds them."""
+        return self.positions(self.variable.restore(encoded))
+
+    def mark(self, axis: Axis) -> None:
+        """Give the axis its label and ticks."""
+        kind, label = self.variable.kind, self.variable.label
+        axis.set_label_text(literal(f"{label} ({self.unit})" if kind == "duration" else label))
+        if kind == "date":
+            zone = self.values.dt.tz
+            locator = AutoDateLocator(zone, minticks=3, maxticks=7)
+            axis.axis_date(zone)
+            axis.set_major_locator(locator)
+            axis.set_major_formatter(ConciseDateFormatter(locator, zone))
+        elif levels := self.variable.levels:
+            ticks = range(0, len(levels), 1 + (len(levels) - 1) // MOST_TICKS)
+            names = [levels[j] for j in ticks]
+            axis.set_ticks(ticks, [literal(name) for name in names])
+            if len(names) * max(map(len, names)) >= LEVEL_CHARACTERS:
+                axis.set_tick_params(labelrotation=90)
+
+
+def is_factor(values: pd.Series) -> bool:
+    return values.dtype.kind in "ObU"
+
+
+def in_brief(value: Any) -> str:
+    """A value at which a covariate is held, for a title."""
+    if isinstance(value, pd.Timestamp):
+        return value.strftime("%Y-%m-%d %H:%M").removesuffix(" 00:00")
+    if isinstance(value, float):
+        return f"{value:.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.3g}"
+    return str(value)
+
+
+BARS = ("capsize", "capthick", "ecolor", "elinewidth", "errorevery", "barsabove", "fmt")
+"""The keywords that style error bars, and that a curve has no use for."""
+ARGUMENTS = "terms residuals rug n level too_far simultaneous unconditional seed ax"
 
 
 @dataclass(frozen=True)
@@ -24,9 +112,41 @@ class Style:
     line: Mapping[str, Any]
     """Matplotlib's properties for the estimate's line, such as color and label."""
 
+    def __post_init__(self) -> None:
+        check_flag("residuals", self.residuals)
+        check_flag("rug", self.rug)
+        label: Any = self.line.get("label")
+        if label is pd.NA or np.array(label, object).size != 1 or np.ndim(label) > 1:
+            raise GamError(f"label must be one piece of text for the legend, not {label!r:.80}.")
+        for key, value in self.line.items():
+            if key not in BARS and not hasattr(Line2D, f"set_{key}"):
+                known = [name[4:] for name in dir(Line2D) if name.startswith("set_")]
+                raise GamError(
+                    f"{key!r} is neither an argument nor a property of a line. "
+                    + suggestion(key, [*ARGUMENTS.split(), *known])
+                )
+            try:
+                if key in BARS:
+                    Figure().add_subplot().errorbar([0], [0], [1], **{key: value})
+                else:
+                    line = Line2D([], [])
+                    line.set(**{key: value})
+                    float(line.get_zorder() + 0)
+            except (TypeError, ValueError, AttributeError, LookupError) as error:
+                raise GamError(f"Matplotlib cannot use {key}={value!r:.80}: {error}") from None
+        try:
+            self.over()
+        except TypeError as error:
+            raise GamError(f"{error}. Give only one.") from None
+
+    @property
+    def bars(self) -> dict[str, Any]:
+        return {key: value for key, value in self.line.items() if key in BARS}
+
     def over(self, **defaults: Any) -> dict[str, Any]:
         """The user's properties, and these where the user gave none under any alias."""
-        return defaults | normalize_kwargs(dict(self.line), Line2D)
+        own = {key: value for key, value in self.line.items() if key not in BARS}
+        return defaults | normalize_kwargs(own, Line2D)
 
 
 @dataclass(frozen=True)
@@ -53,9 +173,9 @@ class Panel(ABC):
         term, estimate = self.effect.term, self.effect.estimate
         if term.smooth is None:
             return literal(f"effect of {term.label}")
-        columns = estimate.coordinates.positions(np.r_[term.columns])
         call, by = split_label(term)
-        return literal(f"{call[:-1]}, {estimate.posterior.edf[columns].sum():.1f}){by}")
+        call, _, part = call.rpartition(")")
+        return literal(f"{call}, {estimate.edf_of(term):.1f}){part}{by}")
 
     def title(self, ax: Axes) -> None:
         """Say where the other covariates are held, and what a difference is taken from."""

@@ -1,0 +1,1 @@
+"""Other entry points. They reuse the main path, and it never imports them."""

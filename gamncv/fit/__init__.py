@@ -1,0 +1,1 @@
+"""The one fitter: Newton's method for the coefficients, inside BFGS for everything else."""

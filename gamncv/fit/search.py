@@ -1,0 +1,399 @@
+"""The nested optimization: for each trial of rho = log sp and theta, a fit and its score."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gamncv.arrays import Array, Mask
+from gamncv.control import Control
+from gamncv.errors import FitError
+from gamncv.fit.bfgs import NEGLIGIBLE, Minimum, Point, bfgs
+from gamncv.fit.criterion import Criterion, Gradient, Partials, gradient
+from gamncv.fit.newton import Fit, Problem, TaylorExpansion, newton
+from gamncv.fit.scoring import average_information, scoring
+from gamncv.fit.surrogate import Candidate, GridSearch
+from gamncv.linalg.interface import Symmetric
+from gamncv.runtime import report_stage
+
+RANGE = 25.0
+"""How far rho and theta may move from their starts: a term is long since flat or unpenalized."""
+FLAT = 1e-4
+"""A rho is flat once a unit of it moves beta by a squared standard error of less than this."""
+GRID_ROUNDS = 6
+GRID_WIDTH = 800
+"""Beyond so many coefficients, the grid search's eigendecompositions cost more than they save."""
+MOST_ON_GRID = 20
+DEAR_ROWS = 100_000
+"""With more, any care in the grid search costs less than one more pass over the rows."""
+LEAST_GRID_GAIN = 0.05
+"""Once the grid search expects to gain less log likelihood than this, BFGS does better."""
+SLACK = 1.0
+"""Another minimum is visited if the surrogate puts it at most this much log likelihood higher."""
+FAR_ROUGHER = 8.0
+"""Degrees of freedom, in one term, by which two minima must differ to count as different fits."""
+LARGE_STEP = 4.0
+"""In rho: it leaves a cubic spline with about a third of its degrees of freedom."""
+PROBES = (0.1, 0.3, 0.6, 1.0, 1.5, 2.0, 3.0, 4.5, 7.0)
+"""Moves in rho, each way, that look past the jumps which constraints put in a score."""
+PROBING_ROUNDS = 20
+FAR_HIGHER = 5.0
+"""In log likelihood. A constraint that turns active takes about one unit off a score."""
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Everything found at one rho and theta."""
+
+    fit: Fit
+    theta: Array
+    partials: Partials
+    gradient: Gradient
+
+
+@dataclass(frozen=True)
+class Optimum:
+    fit: Fit
+    theta: Array
+    """The family's parameters, then log phi if the criterion estimates it."""
+    score: float
+    iterations: int
+    failure: str | None
+    """Why the search did not converge, if it did not."""
+    met_undefined: bool
+    """Whether the search had to avoid points where the score does not exist."""
+    start_information: Symmetric
+    lower_minimum: tuple[float, float] | None = None
+    """The score and edf of a lower but far rougher minimum, if one was passed over."""
+
+
+@dataclass
+class Score:
+    """A criterion as a function of x, which holds the free entries of rho and then theta."""
+
+    problem: Problem
+    criterion: Criterion
+    sp: Array
+    """Negative where free."""
+    control: Control
+    met_undefined: bool = False
+    met_constraints: bool = False
+    evaluations: int = 0
+    least: float = np.inf
+
+    def __call__(self, x: Array, near: Point) -> Point | None:
+        return self.evaluate(x, near.state.fit.at)
+
+    def fit(self, x: Array, start: TaylorExpansion) -> Fit | None:
+        free = self.sp < 0
+        sp, theta = self.sp.copy(), x[free.sum() :][: len(start.theta)]
+        sp[free] = np.exp(x[: free.sum()])
+        if not np.array_equal(theta, start.theta):
+            start = self.problem.expand(start.beta, theta)
+        return newton(self.problem, sp, start, self.control.max_newton) if start.finite else None
+
+    def evaluate(self, x: Array, start: TaylorExpansion) -> Point | None:
+        fit = self.fit(x, start)
+        return self.point(x, fit) if fit is not None and fit.converged else None
+
+    def point(self, x: Array, fit: Fit) -> Point | None:
+        problem, free = self.problem, self.sp < 0
+        theta = x[free.sum() :]
+        self.met_constraints |= fit.active is not None
+        V = self.criterion.partials(
+            problem, fit if self.criterion.integrates else fit.with_equalities(), theta
+        )
+        if V is None or not np.isfinite(V.value):
+            self.met_undefined = True
+            return None
+        self.evaluations, self.least = self.evaluations + 1, min(self.least, V.value)
+        report_stage(f"{self.criterion.name} {self.least:.8g} after {self.evaluations} trials")
+        dV = gradient(problem, fit, theta, V)
+        slope = np.concatenate([dV.rho[free], dV.theta])
+        if not np.isfinite(slope).all():
+            return None
+        # The test of Wood (2025, section 3): d beta' H d beta = sp² beta'S H^-1 S beta.
+        slopes = problem.penalty.slopes(fit.sp, fit.beta)[free]
+        moves = np.vecdot(slopes, fit.reduced(fit.H).solve(slopes.T).T) if len(slopes) else 0.0
+        flat = np.zeros(len(x), bool)
+        phi = problem.rough_scale(fit.at)
+        flat[: free.sum()] = moves < FLAT * phi
+        # Noise comes from the inner tolerance, and from rounding the predictors and the sum.
+        noise = V.unit * (1e-7 + 1e-5 * np.sqrt(fit.at.rounding / phi)) + 1e-13 * abs(V.value)
+        return Point(x, V.value, slope, V.unit, noise, flat, Evaluation(fit, theta, V, dV))
+
+
+@dataclass
+class Search:
+    """BFGS on the score, with a grid search to find where to start it."""
+
+    score: Score
+    bounds: tuple[Array, Array]
+    iterations: int = 0
+    passed_over: Point | None = None
+
+    @property
+    def n_rho(self) -> int:
+        return int((self.score.sp < 0).sum())
+
+    @cached_property
+    def on_grid(self) -> list[int]:
+        """The entries of rho that the grid search moves.
+
+        In a large model they are those of a few small terms, unless scoring has settled them.
+        """
+        problem, criterion = self.score.problem, self.score.criterion
+        if type(criterion).surrogate is Criterion.surrogate:
+            return []
+        if suits_grid(problem):
+            return list(range(self.n_rho))
+        dense = len(problem.layout.border) if problem.layout else problem.penalty.p
+        if criterion.integrates or dense > GRID_WIDTH or self.n_rho > MOST_ON_GRID:
+            return []
+        small = np.count_nonzero(problem.penalty.diagonals, axis=1) <= dense
+        for part in problem.penalty.unstructured:
+            small[part.owners] = False
+        return np.flatnonzero(small[self.score.sp < 0]).tolist()
+
+    @property
+    def has_surrogate(self) -> bool:
+        return bool(self.on_grid)
+
+    def run(self, point: Point) -> Minimum:
+        found = self.descend(point)
+        touched = self.score.problem.penalty.diagonals > 0
+        if self.has_surrogate and suits_grid(self.score.problem) and _redundant(touched):
+            # Moving one rho at a time ends in corners that only a joint move can leave.
+            plain = self.quasi_newton(point)
+            if plain.failure is None and plain.point.value < found.point.value:
+                found = plain
+        for _ in range(self.n_rho * self.has_surrogate):
+            if found.failure is not None or (better := self.better_minimum(found.point)) is None:
+                break
+            found = self.descend(better)
+        if self.score.met_constraints:
+            found = self.across_active_sets(found)
+        # Scores grow false minima once a degree of freedom has under two neighbourhoods to itself.
+        crowded = 2 * self.score.criterion.neighbours * found.point.state.fit.edf
+        return self.smoothest(found) if crowded > self.score.problem.data.n else found
+
+    def quasi_newton(self, point: Point, caution: float = 1) -> Minimum:
+        """BFGS alone, from a first step that is `caution` times shorter than usual."""
+        B, limits = caution * self.initial_hessian(point, np.zeros(self.n_rho)), self.score.control
+        return bfgs(self.score, point, B, self.bounds, limits.tolerance, limits.max_iterations)
+
+    def across_active_sets(self, found: Minimum) -> Minimum:
+        """Probe the real score along each rho, and descend again from any lower point.
+
+        A score jumps or bends where the active constraints change, which stops BFGS, and the
+        grid search knows nothing of them. A point that no probe improves on counts as converged.
+        """
+        problem, limit = self.score.problem, self.score.control.max_iterations
+        assert problem.constraints is not None
+        bound = (problem.penalty.diagonals[self.score.sp < 0] > 0) @ problem.constraints.A.any(0)
+        for _ in range(PROBING_ROUNDS):
+            if self.iterations >= limit:
+                return found
+            point = found.point
+            for j in range(len(point.x)) if found.failure else np.flatnonzero(bound):
+                point = self.probe(point, int(j))
+            if found.point.value - point.value < NEGLIGIBLE * point.unit:
+                return Minimum(found.point, found.iterations, None)
+            found = self.quasi_newton(point)
+            self.iterations += 1 + found.iterations
+        return Minimum(found.point, found.iterations, "the active constraints kept changing")
+
+    def probe(self, origin: Point, j: int) -> Point:
+        """The lowest point found along entry j. Each way ends where the score is far higher."""
+        best = origin
+        for sign in 1, -1:
+            point = origin
+            for move in PROBES:
+                x = np.clip(origin.x + sign * move * np.eye(len(origin.x))[j], *self.bounds)
+                if (reached := self.score(x, point)) is None:
+                    break
+                point, best = reached, reached if reached.value < best.value else best
+                if point.value - best.value > FAR_HIGHER * point.unit:
+                    break
+        return best
+
+    def smoothest(self, found: Minimum) -> Minimum:
+        """A far smoother minimum, if it loses under a unit of log likelihood for each degree of
+        freedom saved. The rougher one is then nearly always a run of correlated noise."""
+        best = found.point
+
+        def worth(other: Point, leeway: float = 1) -> bool:
+            saved = best.state.fit.edf - other.state.fit.edf
+            return saved >= FAR_ROUGHER and other.value - best.value < leeway * saved * other.unit
+
+        for step in LARGE_STEP * np.eye(len(best.x))[: self.n_rho]:
+            x = np.minimum(best.x + step, self.bounds[1])
+            fit = self.score.fit(x, best.state.fit.at)
+            if fit is None or not fit.converged or best.state.fit.edf - fit.edf < FAR_ROUGHER:
+                continue
+            if (start := self.score.point(x, fit)) is not None and worth(start, leeway=2):
+                other = self.quasi_newton(start, caution=4)  # a shallow minimum is easily overshot
+                if other.failure is not None or not worth(other.point):
+                    continue
+                if other.point.value <= best.value:
+                    return other
+                if self.score.control.prefer_smoother:
+                    self.passed_over = best
+                    return other
+        return found
+
+    def descend(self, point: Point) -> Minimum:
+        """Follow the grid search for as long as that pays, and then leave the rest to BFGS."""
+        control, curvature = self.score.control, np.zeros(self.n_rho)
+        dear = self.score.problem.data.n > DEAR_ROWS
+        rounds = min(GRID_ROUNDS, control.max_iterations - self.iterations)
+        for _ in range(rounds * self.has_surrogate):
+            candidate = self.grid_search(point, dear).descend(
+                point.x[: self.n_rho], 12 if dear else 4
+            )
+            curvature = candidate.curvature
+            if not candidate.gain > 0 or (reached := self.visit(candidate, point)) is None:
+                break
+            self.iterations += 1
+            gain, point = (point.value - reached.value) / point.unit, reached
+            if gain < LEAST_GRID_GAIN:
+                break
+        B, left = self.initial_hessian(point, curvature), control.max_iterations - self.iterations
+        found = bfgs(self.score, point, B, self.bounds, control.tolerance, left)
+        self.iterations += found.iterations
+        return found
+
+    def better_minimum(self, point: Point) -> Point | None:
+        candidates = self.grid_search(point).other_minima(point.x[: self.n_rho], SLACK)
+        for candidate in sorted(candidates, key=lambda candidate: -candidate.gain):
+            if (reached := self.visit(candidate, point)) is not None:
+                return reached
+        return None
+
+    def visit(self, candidate: Candidate, point: Point) -> Point | None:
+        """The score at a candidate, if it is lower there."""
+        reached = self.score.evaluate(
+            np.r_[candidate.rho, point.x[self.n_rho :]], point.state.fit.at
+        )
+        return reached if reached is not None and reached.value < point.value else None
+
+    def grid_search(self, point: Point, precise: bool = False) -> GridSearch:
+        problem, trial = self.score.problem, point.state
+        surrogate = self.score.criterion.surrogate(problem, trial.fit, trial.theta, trial.partials)
+        assert surrogate is not None
+        return GridSearch(
+            surrogate=lambda path: (surrogate(path) + path.along(trial.gradient.beta)) / point.unit,
+            penalty=problem.penalty,
+            at=trial.fit.at,
+            sp=self.score.sp,
+            bounds=(self.bounds[1][: self.n_rho] - 2 * RANGE, self.bounds[1][: self.n_rho]),
+            least=self.bounds[0][: self.n_rho],
+            searched=self.on_grid,
+            precise=precise,
+        )
+
+    def initial_hessian(self, point: Point, curvature: Array) -> Array:
+        """The surrogate's curvatures or else REML's, unless the slopes show more: scores are near
+        exponential. Every row informs on theta.
+        """
+        problem, n_rho, fit = self.score.problem, self.n_rho, point.state.fit
+        B = np.diag(np.r_[np.zeros(n_rho), np.full(len(point.x) - n_rho, problem.data.n / 8)])
+        if suits_grid(problem) or not n_rho:
+            B[:n_rho, :n_rho] = np.diag(np.where(curvature > 0, curvature, 0.05))
+        else:
+            B[:n_rho, :n_rho] = average_information(problem, fit, self.score.sp < 0)
+            known = np.flatnonzero(curvature > 0)
+            B[known] = B[:, known] = 0
+            B[known, known] = curvature[known]
+        B *= point.unit
+        least = np.maximum(np.abs(point.gradient) / 2, 1e-8 * point.unit)
+        return B + np.diag(np.maximum(least - B.diagonal(), 1e-8 * B.diagonal()))
+
+
+def suits_grid(problem: Problem) -> bool:
+    penalty = problem.penalty
+    return problem.layout is None and penalty.p <= GRID_WIDTH and not penalty.unstructured
+
+
+def optimize(problem: Problem, criterion: Criterion, sp: Array, control: Control) -> Optimum:
+    """Minimize the criterion over theta and the negative entries of `sp`."""
+    score = Score(problem, criterion, sp, control)
+    at, information = problem.start()
+    balanced = rho = problem.penalty.balance(information)[free := sp < 0]
+    fit, least = None, np.full(len(rho), -np.inf)
+    if problem.first_beta is not None and problem.constraints is None:
+        at = given if (given := problem.expand(problem.first_beta, at.theta)).finite else at
+    if problem.first_sp is not None:
+        rho = np.clip(np.log(problem.first_sp[free]), rho - RANGE, rho + RANGE)
+    if problem.min_sp is not None:
+        least = np.log(problem.min_sp[free])
+        balanced, rho = np.maximum(balanced, least), np.maximum(rho, least)
+    # With many predictors the loss is far from quadratic, and the grid search would overshoot.
+    if free.any() and control.max_iterations and (problem.family.K > 2 or not suits_grid(problem)):
+        start = sp.copy()
+        start[free] = np.exp(rho)
+        if fit := scoring(problem, start, free, at, control.max_newton):
+            rho, at = np.maximum(np.log(fit.sp[free]), least), fit.at
+            fit = fit if (rho > least).all() else None
+    elif free.any() and control.max_iterations and problem.data.n > DEAR_ROWS:
+        rho, at = _start_from_sample(score, rho, at, balanced, least)
+    point = _first_point(score, np.r_[rho, at.theta], at, fit)
+    centre = point.x + np.r_[balanced - rho, np.zeros(len(point.x) - len(rho))]
+    lower = np.maximum(centre - RANGE, np.r_[least, centre[len(least) :] - RANGE])
+    search = Search(score, (lower, centre + RANGE))
+    if point.state.fit.converged:
+        found = search.run(point)
+    else:
+        found = Minimum(point, 0, "the coefficients did not converge")
+    trial, lower = found.point.state, search.passed_over
+    return Optimum(
+        fit=trial.fit,
+        theta=trial.theta,
+        score=found.point.value,
+        iterations=search.iterations,
+        failure=found.failure,
+        met_undefined=score.met_undefined,
+        start_information=information,
+        lower_minimum=None if lower is None else (float(lower.value), lower.state.fit.edf),
+    )
+
+
+def _redundant(touched: Mask) -> bool:
+    """Whether some penalty touches no coordinate that the others do not, as in bs="sz"."""
+    alone = touched & (touched.sum(axis=0) == 1)
+    return bool((touched.any(axis=1) & ~alone.any(axis=1)).any())
+
+
+def _start_from_sample(
+    score: Score, rho: Array, at: TaylorExpansion, centre: Array, least: Array
+) -> tuple[Array, TaylorExpansion]:
+    """A round of the grid search on an estimate of the score, which saves a pass over the data."""
+    criterion = score.criterion.on_sample()
+    if criterion is None or criterion.estimates_scale or score.problem.constraints is not None:
+        return rho, at
+    rough = replace(score, criterion=criterion)
+    search = Search(rough, (np.maximum(centre - RANGE, least), centre + RANGE))
+    if not search.has_surrogate or (point := rough.evaluate(np.r_[rho, at.theta], at)) is None:
+        return rho, at
+    return search.grid_search(point).descend(rho, 12).rho, point.state.fit.at
+
+
+def _first_point(score: Score, x: Array, at: TaylorExpansion, known: Fit | None) -> Point:
+    """The score at x, whose fit may be known; or if it does not exist, with heavier penalties."""
+    problem, n_rho = score.problem, (score.sp < 0).sum()
+    unconverged = None
+    for extra in (0, 4, 8, 16) if n_rho else (0,):
+        heavier = x + extra * (np.arange(len(x)) < n_rho)
+        fit = known if known and not extra else score.fit(heavier, at)
+        if fit is None:
+            continue
+        if score.criterion.estimates_scale:
+            heavier = np.append(heavier, np.log(problem.rough_scale(fit.at)))
+        point = score.point(heavier, fit)
+        if point is not None and fit.converged:
+            return point
+        unconverged = unconverged or point
+    if unconverged is None:
+        criterion = score.criterion
+        raise FitError(f"The {criterion.name} score does not exist. {criterion.undefined_remedy}")
+    return unconverged

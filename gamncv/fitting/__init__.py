@@ -1,1 +1,0 @@
-"""The one fitter: Newton for the coefficients, inside BFGS for everything else."""

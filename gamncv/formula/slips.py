@@ -1,0 +1,226 @@
+"""Warnings of models that can be fitted, but are probably not the ones that were meant."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gamncv.arrays import Array, Index, Mask
+from gamncv.data.columns import Column, ColumnValues
+from gamncv.data.table import Block, Table
+from gamncv.errors import some, warn
+from gamncv.formula.design import Design
+from gamncv.formula.expressions import Evaluator
+from gamncv.formula.parser import Call, Name, walk
+from gamncv.formula.terms import Request
+from gamncv.formula.variables import WEIGHTS, expressions_of, read_columns, read_knots, select
+from gamncv.smooths.adaptive import Adaptive
+from gamncv.smooths.b_splines import BSpline, PSpline
+from gamncv.smooths.grouped import RandomEffect
+
+ID_NAME = re.compile(r"(^|[\W_])(?i:id)$|[a-z]I[Dd]$")
+TRIAL_ROWS = 500
+"""The most rows on which a function of the user's is tried again."""
+WIDER, LONGER_PERIOD = 0.1, 0.02
+"""The share by which rows of zero weight may stretch a range, or a period, without a warning."""
+EVENLY_SPACED = (PSpline, BSpline, Adaptive)
+"""The bases whose knots depend on nothing but the range."""
+
+
+def warn_of_slips(
+    request: Request, design: Design, table: Table, frame: pd.DataFrame, complete: Mask
+) -> None:
+    """`table` has all the rows. For data on a cluster, `frame` is a sample of them."""
+    warnings = [
+        *_functions_of_other_rows(request, design.encoder.evaluator, frame, complete),
+        *_ids_as_slopes(design, table.columns),
+    ]
+    if not table.columns[WEIGHTS].all():
+        warnings += [
+            *_unweighted_values(request, design, table),
+            *_unweighted_levels(design, table),
+        ]
+    for doubt in dict.fromkeys(warnings):
+        warn(doubt)
+
+
+def _margins(design: Design) -> Iterator[tuple[str, Any, list[str]]]:
+    """Each smooth's bases, with its label and the variables that they are applied to."""
+    for term in design.terms:
+        if (smooth := term.smooth) is not None:
+            keys = iter(smooth.variables)
+            label = smooth.label.partition(f":{smooth.by}")[0]
+            margins: Any = getattr(smooth.basis, "margins", (smooth.basis,))
+            for basis in margins:
+                yield label, basis, [next(keys) for _ in basis.variables]
+
+
+def _ids_as_slopes(design: Design, block: Block) -> Iterator[str]:
+    effects = {(t, *keys) for t, basis, keys in _margins(design) if isinstance(basis, RandomEffect)}
+    for term, *keys in sorted(effects):
+        factors = [block[key] for key in keys if design.variables[key].levels]
+        columns = [
+            str(variable.expression)
+            for variable in map(design.variables.__getitem__, keys)
+            if isinstance(variable.expression, Name)
+            and variable.kind == "number"
+            and variable.width is None
+            and _looks_like_ids(variable.label, block[variable.label], factors)
+        ]
+        if columns:
+            remedy = " or ".join(f"factor({column})" for column in columns)
+            yield (
+                f"{term} takes the whole numbers in {' and '.join(columns)} as a slope, not as "
+                f"groups. If they label groups, write {remedy}. For a slope, write I({columns[0]})."
+            )
+
+
+def _looks_like_ids(name: str, x: Array, factors: Sequence[pd.Categorical]) -> bool:
+    """Without a factor the term has one coefficient, which is seldom meant. Beside one, whole
+    numbers such as days are an ordinary slope, unless they split its levels into smaller groups."""
+    if (x != np.round(x)).any() or np.isin(x, (0, 1)).all():
+        return False
+    if not factors or ID_NAME.search(name):
+        return True
+    count = len(np.unique(x))
+    return 2 * count <= len(x) and any(
+        count > len(factor.categories) > 1
+        and pd.Series(factor.codes).groupby(x).nunique().max() == 1
+        for factor in factors
+    )
+
+
+def _functions_of_other_rows(
+    request: Request, evaluator: Evaluator, frame: pd.DataFrame, complete: Mask
+) -> Iterator[str]:
+    found: list[Call] = []
+    for call in dict.fromkeys(node for tree in expressions_of(request) for node in walk(tree)):
+        if not (isinstance(call, Call) and call.function in evaluator.functions):
+            continue
+        if any(node in found for node in walk(call)):
+            continue
+        if not _works_by_row(call, evaluator, read_columns(frame, [call]), complete):
+            found.append(call)
+            yield (
+                f"The value of {call} for a row depends on the other rows, so predictions will "
+                "change with the rows that they are asked for. Fix the constants that "
+                f"{call.function}() takes from the data, compute it as a column first, or use "
+                "scale() or poly(), which remember the training data."
+            )
+
+
+def _works_by_row(
+    call: Call, evaluator: Evaluator, columns: Mapping[str, Column], complete: Mask
+) -> bool:
+    """Whether some rows, taken alone, get the values that they have among all the rows."""
+    block, n = select(columns, complete), int(complete.sum())
+    whole = evaluator.value(call, block)
+    kept = np.flatnonzero(complete)
+    for rows in _trials(block, n):
+        alone = ColumnValues({key: column[kept[rows]] for key, column in columns.items()})
+        for key in alone:
+            if columns[key].type.kind == "text":  # whose levels are those that new data have
+                alone[key] = alone[key].remove_unused_categories()
+        try:
+            part = evaluator.value(call, alone)
+        except Exception:  # whatever it is, new data would meet it too
+            return False
+        if not _agree(part, whole[rows] if len(whole) == n else whole):
+            return False
+    return True
+
+
+def _trials(block: Block, n: int) -> Iterator[Index]:
+    """Shuffled rows show a use of order. Rows from each end show one of extremes or quantiles."""
+    size = min(-(-n // 3), TRIAL_ROWS)
+    yield np.random.default_rng(0).choice(n, size, replace=False)
+    for values in block.values():
+        key = values.codes if isinstance(values, pd.Categorical) else values.reshape(n, -1)[:, 0]
+        order = np.argsort(key)
+        yield from (order[:size], order[-size:])
+
+
+def _agree(a: Any, b: Any) -> bool:
+    if a.shape != b.shape:
+        return False
+    if isinstance(a, pd.Categorical) or isinstance(b, pd.Categorical):
+        return np.array_equal(np.asarray(a).astype(str), np.asarray(b).astype(str))
+    a, b = np.asarray(a, float), np.asarray(b, float)
+    # Single precision may round differently in batches of different sizes.
+    rounding = 1e-6 * np.abs(b[np.isfinite(b)]).max(initial=0)
+    return np.allclose(a, b, rtol=0, atol=rounding, equal_nan=True)
+
+
+def _unweighted_values(request: Request, design: Design, table: Table) -> Iterator[str]:
+    """As in mgcv, bases are learned from every complete row, whatever its weight."""
+    knots = read_knots(request.knots, request.formulas, design.variables)
+    uses = [
+        (key, term, basis)
+        for term, basis, keys in _margins(design)
+        for key in keys
+        if not (design.variables[key].levels or isinstance(basis, RandomEffect))
+    ]
+    keys = list(dict.fromkeys(key for key, _, _ in uses))
+    ends = np.array(table.map(partial(_weighted_ends, keys))).reshape(-1, len(keys) or 1, 2)
+    for j, key in enumerate(keys):
+        covered = [ends[:, j, 0].min(), ends[:, j, 1].max(), *knots.get(key, ())]
+        inner, outer = (min(covered), max(covered)), table.range(key)
+        beyond = max(inner[0] - outer[0], 0) + max(outer[1] - inner[1], 0)
+        crowded = key not in knots and _moves_quantiles(table.columns[key], table.columns[WEIGHTS])
+        for term, basis in ((term, basis) for used, term, basis in uses if used == key):
+            periodic = getattr(basis, "periodic", False) and key not in knots
+            if beyond > (LONGER_PERIOD if periodic else WIDER) * (inner[1] - inner[0]):
+                show = partial(_interval, design, key)
+                how = f"stretch the range of {key!r} from {show(inner)} to {show(outer)}"
+            elif crowded and not isinstance(basis, EVENLY_SPACED):
+                how = f"are spread over {key!r} differently from the other rows"
+            else:
+                continue
+            yield (
+                f"Rows of zero weight {how}. They help to place the basis of {term}, and so change "
+                "the fit. Drop them from the data, and use predict() for them."
+            )
+            break
+
+
+def _weighted_ends(keys: Sequence[str], block: Block) -> list[tuple[float, float]]:
+    columns = [block[key][block[WEIGHTS] > 0] for key in keys]
+    return [(x.min(initial=np.inf), x.max(initial=-np.inf)) for x in columns]
+
+
+def _interval(design: Design, key: str, ends: tuple[float, float]) -> str:
+    values = design.variables[key].restore(np.array(ends))
+    return f"[{', '.join(f'{v:g}' if isinstance(v, float) else str(v) for v in values)}]"
+
+
+def _moves_quantiles(x: Array, weights: Array) -> bool:
+    """Whether the distinct values, which place knots, differ by more than a random choice of rows
+    would explain. The distance is Kolmogorov's, which chance takes past 2 once in 1,500 times."""
+    every, weighted = np.unique(x), np.unique(x[weights > 0])
+    if not len(weighted):
+        return False
+    shares = np.searchsorted(weighted, every, "right") / len(weighted)
+    distance = np.abs(shares - np.arange(1, len(every) + 1) / len(every)).max()
+    return bool(distance > 0.03 + 2 * np.sqrt(1 / len(weighted) - 1 / len(every)))
+
+
+def _unweighted_levels(design: Design, table: Table) -> Iterator[str]:
+    """A random effect or a field has a prior for such a level, and other terms have nothing."""
+    needed = {k: t.label for t in design.terms for k in t.inputs if t.new_levels(k) == "refused"}
+    for key in needed:
+        if levels := design.variables[key].levels:
+            counts = np.sum(table.map(partial(_weighted_counts, key)), axis=0)
+            if empty := [level for level, count in zip(levels, counts, strict=True) if not count]:
+                yield (
+                    f"{key!r} has levels that occur only in rows of zero weight: {some(empty)}. "
+                    "Their effects cannot be estimated, and may change the meaning of the others'. "
+                    "Drop those rows from the data."
+                )
+
+
+def _weighted_counts(key: str, block: Block) -> Index:
+    factor = block[key]
+    return np.bincount(factor.codes[block[WEIGHTS] > 0], minlength=len(factor.categories))

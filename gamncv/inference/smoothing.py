@@ -1,0 +1,72 @@
+"""What the estimation of smoothing parameters adds to the covariance, and so to AIC."""
+
+import numpy as np
+
+from gamncv.arrays import Array
+from gamncv.fit.newton import Fit
+from gamncv.fit.scoring import average_information
+from gamncv.fit.search import Optimum, Score
+from gamncv.inference.posterior import Posterior
+from gamncv.linalg.dense import DenseFactor
+from gamncv.linalg.factorizations import symmetric, triangular_factor
+
+STEP = 1e-3
+FLAT = 1e-7
+"""A curvature of the score that cannot be told from zero."""
+MOST_DIFFERENCED = 30
+"""With many groups and more smoothing parameters, the average information is their curvature."""
+
+
+def correction(score: Score, optimum: Optimum, posterior: Posterior) -> Array:
+    """A root of V_c - V_b, for the covariance V_c of Wood, Pya and Säfken (2016, section 4).
+
+    V_c adds to V_b the effects of uncertainty in rho and theta on the estimate of beta, and on
+    the Cholesky factor of its covariance.
+    """
+    if not (free := int((score.sp < 0).sum())):
+        return np.zeros((len(posterior.beta), 0))
+    Omega, J = curvature(score, optimum)
+    curvatures, axes = np.linalg.eigh(Omega)
+    curvatures = np.maximum(curvatures, 0)
+    of_estimate = (J @ axes)[:, curvatures > FLAT] / np.sqrt(curvatures[curvatures > FLAT])
+
+    if score.problem.layout:  # the Cholesky factor is dense, and its part is of second order
+        return of_estimate
+    prior = 0.1 if score.problem.family.K == 1 else 0.02
+    spread = axes[:free] * np.sqrt(posterior.scale / (curvatures + prior))
+    B = _factor_slopes(score, optimum.fit, posterior)
+    return np.hstack([of_estimate, *np.tensordot(triangular_factor(spread.T), B, 1)])
+
+
+def corrected_df(posterior: Posterior, correction: Array) -> float:
+    """tr(V_c I) / phi, capped at tr(2F - F²)."""
+    added = np.vdot(correction, posterior.information @ correction) / posterior.scale
+    return float(min(posterior.edf.sum() + added, posterior.reference_df.sum()))
+
+
+def curvature(score: Score, optimum: Optimum) -> tuple[Array, Array]:
+    """The score's Hessian and d beta / dx, by central differences of exact gradients and fits."""
+    x = np.concatenate([np.log(optimum.fit.sp[score.sp < 0]), optimum.theta])
+    Omega, J = np.zeros((len(x), len(x))), np.zeros((len(optimum.fit.beta), len(x)))
+    first = 0
+    if (free := score.sp < 0).sum() > MOST_DIFFERENCED and score.problem.layout:
+        first, fit = int(free.sum()), optimum.fit
+        Omega[:first, :first] = average_information(score.problem, fit, free)
+        J[:, :first] = -fit.H.solve(score.problem.penalty.slopes(fit.sp, fit.beta)[free].T)
+    for j, step in list(enumerate(STEP * np.eye(len(x))))[first:]:
+        up, down = (score.evaluate(x + sign * step, optimum.fit.at) for sign in (1, -1))
+        if up is not None and down is not None:
+            Omega[j] = (up.gradient - down.gradient) / (2 * STEP)
+            J[:, j] = (up.state.fit.beta - down.state.fit.beta) / (2 * STEP)
+    Omega[:first, first:] = Omega[first:, :first].T
+    return symmetric(Omega), J
+
+
+def _factor_slopes(score: Score, fit: Fit, posterior: Posterior) -> Array:
+    """d R^-1 / d rho_j at fixed I, where R'R = I + S is triangular in mgcv's parameterization."""
+    penalty, coordinates = score.problem.penalty, score.problem.coordinates
+    assert isinstance(posterior.precision, DenseFactor)
+    return posterior.precision.root_slopes(
+        [penalty.matrix(fit.sp, fit.S, j) for j in np.flatnonzero(score.sp < 0).tolist()],
+        lambda root: coordinates.restore(root)[coordinates.kept],
+    )

@@ -1,0 +1,1 @@
+"""The model matrix, the penalty and the penalized Hessian, behind one interface."""

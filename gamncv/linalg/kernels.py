@@ -1,0 +1,89 @@
+"""Compiled loops over some pairs of rows, which are listed as the CSR (ptr, partner)."""
+
+from typing import TypeAlias
+
+from gamncv.arrays import Array, Index
+from gamncv.compiled import compiled
+
+CSR: TypeAlias = tuple[Index, Index, Array]
+
+
+@compiled
+def pair_products(Y: Array, X: Array, ptr: Index, partner: Index, out: Array) -> None:
+    """The entries of Y X' at the pairs."""
+    for i in range(len(Y)):
+        for pair in range(ptr[i], ptr[i + 1]):
+            j, total = partner[pair], 0.0
+            for c in range(Y.shape[1]):
+                total += Y[i, c] * X[j, c]
+            out[pair] = total
+
+
+@compiled
+def pair_combinations(G: Array, X: Array, ptr: Index, partner: Index, out: Array) -> None:
+    """G X, for a sparse G that is given at the pairs."""
+    for i in range(len(out)):
+        for c in range(X.shape[1]):
+            out[i, c] = 0.0
+        for pair in range(ptr[i], ptr[i + 1]):
+            j, weight = partner[pair], G[pair]
+            for c in range(X.shape[1]):
+                out[i, c] += weight * X[j, c]
+
+
+@compiled
+def sparse_products(Y: CSR, M: Array, X: CSR, ptr: Index, partner: Index, out: Array) -> None:
+    """The entries of Y M X' at the pairs."""
+    for i in range(len(ptr) - 1):
+        for pair in range(ptr[i], ptr[i + 1]):
+            first, last, total = X[0][partner[pair]], X[0][partner[pair] + 1], 0.0
+            for a in range(Y[0][i], Y[0][i + 1]):
+                row, y = M[Y[1][a]], Y[2][a]
+                for b in range(first, last):
+                    total += y * row[X[1][b]] * X[2][b]
+            out[pair] = total
+
+
+@compiled
+def sparse_pair_products(
+    Y: CSR, X: CSR, ptr: Index, partner: Index, zeros: Array, out: Array
+) -> None:
+    """The entries of Y X' at the pairs. `zeros` has one for each column, and is left as it was."""
+    for i in range(len(ptr) - 1):
+        for a in range(Y[0][i], Y[0][i + 1]):
+            zeros[Y[1][a]] = Y[2][a]
+        for pair in range(ptr[i], ptr[i + 1]):
+            total = 0.0
+            for b in range(X[0][partner[pair]], X[0][partner[pair] + 1]):
+                total += zeros[X[1][b]] * X[2][b]
+            out[pair] = total
+        for a in range(Y[0][i], Y[0][i + 1]):
+            zeros[Y[1][a]] = 0.0
+
+
+@compiled
+def takahashi(
+    starts: Index, rows: Index, L: Array, d: Array, seen: Index, work: Array, P: Array
+) -> None:
+    """P = (L diag(d) L')^-1 at the entries of the unit lower triangular L, which is given as CSC.
+
+    From the last column back, P[i, j] = [i = j] / d[j] - the sum over k > j of P[i, k] L[k, j].
+    """
+    column, sums = work[0], work[1]
+    for j in range(len(d) - 1, -1, -1):
+        first, stop = starts[j] + 1, starts[j + 1]
+        for a in range(first, stop):
+            seen[rows[a]], column[rows[a]], sums[rows[a]] = j, L[a], 0
+        for a in range(first, stop):
+            k = rows[a]
+            total = P[starts[k]] * L[a]
+            for b in range(starts[k] + 1, starts[k + 1]):
+                i = rows[b]
+                if seen[i] == j:
+                    sums[i] += P[b] * L[a]
+                    total += P[b] * column[i]
+            sums[k] += total
+        P[first - 1] = 1 / d[j]
+        for a in range(first, stop):
+            P[a] = -sums[rows[a]]
+            P[first - 1] -= P[a] * L[a]

@@ -1,0 +1,41 @@
+"""Preliminary fits, for the few models that cannot be stated without one."""
+
+from dataclasses import replace
+
+from gamncv.control import Control
+from gamncv.criteria.methods import Method
+from gamncv.families import Elf
+from gamncv.fit.model import Model
+from gamncv.inference.averaging import Average
+from gamncv.nei.automatic import Auto, LagMetric
+from gamncv.pilots.anisotropy import with_estimated_scales
+from gamncv.pilots.automatic import choose
+from gamncv.pilots.errors import with_estimated_errors
+from gamncv.pilots.neighbourhoods import correlation_for
+from gamncv.pilots.quantile import QuantilePilot
+from gamncv.specify import Specification
+
+
+def run_pilots(given: Specification, control: Control) -> tuple[Model, Method, Average | None]:
+    """The model and the method, with everything settled that was left to the data.
+
+    Last comes any average over the correlation by which `nei.auto()` would replace the fit.
+    """
+    (model, average), method = with_structure(given, control), given.method
+    if isinstance(model.family, Elf):
+        model = QuantilePilot.of(model).model_for(model.family)
+    if method.correlated:
+        C, warning = correlation_for(model, given.correlation)
+        method = replace(method, correlation=C)
+        if warning:
+            model = replace(model, pilot_warnings=(warning, *model.pilot_warnings))
+    return with_estimated_errors(model, method, control), method, average
+
+
+def with_structure(given: Specification, control: Control) -> tuple[Model, Average | None]:
+    """The model with the neighbourhoods of `nei.auto()`, and the scales of anisotropic smooths."""
+    model, average = given.model, None
+    if isinstance(model.nei, Auto):
+        model, average = choose(given, LagMetric.of(model.nei, given.nei_columns))
+    scaled = with_estimated_scales(model, given.request, given.method, given.correlation, control)
+    return scaled, average

@@ -1,0 +1,255 @@
+"""What a fit takes from its process: a line to show progress on, cores and memory."""
+
+import contextvars
+import functools
+import os
+import shutil
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (loaded first, so that the controller finds its BLAS)
+from threadpoolctl import LibController, ThreadpoolController
+
+from gamncv.errors import FitError
+
+T = TypeVar("T")
+
+PATIENCE = 2.0
+"""Seconds before anything is shown, unless it was asked for."""
+REFRESH = 0.2
+
+
+class _ProgressLine:
+    def __init__(self, delay: float) -> None:
+        self.started = time.monotonic()
+        self.due = self.started + delay
+        self.stage = "learning the bases"
+        self.width = 0
+
+    def show(self, share: float | None = None) -> None:
+        if (now := time.monotonic()) >= self.due:
+            self.due = now + REFRESH
+            rows = "" if share is None else f" ({share:.0%} of this pass)"
+            self.write(f"gam: {now - self.started:.0f} s, {self.stage}{rows}")
+
+    def write(self, text: str) -> None:
+        text = text[: shutil.get_terminal_size().columns - 1]
+        sys.stderr.write(f"\r{text:{self.width}}\r")
+        sys.stderr.flush()
+        self.width = len(text)
+
+
+_line: contextvars.ContextVar[_ProgressLine | None] = contextvars.ContextVar(
+    "progress", default=None
+)
+
+
+@contextmanager
+def show_progress(wanted: bool | None) -> Iterator[None]:
+    """By default only in a terminal or a notebook, so that logs stay clean."""
+    line = (
+        _ProgressLine(0 if wanted else PATIENCE)
+        if wanted or (wanted is None and _watched())
+        else None
+    )
+    token = _line.set(line)
+    try:
+        yield
+    finally:
+        _line.reset(token)
+        if line is not None and line.width:
+            line.write("")
+
+
+def report_stage(text: str) -> None:
+    if (line := _line.get()) is not None:
+        line.stage = text
+        line.show()
+
+
+def track_progress(items: Iterable[T], total: int) -> Iterator[T]:
+    line = _line.get()
+    for done, item in enumerate(items, 1):
+        if line is not None:
+            line.show(done / total)
+        yield item
+
+
+def _watched() -> bool:
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    return in_notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
+
+
+# Share the cores between threads over chunks of rows, or within BLAS, but never both.
+#
+# NumPy and SciPy each bring a BLAS whose idle threads spin, so left alone they fight each other
+# and our own threads. With few coefficients the work is many small products, best spread by
+# chunk. With many it is a few large ones, which BLAS spreads well by itself.
+
+
+U = TypeVar("U")
+
+MANY_COEFFICIENTS = 600
+
+_pool: contextvars.ContextVar[ThreadPoolExecutor | None] = contextvars.ContextVar(
+    "pool", default=None
+)
+
+
+@functools.cache
+def _libraries() -> list[LibController]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _set_threads(library: LibController, count: int) -> None:
+    # From threadpoolctl 3.8, the public method lets only the first thread that calls it change
+    # OpenBLAS. But the fit that must restore the count is the last to end, in whichever thread.
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+
+
+@functools.cache
+def _is_process_wide(library: LibController) -> bool:
+    """Whether one thread's limit binds the others. Ask only while the count is above one.
+
+    It depends on the library, its build and the version of threadpoolctl, so it is tried out.
+    """
+    before = library.num_threads
+    other = threading.Thread(target=_set_threads, args=(library, 1))
+    try:
+        other.start()
+        other.join()
+        return library.num_threads != before
+    finally:
+        _set_threads(library, before)
+
+
+class _SerialBlas:
+    """Concurrent fits share one hold on a process-wide thread count, and each holds its own."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.holders = 0
+        self.shared: dict[LibController, int] = {}
+
+    @contextmanager
+    def held(self) -> Iterator[dict[LibController, int]]:
+        """Yields the count that each limited library had."""
+        own: dict[LibController, int] = {}
+        with self.lock:
+            self.holders += 1
+        try:
+            with self.lock:
+                for library in _libraries():
+                    if library not in self.shared and (count := library.num_threads or 1) > 1:
+                        (self.shared if _is_process_wide(library) else own)[library] = count
+                        _set_threads(library, 1)
+                counts = self.shared | own
+            yield counts
+        finally:
+            with self.lock:
+                self.holders -= 1
+                if not self.holders:
+                    own, self.shared = own | self.shared, {}
+                for library, count in own.items():
+                    _set_threads(library, count)
+
+
+serial_blas = _SerialBlas()
+
+
+def _prepare_thread(limited: Iterable[LibController]) -> None:
+    """A new thread inherits neither NumPy's error state nor a limit that is kept by thread."""
+    np.seterr(all="ignore")
+    for library in limited:
+        if not _is_process_wide(library):
+            _set_threads(library, 1)
+
+
+_most_threads: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads", default=None)
+
+
+@contextmanager
+def limit_threads(count: int | None) -> Iterator[None]:
+    """`share_cores` then uses so many threads over chunks, or as many as there are cores."""
+    token = _most_threads.set(count and min(count, os.cpu_count() or 1))
+    try:
+        yield
+    finally:
+        _most_threads.reset(token)
+
+
+@contextmanager
+def share_cores(p: int) -> Iterator[None]:
+    """Take over as many threads as BLAS was allowed, for a model with p coefficients.
+
+    NumPy's floating point errors are ignored meanwhile, in this thread as in the pool's.
+    """
+    with np.errstate(all="ignore"):
+        asked = _most_threads.get()
+        by_blas = p >= MANY_COEFFICIENTS and all(
+            (x.num_threads or 1) <= (asked or np.inf) for x in _libraries()
+        )
+        if by_blas or _pool.get() is not None:
+            yield
+            return
+        with serial_blas.held() as counts:
+            cores = asked or max(counts.values(), default=1)
+            pool = (
+                ThreadPoolExecutor(cores, "gamncv", _prepare_thread, (counts,))
+                if cores > 1
+                else None
+            )
+            token = _pool.set(pool)
+            try:
+                yield
+            finally:
+                _pool.reset(token)
+                if pool is not None:
+                    pool.shutdown(cancel_futures=True)
+
+
+def parallel_map(function: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
+    """Results in order, so that sums do not depend on the number of threads."""
+    pool = _pool.get()
+    mapped = map if pool is None or len(items) < 2 else pool.map
+    return track_progress(mapped(function, items), len(items))  # type: ignore[operator]
+
+
+SQUARE_MATRICES = 24
+"""How many p x p matrices a fit holds at its peak."""
+SMALL = 100e6
+"""Bytes that are not worth asking about."""
+
+
+def require_room(what: str, p: int, beside: int = 0) -> None:
+    """Rows can stream through memory, but p x p matrices cannot. Nor can the matrices that have a
+    row for each of the coefficients `beside` those, of which a fit holds half as many."""
+    needed = SQUARE_MATRICES * 8 * float(p) * (p + beside / 2)
+    if needed > SMALL and needed > (limit := capacity()):
+        most = int((limit / (8 * SQUARE_MATRICES) + beside**2 / 16) ** 0.5 - beside / 4)
+        raise FitError(
+            f"{what} has {p:,} coefficients, which need about {needed / 1e9:,.1f} GB of memory, "
+            f"and this process may use {limit / 1e9:,.1f} GB. Reduce k, the margins of a tensor "
+            f"product or the levels of a factor, to {most:,} coefficients or fewer."
+        )
+
+
+def capacity() -> float:
+    """The least of the machine's memory, its container's and the process's own limit, in bytes."""
+    if sys.platform == "win32":  # which has none of these calls, so assume a large workstation
+        return 128e9
+    import resource
+
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    for name in "memory.max", "memory/memory.limit_in_bytes":
+        with suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limit for limit in limits if limit > 0)

@@ -1,0 +1,32 @@
+"""Which of NCV's local minima is chosen."""
+
+import numpy as np
+from scipy.signal import lfilter
+
+from gamncv import gam, nei
+
+X = np.linspace(0, 1, 250)
+TRUTH = 2.5 * np.sin(4 * np.pi * X) * np.exp(-2 * X)
+
+
+def fit(truth, **options):
+    noise = lfilter([1], [1, -0.6], np.random.default_rng(132).normal(0, 0.6, 450))[200:]
+    return gam("y ~ s(x, k=40)", {"x": X, "y": truth + noise}, nei=nei.window(4), **options)
+
+
+def test_a_rough_minimum_that_is_barely_lower_is_passed_over():
+    chosen = fit(TRUTH)
+    rough = fit(TRUTH, sp=[np.exp(-9)])
+    assert rough.score < chosen.score and rough.edf > chosen.edf + 8
+    assert np.mean((chosen.fitted - TRUTH) ** 2) < np.mean((rough.fitted - TRUTH) ** 2) / 2
+
+
+def test_the_fit_says_so_and_a_switch_returns_the_lower_minimum():
+    chosen, lowest = fit(TRUTH), fit(TRUTH, control={"prefer_smoother": False})
+    assert lowest.score < chosen.score and lowest.lower_minimum is None
+    np.testing.assert_allclose(chosen.lower_minimum, [lowest.score, lowest.edf])
+    assert "passed over" in str(chosen.summary()) and "passed over" not in str(lowest.summary())
+
+
+def test_a_real_ripple_is_kept():
+    assert fit(TRUTH + 2 * np.sin(14 * np.pi * X)).edf > 22

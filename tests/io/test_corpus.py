@@ -1,0 +1,32 @@
+"""Files that earlier releases wrote open whole, and give what they gave then."""
+
+import json
+from functools import cache
+
+import numpy as np
+import pytest
+
+from gamncv import load
+from tests.io.corpus import code, results
+from tests.io.models import HERE
+
+FILES = sorted(HERE.glob("format-*/corpus/*.gam"))
+
+
+@cache
+def stored(folder):
+    return json.loads((folder / "results.json").read_text())
+
+
+@pytest.mark.filterwarnings("ignore:.*they have no intervals", "ignore:.*the fit never saw")
+@pytest.mark.parametrize("file", FILES, ids=lambda file: f"{file.parts[-3]}-{file.stem}")
+def test_a_saved_model_gives_its_results(file):
+    fit, wanted = load(file, **code(file.stem)), dict(stored(file.parent)[file.stem])
+    assert repr(fit) == wanted.pop("repr")
+    found = results(fit)
+    for name, value in wanted.items():
+        if value is not None:
+            # The AIC of a REML fit rests on differences of gradients, which magnify rounding.
+            # Rounding also chose between two forms of the test of an unpenalized smooth.
+            tolerance = {"aic": 1e-4, "anova": 1e-5}.get(name, 1e-6)
+            np.testing.assert_allclose(found[name], value, tolerance, 1e-9, err_msg=name)
