@@ -1,89 +1,111 @@
-"""nei.auto() beside fixed neighbourhoods: coverage, error and cost, on seeded replicates.
+"""nei.auto() under strong correlation: bands, tests and cost, on seeded replicates.
 
-    python benchmarks/auto.py [replicates]
+    python benchmarks/auto.py bands|tests|warnings [replicates]
 
-The grid, which is slower, has a fifth as many. "Best" is the fixed neighbourhood with the least
-mean squared error over the same replicates. Cost is CPU time, over that of one fit with the
-neighbourhoods that were chosen, and over that of one that leaves one out.
+Replicates take the four curves in turn. "Alone" is NCV and its sandwich with the neighbourhoods
+that were chosen. Cost is CPU time, over that of one such fit.
 """
 
 import sys
 import time
 import warnings
-from functools import partial
 
 import numpy as np
 import pandas as pd
-from simulations import curve, irregular, panel, surface
+from strong_correlation import CURVES, DESIGNS, ar, series
 
 from gamncv import gam, nei
 
-CURVE = "y ~ s(x, k=40)"
-SERIES = CURVE, nei.auto(), [nei.window(h) for h in (4, 8, 14)]
-CASES = {
-    "independent": (partial(curve, process="independent"), *SERIES),
-    "MA": (partial(curve, process="MA"), *SERIES),
-    "AR(0.6)": (partial(curve, process=0.6), *SERIES),
-    "AR(0.8)": (partial(curve, process=0.8), *SERIES),
-    "grid": (
-        surface,
-        "y ~ s(x, z, k=100)",
-        nei.auto(columns=["x", "z"]),
-        [nei.radius(["x", "z"], r) for r in (1.5, 2.3, 2.9)],
-    ),
-    "irregular": (irregular, CURVE, nei.auto("x"), [nei.radius("x", h / 500) for h in (3, 5, 9)]),
-    "panel": (panel, CURVE, nei.auto("x", by="unit"), [nei.window(h, "x", "unit") for h in (4, 8)]),
-}
+FIRST_SEED = 1000
+"""The priors were compared on seeds below this."""
 
 
-def measure(formula, data, neighbours):
+def fitted(*arguments, **options):
+    """The fit, its seconds and its warnings."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         start = time.process_time()
-        fit = gam(formula, data, nei=neighbours)
-        seconds = time.process_time() - start
-    band = fit.predict(interval="confidence")
-    return fit.nei, {
-        "coverage": data["f"].between(band["lower"], band["upper"]).mean(),
-        "mse": np.mean((band["fit"] - data["f"]) ** 2),
-        "seconds": seconds,
-        "warned": any("told apart" in str(warning.message) for warning in caught),
+        fit = gam(*arguments, **options)
+    return fit, time.process_time() - start, " ".join(str(w.message) for w in caught)
+
+
+def scores(fit, data):
+    eta, se = fit.predict(type="link", se_fit=True)
+    error = eta - data["f"]
+    return np.mean(abs(error) < 1.96 * se), np.mean(error**2), se.mean()
+
+
+def covers_whole_curve(fit, data, truth):
+    band = fit.smooth_estimates(simultaneous=True)
+    f = truth(band["x"]) - truth(data["x"]).mean()
+    return f.between(band["lower"], band["upper"]).all()
+
+
+def bands(design, seed):
+    simulate, formula, family, auto = design
+    curve = list(CURVES)[seed % len(CURVES)]
+    data = simulate(seed, curve)
+    fit, seconds, said = fitted(formula, data, family, nei=auto)
+    alone, plain_seconds, _ = fitted(formula, data, family, nei=fit.nei)
+    (coverage, mse, width), (coverage_alone, mse_alone, width_alone) = (
+        scores(each, data) for each in (fit, alone)
+    )
+    return {
+        "coverage": coverage,
+        "alone": coverage_alone,
+        "whole curve": np.nan if auto.axes else covers_whole_curve(fit, data, CURVES[curve]),
+        "mse": mse,
+        "mse alone": mse_alone,
+        "se": width,
+        "se alone": width_alone,
+        "averaged": "Covariance: averaged" in str(fit.summary()),
+        "warned": "told apart" in said,
+        "cost": seconds / plain_seconds,
     }
 
 
-def study(simulate, formula, auto, fixed, replicates):
-    measure(formula, simulate(0), auto)  # so that imports and compiling are not timed
-    rows = []
-    for seed in range(replicates):
-        data = simulate(seed)
-        chosen, result = measure(formula, data, auto)
-        rows.append({"nei": "auto", **result})
-        found = {
-            each: measure(formula, data, each)[1] for each in dict.fromkeys([chosen, None, *fixed])
-        }
-        rows.append({"nei": "chosen", **found[chosen]})
-        rows += [{"nei": repr(each), **found[each]} for each in [None, *fixed]]
-    results = pd.DataFrame(rows).groupby("nei")
-    mean = results.mean()
-    auto, others = mean.loc["auto"], mean["mse"].drop(["auto", "chosen"])
-    return (
-        f"coverage {auto.coverage:.3f} ({results['coverage'].sem()['auto']:.3f})  "
-        f"MSE/best {auto.mse / others.min():.2f}  "
-        f"cost/chosen {auto.seconds / mean.seconds['chosen']:.1f}  "
-        f"cost/leave-one-out {auto.seconds / mean.seconds['None']:.1f}  "
-        f"warned {auto.warned:.0%}  best: {others.idxmin()}"
+def tests(design, seed):
+    """Whether 5% tests reject, in pure noise and with an effect of about one noise deviation."""
+    simulate, formula, family, auto = design
+    data = simulate(seed, None).eval("late = x > 0.5")
+    effects = {
+        "smooth": np.sin(2 * np.pi * data["x"]) / 2,
+        "trend": data["x"],
+        "step": 0.7 * data["late"],
+    }
+    formulas = {"smooth": formula, "trend": "y ~ x", "step": "y ~ late"}
+    found = {}
+    for name, text in formulas.items():
+        for kind, shift in ("size", 0), ("power", effects[name]):
+            if kind == "size" or family == "gaussian":
+                fit = fitted(text, data.assign(y=data["y"] + shift), family, nei=auto)[0]
+                found[f"{name} {kind}"] = fit.anova()["p_value"].iloc[-1] < 0.05
+    return found
+
+
+def warned(phi, seed):
+    """Whether auto() cannot tell signal from noise, and which windows are called too narrow."""
+    simulate, formula, _, auto = series(
+        ar(phi) if phi < 1 else lambda rng, n: rng.normal(size=n).cumsum() / 4
     )
-
-
-def walk(seed):
-    data = curve(seed, process="independent")
-    return data.assign(y=data["f"] + (data["y"] - data["f"]).cumsum())
+    data = simulate(seed, list(CURVES)[seed % len(CURVES)])
+    found = {"auto": "told apart" in fitted(formula, data, nei=auto)[2]}
+    return found | {
+        h: "too narrow:" in fitted(formula, data, nei=nei.window(h))[2] for h in (1, 4, 12)
+    }
 
 
 if __name__ == "__main__":
-    replicates = int(sys.argv[1]) if len(sys.argv) > 1 else 50
-    for name, case in CASES.items():
-        count = max(replicates // 5, 2) if name == "grid" else replicates
-        print(f"{name:12}{count:4}  {study(*case, count)}", flush=True)
-    warned = [measure(CURVE, walk(seed), nei.auto())[1]["warned"] for seed in range(replicates)]
-    print(f"{'random walk':12}{replicates:4}  warned {np.mean(warned):.0%}")
+    study = {"bands": bands, "tests": tests, "warnings": warned}[sys.argv[1]]
+    replicates = int(sys.argv[2]) if len(sys.argv) > 2 else 200
+    cases = {phi: phi for phi in (0, 0.6, 0.8, 0.9, 1)} if study is warned else DESIGNS
+    rows = {}
+    for name, case in cases.items():
+        count = replicates // 2 if str(name).startswith("Space") else replicates
+        results = pd.DataFrame(
+            [study(case, seed) for seed in range(FIRST_SEED, FIRST_SEED + count)], dtype=float
+        )
+        rows[name] = results.mean()
+        if study is bands:
+            rows[name]["error of coverage"] = results["coverage"].sem()
+    print(pd.DataFrame(rows).T.round(3).to_string())

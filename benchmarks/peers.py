@@ -28,14 +28,17 @@ def ncv(swer: str | None) -> Iterator[Row]:
     for name, case in cases.items():
         ours, peer = case.ours(), case.mgcv()
         scores = f"score {ours.score:.3f}, against {case.fit(sp=peer.sp).score:.3f}"
-        yield Row(name, "mgcv", ours.seconds, peer.seconds, scores)
+        yield Row(name, peer.program, ours.seconds, peer.seconds, scores)
 
 
 def reml() -> Iterator[Row]:
     import gamrs
 
     plain = BASE.but(method="REML", nei=None)
-    yield Row("Gaussian NCV, `window(4)`", "mgcv REML", BASE.ours().seconds, plain.mgcv().seconds)
+    mgcv = plain.mgcv()
+    yield Row(
+        "Gaussian NCV, `window(4)`", f"{mgcv.program}, REML", BASE.ours().seconds, mgcv.seconds
+    )
 
     X, y = BASE.data[["x0", "x1", "x2", "x3"]], BASE.data["y"]
     terms = [gamrs.CrTerm(name, k=25) for name in X]

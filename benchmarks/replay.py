@@ -8,17 +8,17 @@ from scipy import sparse
 from gamncv import GAM, Control
 from gamncv.criteria.methods import Method
 from gamncv.families.lookup import as_family
-from gamncv.fitting.linalg import positive_root, symmetric
-from gamncv.fitting.observed import Observed
-from gamncv.fitting.problem import WeightedLoss
+from gamncv.fit.newton import WeightedLoss
+from gamncv.fit.rows import Chunk
 from gamncv.inference.fit import fit_model
+from gamncv.linalg.factorizations import positive_root, symmetric
 from gamncv.specify import specify
 
 
 class Replay:
     def __init__(self, formula, data, family, nei):
         self.model = specify(formula, data, as_family(family), Method("NCV"), nei, Control())
-        self.X = self.model.design.matrix(self.model.data.whole.sample.table.columns)
+        self.X = self.model.design.matrix(self.model.data.whole.table.columns)
 
     def predictor(self, y, method):
         """The linear predictor and its standard error."""
@@ -29,8 +29,8 @@ class Replay:
 
     def fit(self, y, method="NCV", **changes):
         """As `gam()` would, with y for the response."""
-        observed = Observed(np.asarray(y), np.ones(len(y)))
-        data = self.model.data.derive(lambda shard: replace(shard, observed=observed))
+        observed = Chunk(np.asarray(y), np.ones(len(y)))
+        data = self.model.data.derive(lambda partition: replace(partition, observed=observed))
         model = replace(self.model, data=data, nei_given=False, **changes)
         return GAM(fit_model(model, Method(method), Control()))
 
@@ -38,19 +38,19 @@ class Replay:
         """Standard errors of eta by mgcv 1.9's neighbourhood covariance, which 1.8-41 lacks."""
         fit, X, n = self.fit(y, sp=np.array([sp])), self.X, len(y)
         estimate, family = fit._estimate, fit.family
-        rows, loss = Observed(y, np.ones(n)), WeightedLoss(family)
+        rows, loss = Chunk(y, np.ones(n)), WeightedLoss(family)
         L, out = (
             rows.expand(loss, eta, np.zeros(0), order=2)
             for eta in (estimate.eta, estimate.held_out_eta)
         )
         (penalty,), W = self.model.design.penalties, L.W[0, 0]
         H = X.T @ (W[:, None] * X)
-        H[penalty.columns, penalty.columns] += sp * penalty.S
+        H[penalty.columns, penalty.columns] += sp * np.kron(np.eye(penalty.repeats), penalty.S)
         steps = np.linalg.solve(H, X.T).T
         steps *= (L.g[0] / (1 - W * np.vecdot(steps, X)) * (1 - 1 / n) ** 0.4)[:, None]
         ratio = np.sign(out.g[0] * L.g[0]) * np.sqrt(np.abs(out.value / L.value))
 
-        folds = self.model.data.whole.folds
+        folds = self.model.data.whole.in_fit.folds
         predict, drop = (
             sparse.csr_array((np.ones(len(sets.rows)), sets.rows, sets.ptr))
             for sets in (folds.predict, folds.drop)

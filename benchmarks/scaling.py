@@ -15,15 +15,15 @@ from threadpoolctl import threadpool_limits
 from timing import CORES, Case, Row, least_time, run_r
 
 from gamncv import Control
-from gamncv.fitting.search import Score
-from gamncv.threads import parallel_map, share_cores
+from gamncv.fit.search import Score
+from gamncv.runtime import parallel_map, share_cores
 
 MILLION = 1_000_000
 
 
 def rows() -> Iterator[Row]:
     small, _ = _in_new_process(MILLION // 10, Control().memory)
-    for name, memory in {"": Control().memory, ", streaming (`memory=2.5e8`)": 2.5e8}.items():
+    for name, memory in {"": Control().memory, ", streaming (`memory=1e8`)": 1e8}.items():
         seconds, peak = _in_new_process(MILLION, memory)
         note = f"peak memory {peak / 1e9:.2f} GB"
         yield Row(f"A million rows, `window(4)`{name}", "100,000 rows", seconds, small, note)
@@ -59,8 +59,8 @@ def _evaluation(case: Case) -> float:
     """Of the score and its gradient, at the optimum."""
     estimate = case.fit()._estimate
     model, fit = estimate.model, estimate.optimum.fit
-    with estimate.reopened() as problem:
-        criterion = estimate.method.criterion(model, problem, estimate.coordinates)
+    with estimate.problem() as problem:
+        criterion = estimate.method.criterion(model, problem)
         score = Score(problem, criterion, model.sp, Control())
         return least_time(lambda: score.evaluate(np.log(fit.sp), fit.at), repeats=30)[0]
 

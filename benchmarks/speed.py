@@ -1,14 +1,15 @@
 """Print the table of docs/performance.md. It needs R with mgcv, and gamrs from PyPI.
 
-python benchmarks/speed.py [--swer swer.csv] [ncv] [reml] [scaling] [startup] [random]
+python benchmarks/speed.py [--swer swer.csv] [PART ...]
 """
 
 import argparse
 from functools import partial
 
+import large
 import peers
-import random_effects
 import scaling
+import shapes
 import startup
 from threadpoolctl import threadpool_limits
 from timing import CORES
@@ -16,7 +17,7 @@ from timing import CORES
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help="by default, all")
+    parser.add_argument("parts", nargs="*", help="such as ncv, long or groups; by default, all")
     parser.add_argument("--swer", help="the Swiss rainfall data of R's gamair package, as CSV")
     arguments = parser.parse_args()
     parts = {
@@ -24,7 +25,10 @@ def main() -> None:
         "reml": peers.reml,
         "scaling": scaling.rows,
         "startup": startup.rows,
-        "random": random_effects.rows,
+        "long": shapes.long,
+        "adaptive": shapes.adaptive,
+        "groups": large.groups,
+        "lme4": large.real,
     }
     print("| Case | Against | gamncv | Other | Ratio | Note |\n" + "|---" * 6 + "|")
     for name in arguments.parts or parts:

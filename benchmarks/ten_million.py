@@ -5,6 +5,7 @@
 Dask restarts a worker that passes its limit. Nothing stops the client, so its peak is printed.
 """
 
+import itertools
 import sys
 import tempfile
 import threading
@@ -19,9 +20,11 @@ import dask.dataframe as dd
 import psutil
 from cases import series, smooths
 from distributed import Client, LocalCluster
+from threadpoolctl import threadpool_limits
+from timing import least_time
 
 from gamncv import gam, nei
-from gamncv.cluster.spread import Spread, task_name
+from gamncv.cluster.workers import RemoteParts, task_name
 
 CAP, CLIENT, WORKERS = 4e9, 0.5e9, 2
 PARTITION_ROWS = 250_000
@@ -41,10 +44,12 @@ class Peak(threading.Thread):
         self.client = self.total = 0
 
     def run(self) -> None:
-        me = psutil.Process()
-        while True:
+        me, children = psutil.Process(), []
+        for look in itertools.count():
             with suppress(psutil.NoSuchProcess):
-                sizes = [each.memory_info().rss for each in (me, *me.children(recursive=True))]
+                if look % 20 == 0:  # finding them takes time from the fit
+                    children = me.children(recursive=True)
+                sizes = [each.memory_info().rss for each in (me, *children)]
                 self.client, self.total = max(self.client, sizes[0]), max(self.total, sum(sizes))
             time.sleep(0.1)
 
@@ -62,13 +67,21 @@ def record_passes() -> dict[str, list[float]]:
 
         return run
 
-    Spread.each, Spread.derive = timed(Spread.each), timed(Spread.derive)
+    RemoteParts.each, RemoteParts.derive = timed(RemoteParts.each), timed(RemoteParts.derive)
     return passes
 
 
+def in_memory() -> float:
+    """Seconds for a million rows, on as many cores."""
+    data = series(1_000_000)
+    with threadpool_limits(WORKERS):
+        return least_time(lambda: gam(smooths("y"), data, nei=nei.window(4)), repeats=1)[0]
+
+
 def main(n: int, folder: Path) -> None:
-    with ProcessPoolExecutor(1, get_context("spawn")) as writer:  # whose memory is not the fit's
-        writer.submit(write, n, folder).result()
+    with ProcessPoolExecutor(1, get_context("spawn")) as other:  # whose memory is not the fit's
+        other.submit(write, n, folder).result()
+        million = other.submit(in_memory).result()
     peak, passes = Peak(), record_passes()
     peak.start()
     cluster = LocalCluster(
@@ -87,6 +100,7 @@ def main(n: int, folder: Path) -> None:
     print(f"{fit.n:,} rows, {len(fit.coef)} coefficients, edf {fit.edf:.2f}", end=", ")
     print("converged" if fit.converged else "not converged")
     print(f"{seconds:.1f} s on {WORKERS} workers of one thread, {lost} of them restarted")
+    print(f"{seconds / n * 1e6 / million:.2f} times the cost per row of a million in memory")
     print(f"peak memory {peak.total / 1e9:.2f} GB, and of the client {peak.client / 1e9:.2f} GB")
     print(f"{sum(map(len, passes.values()))} passes:")
     for name, times in sorted(passes.items(), key=lambda item: -sum(item[1])):

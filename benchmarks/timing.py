@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,12 +17,15 @@ import pandas as pd
 import gamncv
 
 CORES = 2
+RSCRIPTS = os.environ.get("RSCRIPTS", "Rscript").split(os.pathsep)
+"""Installations of R. The first runs every peer, and the others compete with its gam()."""
 
 
 class Timed(NamedTuple):
     seconds: float
     score: float
     sp: tuple[float, ...]
+    program: str = "gamncv"
 
 
 class Row(NamedTuple):
@@ -75,20 +79,31 @@ class Case:
         seconds, fit = least_time(self.fit)
         return Timed(seconds, fit.score, tuple(fit.sp))
 
-    def mgcv(self) -> Timed:
-        """The faster of giving the cores to mgcv's NCV threads and to its BLAS."""
-        repeats = 1 if "NCV" in self.method else 3
+    def mgcv(self, repeats: int = 3) -> Timed:
+        """The fastest version, giving the cores to its NCV threads or to its BLAS."""
+        repeats = 1 if "NCV" in self.method else repeats
         with tempfile.TemporaryDirectory() as folder:
             data, folds = Path(folder, "data.csv"), Path(folder, "folds.txt")
             self.data.to_csv(data, index=False)
             if self.nei is not None:
                 folds.write_text(dropped_by_row(self.nei, self.data))
             start = [data, folds if self.nei is not None else "none", self.family, self.method]
-            seconds, score, *sp = min(
-                run_r("peer.R", blas, *start, threads, repeats, *self.formulas)
-                for threads, blas in [(CORES, 1), (1, CORES)]
-            )
-        return Timed(seconds, score, tuple(sp))
+
+            def run(rscript: str, threads: int, blas: int) -> Timed:
+                seconds, score, *sp = run_r(
+                    "peer.R", blas, *start, threads, repeats, *self.formulas, rscript=rscript
+                )
+                return Timed(seconds, score, tuple(sp), f"mgcv {mgcv_version(rscript)}")
+
+            best, mode = min((run(RSCRIPTS[0], *mode), mode) for mode in [(CORES, 1), (1, CORES)])
+            return min([best, *(run(rscript, *mode) for rscript in RSCRIPTS[1:])])
+
+
+@cache
+def mgcv_version(rscript: str) -> str:
+    return subprocess.check_output(
+        [rscript, "-e", 'cat(packageDescription("mgcv")$Version)'], text=True
+    )
 
 
 def dropped_by_row(nei: gamncv.nei.Neighbourhood, data: pd.DataFrame) -> str:
@@ -99,8 +114,8 @@ def dropped_by_row(nei: gamncv.nei.Neighbourhood, data: pd.DataFrame) -> str:
     return "\n".join(lines) + "\n"
 
 
-def run_r(script: str, blas_threads: int, *args: Any) -> list[float]:
-    command = ["Rscript", script, *map(str, args)]
+def run_r(script: str, blas_threads: int, *args: Any, rscript: str = RSCRIPTS[0]) -> list[float]:
+    command = [rscript, script, *map(str, args)]
     environment = os.environ | {"OPENBLAS_NUM_THREADS": str(blas_threads)}
     output = subprocess.run(
         command,
