@@ -1,7 +1,7 @@
 site_name: gamncv
 theme: readthedocs
+extra_css: [extra.css]
 hooks: [.ci/pages.py]
-not_in_nav: /vignettes/
 validation:
   omitted_files: warn
   unrecognized_links: warn
@@ -12,41 +12,55 @@ plugins:
       handlers:
         python:
           options:
-            extensions: [.ci/pages.py:Examples]
+            docstring_style: numpy
+            docstring_section_style: list
             show_root_heading: true
             show_source: false
             show_bases: false
             heading_level: 3
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 nav:
-  - index.md
-  - Fitting:
+  - Getting started:
+      - index.md
       - first-fit.md
+      - which-method.md
+  - Guides:
       - data.md
       - formulas.md
-      - grouped-data.md
       - families.md
       - neighbourhoods.md
+      - grouped-data.md
+      - correlation.md
       - big-data.md
-      - own-basis.md
-  - After the fit:
       - checking.md
       - effects.md
       - comparing.md
       - saving.md
       - scikit-learn.md
-  - Other methods:
       - constraints.md
-      - correlation.md
       - local.md
-  - Evidence:
+      - own-basis.md
+      - own-family.md
+      - coming-from-mgcv.md
+  - Worked analyses:
+      - analyses/seattle.md
+      - analyses/wages.md
+      - analyses/house_prices.md
+      - analyses/extremes.md
+      - analyses/quantile_curves.md
+      - More examples:
+          - Forecasts: analyses/forecast.md
+          - Periods of change: analyses/autocorrelation.md
+          - Space and time: analyses/forest_health.md
+          - A loss of your own: analyses/own_loss.md
+          - A non-linear model: analyses/death_rate.md
+  - Reference and method:
+      - reference.md
+      - glossary.md
+      - method.md
       - calibration.md
       - performance.md
       - papers.md
-  - Look up:
-      - coming-from-mgcv.md
-      - method.md
       - limits.md
-      - reference.md
-      - contributing.md
       - credits.md
+      - contributing.md

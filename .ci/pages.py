@@ -1,34 +1,121 @@
-"""A hook for MkDocs: the README, the vignettes and the data's credits become pages of the site."""
+"""Runs the manual's examples, and puts what they print and draw into its pages.
 
+MkDocs uses this as a hook, so the site always shows fresh output. `python .ci/pages.py` rewrites
+the pages that are kept with their output in the repository.
+"""
+
+import ast
+import io
+import os
 import re
+import tempfile
+from contextlib import chdir, redirect_stdout
 from pathlib import Path
 
-import griffe
-from mkdocs.structure.files import File
+import matplotlib.pyplot as plt
+import pandas as pd
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).resolve().parents[1]
+ANALYSES = ["seattle", "wages", "house_prices", "extremes", "quantile_curves"]
+KEPT = ["README.md", "docs/first-fit.md", "docs/which-method.md"]
+KEPT += [f"docs/analyses/{name}.md" for name in ANALYSES]
+EXAMPLE = re.compile(r"```python\n(.*?)```\n", re.DOTALL)
+OUTPUT = re.compile(r"\n<!-- output -->\n.*?<!-- end -->\n", re.DOTALL)
+
+
+def page_of(script):
+    """The docstring is the title and the introduction, and comments at the margin are the text."""
+    _, docstring, body = script.read_text("utf-8").split('"""', 2)
+    title, _, introduction = docstring.strip().partition("\n")
+    parts = [f"# {title.rstrip('.')}", introduction.strip()]
+    parts.append(f"This page is made from `vignettes/{script.name}`, which also runs as a script.")
+    for j, piece in enumerate(re.split(r"((?:^#.*\n)+)", body, flags=re.MULTILINE)):
+        if j % 2:
+            parts.append(re.sub(r"^# ?", "", piece, flags=re.MULTILINE).strip())
+        elif piece.strip():
+            parts.append(f"```python\n{piece.strip()}\n```")
+    return "\n\n".join(filter(None, parts)) + "\n"
+
+
+def source_of(page):
+    """The text of a page of the repository, without any output."""
+    if "analyses" in page:
+        return page_of(ROOT / "vignettes" / f"{Path(page).stem}.py")
+    return OUTPUT.sub("", (ROOT / page).read_text("utf-8"))
+
+
+def run(code, names):
+    """What the code prints, with the value of its last line as a notebook would show it."""
+    tree, value = ast.parse(code), None
+    last = tree.body.pop().value if isinstance(tree.body[-1], ast.Expr) else None
+    with redirect_stdout(io.StringIO()) as printed:
+        exec(compile(tree, "example", "exec"), names)
+        if last:
+            value = eval(compile(ast.Expression(last), "example", "eval"), names)
+        if not isinstance(value, plt.Artist | list | None):
+            print(value)
+    return printed.getvalue().strip("\n")
+
+
+def with_output(text, stem, folder):
+    """The page, and the bytes of its figures by file name. It links to them in `folder`."""
+    names, figures = {"__name__": "example"}, {}
+
+    def shown(match):
+        printed = run(match[1], names)
+        parts = [f"```text\n{printed}\n```"] if printed else []
+        # A script may build its figure over several examples, and then saves it.
+        finished = not any("savefig" in code for code in EXAMPLE.findall(text, match.end()))
+        for number in plt.get_fignums() if finished else ():
+            plt.figure(number).savefig(image := io.BytesIO(), format="png", dpi=90)
+            plt.close(number)
+            figures[name := f"{stem}-{len(figures) + 1}.png"] = image.getvalue()
+            parts.append(f"![The figure that the code above draws]({folder}/{name})")
+        output = "\n\n".join(parts)
+        return match[0] + f"\n<!-- output -->\n{output}\n<!-- end -->\n" * bool(parts)
+
+    plt.switch_backend("Agg")
+    options = "display.max_rows", 12, "display.min_rows", 6, "display.max_columns", 12
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        chdir(scratch),
+        plt.rc_context(),
+        pd.option_context(*options, "display.width", 100),
+    ):
+        return EXAMPLE.sub(shown, text), figures
 
 
 def on_files(files, config):
-    pages = {"index.md": "README.md", "credits.md": "data/README.md"}
-    texts = {page: (ROOT / source).read_text("utf-8") for page, source in pages.items()}
-    for script in sorted(ROOT.glob("vignettes/*.py")):
-        code = script.read_text("utf-8")
-        texts[f"vignettes/{script.stem}.md"] = f"# {script.name}\n\n```python\n{code}```\n"
+    from mkdocs.structure.files import File
+
+    texts = {file.src_uri: file.content_string for file in files.documentation_pages()}
+    texts |= {"index.md": source_of("README.md"), "credits.md": source_of("data/README.md")}
+    texts |= {f"analyses/{path.stem}.md": page_of(path) for path in ROOT.glob("vignettes/*.py")}
+    made = {}
     for page, text in texts.items():
-        files.append(File.generated(config, page, content=text))
+        folder = "../" * page.count("/") + "figures"
+        made[page], figures = with_output(OUTPUT.sub("", text), Path(page).stem, folder)
+        made |= {f"figures/{name}": image for name, image in figures.items()}
+    for path, content in made.items():
+        if kept := files.get_file_from_path(path):
+            files.remove(kept)
+        files.append(File.generated(config, path, content=content))
 
 
 def on_page_markdown(markdown, **context):
-    """Links are written for a reader of the repository."""
-    markdown = re.sub(r"\]\((?:\.\./)?(vignettes/\w+)\.py\)", r"](\1.md)", markdown)
-    markdown = re.sub(r"\[([^]]+)\]\((?:\.\./gamncv/data/\S+|sim\.csv)\)", r"\1", markdown)
-    return markdown.replace("](docs/", "](").replace("](data/README.md)", "](credits.md)")
+    """Links, and bars in a table's code, are written for a reader of the repository."""
+    markdown = re.sub(r"(?m)^\|.*", lambda row: row[0].replace("\\|", "|"), markdown)
+    markdown = re.sub(r"\]\((?:\.\./)?vignettes/(\w+)\.py\)", r"](analyses/\1.md)", markdown)
+    markdown = re.sub(r"\[([^]]+)\]\((?:\.\./gamncv/data\S+|sim\.csv)\)", r"\1", markdown)
+    markdown = re.sub(r"\]\((?:\.\./)?data/README\.md\)", "](credits.md)", markdown)
+    return markdown.replace("](docs/", "](").replace("](../README.md", "](index.md")
 
 
-class Examples(griffe.Extension):
-    """A docstring ends with its example, which is shown as code."""
-
-    def on_instance(self, *, obj, **context):
-        if obj.docstring and ">>> " in (text := obj.docstring.value):
-            obj.docstring.value = text.replace(">>> ", "```pycon\n>>> ", 1) + "\n```"
+if __name__ == "__main__":
+    for page in KEPT:
+        path, pictures = ROOT / page, ROOT / "docs" / "figures"
+        folder = Path(os.path.relpath(pictures, path.parent)).as_posix()
+        text, figures = with_output(source_of(page), path.stem.lower(), folder)
+        path.write_text(text, "utf-8")
+        for name, image in figures.items():
+            (pictures / name).write_bytes(image)

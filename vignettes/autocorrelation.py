@@ -1,10 +1,7 @@
 """When did a series really change? With autocorrelated noise, REML and NCV disagree.
 
 The series is simulated, so that each answer can be held against the truth.
-Run as `python vignettes/autocorrelation.py [output.png]`.
 """
-
-import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,8 +9,6 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from gamncv import compare, draw, gam, nei
-
-output = sys.argv[1] if len(sys.argv) > 1 else "autocorrelation.png"
 
 # A thousand days of a level that rises once and falls once. Each day's noise keeps 0.7 of the last.
 day = np.arange(1000)
@@ -66,5 +61,4 @@ for (name, fit, colour), (above, below) in zip(fits, axes.T, strict=True):
 axes[0, 0].set_ylabel("Trend, in a simultaneous 95% band")
 axes[1, 0].set_ylabel("Change per day")
 axes[0, 1].legend()
-figure.savefig(output, dpi=120)
-print(f"\nWrote {output}")
+figure.savefig("autocorrelation.png", dpi=120)

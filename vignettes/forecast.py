@@ -3,19 +3,13 @@
 The model follows the one for electricity load in section 8.1 of Wood's "On Neighbourhood Cross
 Validation": yesterday's value, the time of year and a trend. It is fitted to 2012-2014, and
 forecasts each day of 2015 from the day before. The data are NOAA's.
-
-Run as `python vignettes/forecast.py [output.png]`.
 """
-
-import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
 from gamncv import compare, datasets, gam, nei
-
-output = sys.argv[1] if len(sys.argv) > 1 else "forecast.png"
 
 weather = datasets.load("seattle")
 weather["yesterday"] = weather["temp_max"].shift()
@@ -69,5 +63,4 @@ left.legend()
 right.axhline(0, color="0.5", linewidth=0.8)
 right.set(title="Observed less forecast, as a mean of 28 days", xlabel="Day of 2015", ylabel="°C")
 
-figure.savefig(output, dpi=100)
-print(f"\nWrote {output}")
+figure.savefig("forecast.png", dpi=100)

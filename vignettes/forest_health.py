@@ -2,11 +2,7 @@
 
 The study is modelled on section 8.3 of Wood's "On Neighbourhood Cross Validation". Its survey is
 not public, so these data are simulated, and the truth is known.
-
-Run as `python vignettes/forest_health.py [output.png]`.
 """
-
-import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -15,7 +11,6 @@ from scipy.ndimage import gaussian_filter
 
 from gamncv import backward, nei
 
-output = sys.argv[1] if len(sys.argv) > 1 else "forest_health.png"
 rng = np.random.default_rng(1)
 
 # Stands lie on a grid with 8 km between them, and are followed for 24 years.
@@ -84,5 +79,4 @@ for (name, fit), maps, colour in zip(fits.items(), axes, ["#c2410c", "#0b5cad"],
         if curve in fit.sp:
             fit.plot(curve, ax=ax, rug=False, color=colour, label=name)
 
-figure.savefig(output, dpi=100)
-print(f"\nWrote {output}")
+figure.savefig("forest_health.png", dpi=100)

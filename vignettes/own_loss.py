@@ -1,9 +1,4 @@
-"""A family from a loss alone: expectiles of ozone, and a fit that resists outliers.
-
-Run as `python vignettes/own_loss.py [output.png]`.
-"""
-
-import sys
+"""A family from a loss alone: expectiles of ozone, and a fit that resists outliers."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,7 +6,6 @@ import pandas as pd
 
 from gamncv import datasets, families, gam, nei
 
-output = sys.argv[1] if len(sys.argv) > 1 else "own_loss.png"
 ozone = datasets.load("ozone")
 grid = pd.DataFrame({"temp": np.linspace(ozone["temp"].min(), ozone["temp"].max(), 200)})
 
@@ -88,5 +82,4 @@ for ax, days in [(left, ozone), (right, ozone.drop(faulty))]:
     ax.scatter(days["temp"], days["O3"], s=8, color="0.6", linewidths=0, zorder=0)
     ax.set(xlabel="Temperature (°F)", ylabel="Daily maximum ozone")
     ax.spines[["top", "right"]].set_visible(False)
-figure.savefig(output, dpi=150)
-print(f"\nWrote {output}")
+figure.savefig("own_loss.png", dpi=150)

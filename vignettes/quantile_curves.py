@@ -1,20 +1,20 @@
-"""What counts as a cold or a hot day in Seattle: five quantiles of the daily high, by season.
+"""Quantiles: what counts as a hot day.
 
-Run as `python vignettes/quantile_curves.py [output.png]`.
+How warm must a day be, at each time of year, to be among Seattle's warmest 5%? We estimate five
+quantiles of the daily high as curves over the year, from NOAA's records.
 """
-
-import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
-from gamncv import datasets, nei, quantiles
+from gamncv import datasets, gam, nei, quantiles
 
-output = sys.argv[1] if len(sys.argv) > 1 else "quantile_curves.png"
 weather = datasets.load("seattle")
 year = pd.DataFrame({"doy": np.arange(1, 367)})
 
+# ## The model and its neighbourhoods
+#
 # Each quantile gets a curve and a smoothness of its own, with no distribution assumed. Hot days
 # come in spells, so each day is predicted without the week on either side, and the bands allow
 # for the correlation within those weeks.
@@ -26,6 +26,8 @@ fits = quantiles(
     knots={"doy": [0.5, 366.5]},
 )
 
+# ## Checking the curves
+#
 # The share of days below each curve should be near its probability. Those days helped to place
 # the curve, so the sterner check predicts each one without its neighbourhood.
 high = weather["temp_max"]
@@ -46,6 +48,14 @@ print(fits.predict(dates).round(1))
 # The curves are fitted separately, and nothing holds them in order. Here they keep it anyway.
 print(f"\nCrossings in the {len(year)} days of the year: {len(fits.crossings(year))}")
 
+# ## What REML says
+#
+# The loss of a quantile is not a likelihood, so REML cannot fit it. The usual alternative is a
+# Gaussian model by REML, whose quantiles lie at fixed distances from its mean all year.
+reml = gam("temp_max ~ s(doy, bs='cc', k=20)", weather, method="REML", knots={"doy": [0.5, 366.5]})
+print(reml.quantile(list(fits), dates).round(1))
+
+# The lower panel shows how far those distances really are from being fixed.
 figure, (top, bottom) = plt.subplots(
     2, sharex=True, figsize=(9, 6.6), height_ratios=[2.2, 1], layout="constrained"
 )
@@ -68,5 +78,10 @@ bottom.set_xticks(months.day_of_year, months.strftime("%b"))
 
 for ax in (top, bottom):
     ax.spines[["top", "right"]].set_visible(False)
-figure.savefig(output, dpi=150)
-print(f"\nWrote {output}")
+figure.savefig("quantile_curves.png", dpi=150)
+
+# ## Conclusion
+#
+# A day is among the warmest 5% for its season above about 13 °C in mid January, and above 33 °C in
+# mid July. Summer's highs vary more than winter's, and in late spring they are skewed towards heat.
+# The Gaussian model misses both, and puts July's threshold more than a degree too low.
