@@ -69,8 +69,12 @@ def dominant_eigenvectors(
         values, V = _dominant_pairs(EQ, wanted)
     else:
         values, V, Q, EQ = _block_lanczos(multiply, probes, wanted)
+    apart = np.abs(np.diff(values)) > TIE * np.abs(values[1:])
+    eigenspaces = np.split(np.arange(wanted), np.flatnonzero(apart) + 1)
+    # Tied eigenvalues are made equal, or rounding would choose their order.
+    values = np.concatenate([np.full(len(space), values[space[0]]) for space in eigenspaces])
     order = np.argsort(-values[:k], kind="stable")
-    V = V @ _settle_ties(values, V.T @ (Q.T @ probes[:, :BLOCK]))[:, order]
+    V = V @ _settle_ties(eigenspaces, V.T @ (Q.T @ probes[:, :BLOCK]))[:, order]
     return times(Q, V), times(EQ, V)
 
 
@@ -141,15 +145,13 @@ def _orthonormal(block: Array, Q: Array, width: int) -> Array:
     return np.linalg.qr(block - Q @ (Q.T @ block)).Q
 
 
-def _settle_ties(values: Array, projections: Array) -> Array:
+def _settle_ties(eigenspaces: list[Array], projections: Array) -> Array:
     """The rotation that lines each eigenspace up with fixed probes, given U' probes.
 
     Otherwise rounding would choose the signs, and on a grid, where eigenvalues repeat, the
     vectors themselves.
     """
-    apart = np.abs(np.diff(values)) > TIE * np.abs(values[1:])
     rotation = np.diag(np.copysign(1, projections[:, 0]))
-    eigenspaces = np.split(np.arange(len(values)), np.flatnonzero(apart) + 1)
     for tie in (space for space in eigenspaces if len(space) > 1):
         Q, R = np.linalg.qr(projections[tie], mode="complete")
         Q[:, :BLOCK] *= np.copysign(1, np.diag(R))

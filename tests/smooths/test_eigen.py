@@ -33,11 +33,12 @@ def test_finds_every_dominant_eigenvalue(x, m, k):
     np.testing.assert_allclose(U.T @ EU, np.diag(np.sort(values)[::-1]), atol=rounding)
 
 
-def test_rounding_does_not_choose_within_a_tie():
+@pytest.mark.parametrize("seed", range(5))
+def test_rounding_does_not_choose_within_a_tie(seed):
     E = Polyharmonic(2, 2)(GRID, GRID)
     magnitudes = np.sort(np.abs(np.linalg.eigvalsh(E)))[::-1]
     k = 1 + np.flatnonzero(np.isclose(magnitudes[1:], magnitudes[:-1]))[5]  # splits a pair
-    nudged = GRID + 1e-13 * np.random.default_rng(0).normal(size=GRID.shape)
+    nudged = GRID + 1e-13 * np.random.default_rng(seed).normal(size=GRID.shape)
     U, _ = dominant_eigenvectors(E.__matmul__, len(E), k)
     V, _ = dominant_eigenvectors(Polyharmonic(2, 2)(nudged, nudged).__matmul__, len(E), k)
     np.testing.assert_allclose(U, V, atol=1e-7)
