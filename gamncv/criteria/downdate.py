@@ -339,8 +339,8 @@ class SmallFolds(Batch):
             return values.min(axis=0).take(self.by_fold).min(axis=0)
 
         def solve(e: Array) -> tuple[Array, Array]:
-            u, Au, room = e.copy(), np.zeros(e.shape), np.empty((m * K * F).max())
-            kernels.substitute(self.strips, within, M, room, u, Au)
+            u, Au = e.copy(), np.zeros(e.shape)
+            kernels.substitute(self.strips, within, M, u, Au)
             return u, Au
 
         def gram(q: Array, u: Array) -> Symmetric:

@@ -83,8 +83,21 @@ def factorize(strips: Index, K: int, M: Array, pivots: Array) -> None:
         for i in range(d):
             row = start + i * d * F
             for c in range(d):
-                here, diagonal = row + c * F, start + (c * d + c) * F
-                _subtract_sum(M, here, M, row, M, start + c * F, d * F, i if i < c else c, F)
+                here, diagonal, count = row + c * F, start + (c * d + c) * F, i if i < c else c
+                left, above, down = row, start + c * F, d * F
+                for _ in range(count // 4):  # four at a time, since loading and storing is the cost
+                    for f in range(F):
+                        M[at(here + f)] -= (
+                            M[at(left + f)] * M[at(above + f)]
+                            + M[at(left + F + f)] * M[at(above + down + f)]
+                            + M[at(left + 2 * F + f)] * M[at(above + 2 * down + f)]
+                            + M[at(left + 3 * F + f)] * M[at(above + 3 * down + f)]
+                        )
+                    left, above = left + 4 * F, above + 4 * down
+                for _ in range(count % 4):
+                    for f in range(F):
+                        M[at(here + f)] -= M[at(left + f)] * M[at(above + f)]
+                    left, above = left + F, above + down
                 for f in range(F if c < i else 0):
                     M[at(here + f)] *= M[at(diagonal + f)]
             for f in range(F):
@@ -93,29 +106,24 @@ def factorize(strips: Index, K: int, M: Array, pivots: Array) -> None:
 
 
 @compiled
-def substitute(strips: Index, A: Array, M: Array, x: Array, u: Array, Au: Array) -> None:
-    """Overwrite u (K, entries) by M^-1 u, and add A times that to Au. `x` is room for a strip's."""
+def substitute(strips: Index, A: Array, M: Array, u: Array, Au: Array) -> None:
+    """Overwrite u (K, entries) by M^-1 u, and add A times that to Au."""
     K = len(u)
     for b in range(len(strips)):
         F, first, d, start = strips[b, 1], strips[b, 2], strips[b, 0] * K, strips[b, 4] * K * K
-        for i in range(d):
-            for f in range(F):
-                x[at(i * F + f)] = u[i % K, at(first + i // K * F + f)]
-        for step in range(2 * d):  # forwards and then backwards: each call is compiled anew
+        for step in range(2 * d):  # forwards through L, and then backwards through U
             i = step if step < d else 2 * d - 1 - step
-            c, count = (0, i) if step < d else (i + 1, d - 1 - i)
-            _subtract_sum(x, i * F, M, start + (i * d + c) * F, x, c * F, F, count, F)
-            for f in range(0 if step < d else F):
-                x[at(i * F + f)] *= M[at(start + (i * d + i) * F + f)]
-        for i in range(d):
-            entries = first + i // K * F
-            for f in range(F):
-                u[i % K, at(entries + f)] = x[at(i * F + f)]
-            for c in range(d):
+            k, own = i % K, first + i // K * F
+            for c in range(0 if step < d else i + 1, i if step < d else d):
+                j, other, here = c % K, first + c // K * F, start + (i * d + c) * F
                 for f in range(F):
-                    Au[i % K, at(entries + f)] += (
-                        A[at(start + (i * d + c) * F + f)] * x[at(c * F + f)]
-                    )
+                    u[k, at(own + f)] -= M[at(here + f)] * u[j, at(other + f)]
+            for f in range(0 if step < d else F):
+                u[k, at(own + f)] *= M[at(start + (i * d + i) * F + f)]
+            for c in range(0 if step < d else d):
+                j, other, here = c % K, first + c // K * F, start + (i * d + c) * F
+                for f in range(F):
+                    Au[j, at(other + f)] += A[at(here + f)] * u[k, at(own + f)]
 
 
 @compiled
@@ -134,26 +142,3 @@ def scatter(strips: Index, pair: Index, q: Array, u: Array, G: Array) -> None:
                         product = q[k, one] * u[j, other] + u[k, one] * q[j, other]
                         G[k, j, pair[at(pairs + f)]] += share * product
                 pairs += F
-
-
-@compiled
-def _subtract_sum(
-    y: Array, here: int, a: Array, i: int, b: Array, j: int, stride: int, count: int, F: int
-) -> None:
-    """From F entries of y, take `count` products of a's and b's, which advance by F and `stride`.
-
-    Four at a time, since loading and storing y is the cost.
-    """
-    for _ in range(count // 4):
-        for f in range(F):
-            y[at(here + f)] -= (
-                a[at(i + f)] * b[at(j + f)]
-                + a[at(i + F + f)] * b[at(j + stride + f)]
-                + a[at(i + 2 * F + f)] * b[at(j + 2 * stride + f)]
-                + a[at(i + 3 * F + f)] * b[at(j + 3 * stride + f)]
-            )
-        i, j = i + 4 * F, j + 4 * stride
-    for _ in range(count % 4):
-        for f in range(F):
-            y[at(here + f)] -= a[at(i + f)] * b[at(j + f)]
-        i, j = i + F, j + stride
