@@ -184,6 +184,14 @@ def check_size(model: Model, method: Method) -> None:
         )
     if any((model.sp[part.owners] == 0).any() for part in design.unstructured()):
         raise GamError("Correlated random effects cannot have an sp of zero. Give -1 for it.")
+    least = np.zeros(m) if model.min_sp is None else model.min_sp
+    for penalty in design.penalties:
+        own = penalty.owners
+        if penalty.powers is not None and (not model.sp[own].all() or least[own].any()):
+            raise GamError(
+                f"The L of paraPen links the penalty {penalty.label!r} to the logs of its sp, "
+                "which therefore cannot be zero or have a min_sp. Give -1 or a positive sp."
+            )
 
 
 class Specification(NamedTuple):

@@ -24,7 +24,7 @@ from gamncv.formula import Design
 from gamncv.linalg.dense import CompressedMatrix, DenseMatrix
 from gamncv.linalg.factorizations import triangular_factor
 from gamncv.linalg.interface import ModelMatrix
-from gamncv.linalg.penalty import TotalPenalty, Unstructured
+from gamncv.linalg.penalty import Linked, TotalPenalty, Unstructured
 from gamncv.linalg.sparse import Sparse, as_dense
 
 ALIASED = 1e-7
@@ -120,7 +120,7 @@ def diagonalize(design: Design, active: Mask) -> tuple[Coordinates, TotalPenalty
     for penalty in design.penalties:
         if active[penalty.sp] and penalty.sp not in shared and penalty is not design.fixed_penalty:
             by_term[penalty.columns.start, penalty.columns.stop].append(penalty)
-    blocks, known = [], {}
+    blocks, known, nonlinear = [], {}, list[Unstructured | Linked](correlated)
     entries = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0, int))]
     for (start, stop), penalties in by_term.items():
         m, key = penalties[0].repeats, tuple(id(penalty.S) for penalty in penalties)
@@ -129,6 +129,11 @@ def diagonalize(design: Design, active: Mask) -> tuple[Coordinates, TotalPenalty
         T, rotated = known[key]
         if T is not None:
             blocks.append((slice(start, stop), T if m == 1 else np.kron(np.eye(m), T)))
+        if penalties[0].powers is not None:
+            j = np.flatnonzero(sum(S.diagonal() for S in rotated))
+            matrices, L = np.array(rotated)[:, j[:, None], j], [p.powers for p in penalties]
+            nonlinear.append(Linked(start + j[None], matrices, np.array(L), penalties[0].owners))
+            continue
         for penalty, S in zip(penalties, rotated, strict=True):
             i, j = S.nonzero()
             at = start + S.shape[0] * np.arange(m)[:, None]
@@ -139,16 +144,19 @@ def diagonalize(design: Design, active: Mask) -> tuple[Coordinates, TotalPenalty
     table = TotalPenalty(rows, columns, values, owner, len(active), p)
     rotation = Coordinates(tuple(blocks), np.ones(p, bool))
     if design.fixed_penalty:
-        rotation, table = _with_fixed(design, rotation, table, correlated)
-    return rotation, reduce(TotalPenalty.plus, correlated, table)
+        rotation, table = _with_fixed(design, rotation, table, nonlinear)
+    return rotation, reduce(TotalPenalty.plus, nonlinear, table)
 
 
 def _with_fixed(
-    design: Design, rotation: Coordinates, table: TotalPenalty, correlated: Sequence[Unstructured]
+    design: Design,
+    rotation: Coordinates,
+    table: TotalPenalty,
+    nonlinear: Sequence[Unstructured | Linked],
 ) -> tuple[Coordinates, TotalPenalty]:
     """Add H. What it too leaves unpenalized is rotated into a set of coordinates."""
     assert design.fixed_penalty is not None
-    free = np.flatnonzero(~reduce(TotalPenalty.plus, correlated, table).penalized)
+    free = np.flatnonzero(~reduce(TotalPenalty.plus, nonlinear, table).penalized)
     H = rotation.sparse.T @ design.fixed_penalty.S @ rotation.sparse
     values, vectors = np.linalg.eigh(H[np.ix_(free, free)])
     small = 1e-13 * H.diagonal().max()

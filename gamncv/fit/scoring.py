@@ -48,7 +48,7 @@ class WorkingScore(NamedTuple):
         """The gradient near the optimum. Far from it, the step that this gives is Fellner and
         Schall's, which goes straight to a variance that the data determine well."""
         usual = (self.roughness > 0) & (self.edf > 0)
-        for part in problem.penalty.unstructured:
+        for part in problem.penalty.nonlinear:
             usual[part.owners] = False
         ratio = np.divide(self.roughness, self.edf, out=np.ones(len(usual)), where=usual)
         return np.where(usual, self.roughness * np.log(ratio), self.roughness - self.edf) / 2

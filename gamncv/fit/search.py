@@ -151,7 +151,7 @@ class Search:
         if criterion.integrates or dense > GRID_WIDTH or self.n_rho > MOST_ON_GRID:
             return []
         small = np.count_nonzero(problem.penalty.diagonals, axis=1) <= dense
-        for part in problem.penalty.unstructured:
+        for part in problem.penalty.nonlinear:
             small[part.owners] = False
         return np.flatnonzero(small[self.score.sp < 0]).tolist()
 
@@ -312,7 +312,7 @@ class Search:
 
 def suits_grid(problem: Problem) -> bool:
     penalty = problem.penalty
-    return problem.layout is None and penalty.p <= GRID_WIDTH and not penalty.unstructured
+    return problem.layout is None and penalty.p <= GRID_WIDTH and not penalty.nonlinear
 
 
 def optimize(problem: Problem, criterion: Criterion, sp: Array, control: Control) -> Optimum:

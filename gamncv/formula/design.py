@@ -193,6 +193,13 @@ class PlacedPenalty:
     sp: int
     repeats: int = 1
     """As in `Penalty`: S may be one level's block."""
+    powers: Array | None = None
+    """Its row of `linalg.penalty.Linked`'s L, whose columns are the sp from `self.sp` on."""
+
+    @property
+    def owners(self) -> Index:
+        """Every sp that its multiplier depends on."""
+        return self.sp + np.arange(1 if self.powers is None else len(self.powers))
 
 
 @dataclass(frozen=True)
@@ -252,6 +259,12 @@ class Design:
             if last and (last.label, last.columns) == (FIXED, slice(0, len(self.names)))
             else None
         )
+
+    @property
+    def constant_sp(self) -> list[int]:
+        """Those that stand for a constant factor, which no fit estimates."""
+        linked = {int(p.owners[-1]) for p in self.penalties if p.powers is not None}
+        return sorted(linked | ({self.fixed_penalty.sp} if self.fixed_penalty else set()))
 
     def unstructured(self) -> list[Unstructured]:
         """The precision matrices of the `correlated` effects, on the design's coefficients."""

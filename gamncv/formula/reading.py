@@ -138,17 +138,20 @@ class _TermPenalty(NamedTuple):
     penalty: Penalty
     owner: Hashable
     """Penalties with the same owner share a smoothing parameter."""
-    sp: float
+    sp: Mapping[str, float]
+    """By label, the value given to that smoothing parameter, or to each of several."""
+    powers: Array | None = None
 
 
 def place_penalties(
     terms: Sequence[Term], paraPen: Mapping[str, Any] | None
 ) -> tuple[tuple[PlacedPenalty, ...], dict[str, float]]:
     """The penalties; and by label, the value that a term gave each sp, or else -1."""
-    placed, numbers, sp = [], dict[Hashable, int](), {}
-    for term, penalty, owner, value in *_parametric(terms, paraPen), *_smooth(terms):
+    placed, numbers, sp = [], dict[Hashable, int](), dict[str, float]()
+    for term, penalty, owner, values, powers in *_parametric(terms, paraPen), *_smooth(terms):
         if owner not in numbers:
-            numbers[owner], sp[penalty.label] = len(numbers), value
+            numbers[owner] = len(sp)
+            sp |= values
         placed.append(
             PlacedPenalty(
                 penalty.label,
@@ -157,6 +160,7 @@ def place_penalties(
                 penalty.rank,
                 numbers[owner],
                 penalty.repeats,
+                powers,
             )
         )
     return tuple(placed), sp
@@ -167,7 +171,7 @@ def _smooth(terms: Sequence[Term]) -> Iterator[_TermPenalty]:
         if (smooth := term.smooth) is not None:
             owner = term.label if smooth.id is None else ("id", smooth.id)
             for j, (penalty, sp) in enumerate(zip(smooth.penalties, smooth.sp, strict=True)):
-                yield _TermPenalty(term, penalty, (owner, j), sp)
+                yield _TermPenalty(term, penalty, (owner, j), {penalty.label: sp})
 
 
 def _fixed_penalty(given: Any, p: int, number: int) -> PlacedPenalty:
@@ -196,13 +200,20 @@ def _parametric(terms: Sequence[Term], paraPen: Mapping[str, Any] | None) -> Ite
             )
     for key in filter(paraPen.__contains__, known):
         matrices, L, sp, ranks = _settings(key, paraPen[key], known[key].basis.size)
-        for j, (S, row, rank) in enumerate(zip(matrices, L, ranks, strict=True)):
-            name = key + (str(j + 1) if len(matrices) > 1 else "")
-            owner = int(row.argmax()) if row.any() else name  # a row of zeros fixes its sp at one
-            value = sp[row.argmax()] if row.any() else 1.0
-            yield _TermPenalty(
-                known[key], Penalty(name, S, _rank(key, S, rank)), (key, owner), value
-            )
+        only_shares = np.isin(L, (0, 1)).all() and L.sum(axis=1).max() <= 1
+        linked = dict(zip(_numbered(key, len(sp)), sp, strict=True)) | {f"{key} constant": 1.0}
+        for name, S, row, rank in zip(_numbered(key, len(L)), matrices, L, ranks, strict=True):
+            term, penalty, j = known[key], Penalty(name, S, _rank(key, S, rank)), int(row.argmax())
+            if not only_shares:
+                yield _TermPenalty(term, penalty, key, linked, np.append(row, 1 - row.sum()))
+            elif row.any():
+                yield _TermPenalty(term, penalty, (key, j), {name: sp[j]})
+            else:
+                yield _TermPenalty(term, penalty, (key, name), {name: 1.0})
+
+
+def _numbered(label: str, count: int) -> list[str]:
+    return [label] if count == 1 else [f"{label}{j + 1}" for j in range(count)]
 
 
 def _settings(label: str, given: Any, size: int) -> tuple[Array, Array, Array, Array]:
@@ -223,12 +234,15 @@ def _settings(label: str, given: Any, size: int) -> tuple[Array, Array, Array, A
         ranks = np.array(settings.get("rank", [0] * len(L)), float).reshape(len(L))
     except (TypeError, ValueError, OverflowError):
         raise FormulaError(form) from None
-    if matrices.shape != (len(L), size, size) or not np.isfinite(matrices.sum() + sp.sum()):
+    if (
+        matrices.shape != (len(L), size, size)
+        or not np.isfinite([matrices.sum(), *sp, *L.flat]).all()
+    ):
         raise FormulaError(form)
-    if not (np.isin(L, (0, 1)).all() and L.sum(axis=1).max() <= 1 and L.any(axis=0).all()):
+    if not L.size or np.linalg.matrix_rank(L) < L.shape[1]:
         raise FormulaError(
-            f"In paraPen[{label!r}], L can only let penalties share a smoothing parameter. Give it "
-            "zeros and ones, with at most a single one in each row and at least one in each column."
+            f"In paraPen[{label!r}], L needs a row for each penalty, and an independent column for "
+            "each smoothing parameter. Remove any column that is zero or that others add up to."
         )
     return matrices, L, sp, ranks
 

@@ -30,7 +30,7 @@ from gamncv.inference.sandwich import jackknife, neighbourhood
 from gamncv.inference.significance import Test
 from gamncv.inference.smoothing import corrected_df, correction
 from gamncv.linalg.factorizations import canonical_root
-from gamncv.linalg.penalty import TotalPenalty
+from gamncv.linalg.penalty import TotalPenalty, Unstructured
 from gamncv.linalg.sparse import Sparse
 from gamncv.nei import Folds, Neighbourhood
 from gamncv.runtime import require_room
@@ -186,7 +186,8 @@ class Estimate:
     @cached_property
     def _edf_of_correlated(self) -> dict[str, float]:
         taken = self.penalty.traces(self.optimum.fit.sp, self.posterior.precision.selected_inverse)
-        sets = zip(self.model.design.correlated, self.penalty.unstructured, strict=True)
+        parts = (part for part in self.penalty.nonlinear if isinstance(part, Unstructured))
+        sets = zip(self.model.design.correlated, parts, strict=True)
         return {
             label: len(part.positions) - float(taken[part.numbers[k, : k + 1]].sum())
             for own, part in sets

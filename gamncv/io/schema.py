@@ -143,7 +143,11 @@ record(
 record("parametric column", Column, "term index")
 record("correlated effects", design.CorrelatedEffects, "terms root sp")
 record("penalty", Penalty, "label matrix=S rank scaling repeats")
-record("model penalty", design.PlacedPenalty, "label coefficients=columns matrix=S rank sp repeats")
+record(
+    "model penalty",
+    design.PlacedPenalty,
+    "label coefficients=columns matrix=S rank sp repeats powers",
+)
 record("shape", Shape, "slope curvature=bend")
 record("tensor product", tensor.Tensor, "term margins by_values fixed centred point")
 record("separable tensor product", tensor.SeparableTensor, "term margins full orders")

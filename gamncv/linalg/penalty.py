@@ -51,6 +51,33 @@ class Unstructured(NamedTuple):
         root = np.linalg.inv(regression @ self.root) / np.sqrt(own.diagonal())
         return root @ root.T
 
+    def balance(self, rho: Array, information: Array) -> Array:
+        """Its effects are orthonormal, and start uncorrelated."""
+        return np.full(len(self.owners), rho[self.owners[0]])
+
+
+class Linked(NamedTuple):
+    """Penalties whose multipliers have the logs L log sp, as in mgcv's `paraPen`.
+
+    The last sp is fixed at one, and its column makes each row of L sum to one. So doubling every
+    sp doubles the penalty, as for `Unstructured`.
+    """
+
+    positions: Index
+    """Of the coefficients, (1, q)."""
+    matrices: Array
+    L: Array
+    owners: Index
+
+    def derivatives(self, sp: Array) -> Array:
+        own = sp[self.owners]
+        return np.tensordot((self.L / own).T * np.exp(self.L @ np.log(own)), self.matrices, 1)
+
+    def balance(self, rho: Array, information: Array) -> Array:
+        """The log sp that come nearest to balancing every penalty."""
+        wanted = [_balance(S.diagonal(), information[self.positions[0]]) for S in self.matrices]
+        return np.append(np.linalg.lstsq(self.L[:, :-1], wanted)[0], 0)
+
 
 @dataclass(frozen=True)
 class TotalPenalty:
@@ -67,7 +94,7 @@ class TotalPenalty:
     """The j that each entry belongs to."""
     m: int
     p: int
-    unstructured: tuple[Unstructured, ...] = ()
+    nonlinear: tuple[Unstructured | Linked, ...] = ()
     """Their entries come last, with the values that they have when every sp is one."""
 
     @classmethod
@@ -75,19 +102,19 @@ class TotalPenalty:
         nowhere = np.zeros(0, int)
         return cls(nowhere, nowhere, np.zeros(0), nowhere, 0, p)
 
-    def plus(self, added: Unstructured) -> Self:
+    def plus(self, added: Unstructured | Linked) -> Self:
         at, owners = added.positions[:, None], added.owners[:, None, None]
         parts = at[..., None], at[..., None, :], added.derivatives(np.ones(self.m)), owners
         old = self.rows, self.columns, self.values, self.owner
         new = (np.r_[a, b.ravel()] for a, b in zip(old, np.broadcast_arrays(*parts), strict=True))
-        return type(self)(*new, self.m, self.p, (*self.unstructured, added))  # type: ignore
+        return type(self)(*new, self.m, self.p, (*self.nonlinear, added))  # type: ignore
 
     def without(self, kept: Mask) -> Self:
         """Without some unpenalized coordinates."""
         place = np.cumsum(kept) - 1
-        moved = tuple(part._replace(positions=place[part.positions]) for part in self.unstructured)
+        moved = tuple(part._replace(positions=place[part.positions]) for part in self.nonlinear)
         rows, columns = place[self.rows], place[self.columns]
-        return replace(self, rows=rows, columns=columns, p=int(kept.sum()), unstructured=moved)
+        return replace(self, rows=rows, columns=columns, p=int(kept.sum()), nonlinear=moved)
 
     @cached_property
     def penalized(self) -> Mask:
@@ -113,10 +140,8 @@ class TotalPenalty:
     def _derivatives(self, sp: Array) -> tuple[Any, Any]:
         """The S_j: each as a row over the cells; and one below another."""
         known, found = vars(self).get("_last_derivatives", (None, None))
-        if found is None or (self.unstructured and not np.array_equal(known, sp)):
-            varying = [
-                np.tile(u.derivatives(sp).ravel(), len(u.positions)) for u in self.unstructured
-            ]
+        if found is None or (self.nonlinear and not np.array_equal(known, sp)):
+            varying = [np.tile(u.derivatives(sp).ravel(), len(u.positions)) for u in self.nonlinear]
             values = np.concatenate(
                 [self.values[: len(self.values) - sum(map(len, varying))], *varying]
             )
@@ -189,13 +214,17 @@ class TotalPenalty:
 
     def balance(self, information: Symmetric) -> Array:
         """Each log sp_j at which S_j outweighs the data in about half of its directions."""
-        rho, d = np.zeros(self.m), information.diagonal()
-        for j, s in enumerate(self.diagonals):
-            if (real := (s > 1e-12 * abs(s).max()) & (d > 0)).any():
-                rho[j] = np.median(np.log(d[real] / s[real]))
-        for part in self.unstructured:  # its effects are orthonormal, and start uncorrelated
-            rho[part.owners] = rho[part.owners[0]]
+        d = information.diagonal()
+        rho = np.array([_balance(s, d) for s in self.diagonals])
+        for part in self.nonlinear:
+            rho[part.owners] = part.balance(rho, d)
         return rho
+
+
+def _balance(s: Array, d: Array) -> float:
+    """From the diagonals of a penalty and of the information."""
+    real = (s > 1e-12 * abs(s).max()) & (d > 0)
+    return float(np.median(np.log(d[real] / s[real]))) if real.any() else 0.0
 
 
 class _Coupled(NamedTuple):

@@ -207,10 +207,9 @@ def _pilot_fit(model: Model) -> tuple[Array, Array, Problem, Fit]:
 
 
 def _freed(model: Model) -> Array:
-    """The pilot chooses every sp, apart from those that are zero and that of a fixed penalty."""
-    sp = np.where(model.sp == 0, 0.0, -1.0)
-    if fixed := model.design.fixed_penalty:
-        sp[fixed.sp] = model.sp[fixed.sp]
+    """The pilot chooses every sp, apart from those that are zero or stand for a constant."""
+    sp, constant = np.where(model.sp == 0, 0.0, -1.0), model.design.constant_sp
+    sp[constant] = model.sp[constant]
     return sp
 
 

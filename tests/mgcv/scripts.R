@@ -53,12 +53,19 @@ case <- function(formula, family = "gaussian", method = "REML", ..., call = "gam
 usual <- "y ~ s(x, k=8) + z"
 like <- function(response) sub("y", response, usual)
 soap <- function(bs) sprintf("s(v, w, k=12, bs='%s', xt=list(bnd=bnd))", bs)
+# There is no smooth, since beside one mgcv applies the rows of L to the wrong penalties.
+linked <- function(L, method = "REML", ...) {
+  penalties <- list(S, crossprod(diff(diag(4), differences = 2)), diag(c(1, 0, 0, 1)), L = L, ...)
+  case("y ~ ns(x, df=4) + cut(z, 5)", method = method, paraPen = list(`cut(z, 5)` = penalties))
+}
 cases <- list(
   case(usual, method = "P-REML"), case(usual, method = "P-ML"), case(usual, method = "GACV.Cp"),
   case(usual, method = "fREML", call = "bam"), case(usual, subset = "z > 0.2"),
   case(usual, method = "GCV.Cp", min.sp = 3), case(usual, method = "GCV.Cp", H = diag(9)),
   case(usual, in.out = list(sp = 5, scale = 1)),
   case("y ~ s(x) + factor(g)", paraPen = list(`factor(g)` = list(S, rank = 3))),
+  linked(cbind(c(1, 1, 0))), linked(cbind(c(1, 2, 0.5))), linked(cbind(c(1, 2, 0.5)), "GCV.Cp"),
+  linked(cbind(c(1, 0, 1), c(0, 1, -1))), linked(cbind(c(1, 0, 1), c(0, 1, 1)), sp = c(-1, 3)),
   case("y ~ s(x, m=c(2, 0), k=8) + x"), case("y ~ cut(x, 4) + ns(z, df=3)"),
   case("y ~ bs(x, df=6) + z"), case("y ~ poly(x, z, degree=3)"),
   case(like("cbind(lo, hi)"), "cnorm()"), case(like("cbind(lo, hi)"), "clog()"),

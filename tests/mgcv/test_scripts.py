@@ -25,11 +25,16 @@ def name(case):
     return "-".join([case["formula"][0][:24], case["family"], case["method"], *case["options"]])
 
 
+def named(given):
+    """R leaves the matrices of a paraPen unnamed, and JSON numbers them."""
+    settings = {key: value for key, value in given.items() if not key.isdigit()}
+    return settings | {"S": [S for key, S in given.items() if key.isdigit()]}
+
+
 def fitted(case, data=DATA, **changes):
     options = {"method": case["method"], **dict(case["options"]), **changes}
     if "paraPen" in options:
-        given = options["paraPen"].items()
-        options["paraPen"] = {key: {"S": [p["1"]], "rank": p["rank"]} for key, p in given}
+        options["paraPen"] = {term: named(given) for term, given in options["paraPen"].items()}
     call = getattr(gamncv, case["call"])
     return call(case["formula"], data, case["family"], objects={"bnd": STORED["bnd"]}, **options)
 
@@ -60,13 +65,14 @@ def test_a_call_gives_mgcvs_fit_and_can_be_saved(case, tmp_path):
 
 
 NEW = [case for case in CASES if case["family"] != "gaussian"]
+LINKED = [case for case in CASES if case["formula"][0].endswith("cut(z, 5)")]
 ROWWISE = [case for case in NEW if case["family"] != "cox.ph()"]
 
 
 @pytest.mark.parametrize(
     ("case", "method"),
-    [(case, case["method"]) for case in CASES[:3] + CASES[5:7] + NEW]
-    + [(case, "NCV") for case in ROWWISE],
+    [(case, case["method"]) for case in CASES[:3] + CASES[5:7] + LINKED + NEW]
+    + [(case, "NCV") for case in LINKED + ROWWISE],
     ids=lambda x: x if isinstance(x, str) else name(x),
 )
 def test_the_gradient_of_the_score(case, method):
@@ -88,6 +94,21 @@ def test_ncv_is_near_a_refit_without_the_neighbours(case):
     step = fit._estimate.held_out_eta[:, 20]
     # The refit estimates the family's own parameters again, and NCV takes one Newton step.
     assert np.linalg.norm(step - held_out) < 0.25 * np.linalg.norm(full - held_out)
+
+
+def test_an_L_gives_the_logs_of_the_penalties_multipliers():
+    case = LINKED[3] | {"formula": "y ~ s(x, k=8) + cut(z, 5)"}
+    fit = fitted(case, method="NCV", nei=nei.auto("x"))
+    given = named(case["options"]["paraPen"]["cut(z, 5)"])
+    sp = np.exp(given["L"] @ np.log(fit.sp.iloc[:2].to_numpy()))
+    plain = {"cut(z, 5)": {"S": given["S"], "sp": sp}}
+    same = gam(case["formula"], DATA, nei=fit.nei, paraPen=plain, sp=[fit.sp["s(x)"]])
+    assert_allclose(fit.coef, same.coef, atol=1e-8)
+    assert fit.score == pytest.approx(same.score)
+    with pytest.raises(GamError, match="cannot be zero"):
+        fitted(case, sp=[0, -1, -1])
+    with pytest.raises(GamError, match="independent column"):
+        gam(case["formula"], DATA, paraPen={"cut(z, 5)": given | {"L": np.ones((3, 2))}})
 
 
 @cache
