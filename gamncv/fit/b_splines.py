@@ -90,6 +90,12 @@ class SplineTerm(NamedTuple):
         """Of four values, in each row."""
         return 4 ** (len(self.margins) - 1)
 
+    @property
+    def sums_to_one(self) -> bool:
+        """Whether its B-splines do in every row, as they do unless something multiplies them."""
+        smooth: Any = self.term.smooth
+        return smooth.by is None and smooth.slope is None
+
     def coefficients(self) -> Array:
         C = reduce(np.kron, (margin.coefficients for margin in self.margins))
         combinations = getattr(self.term.basis.functions, "combinations", None)  # type: ignore
@@ -160,11 +166,14 @@ class LocalBuilder:
             working = coordinates.sparse[:, own]
             terms = [(t, s) for t, s in zip(design.terms, found, strict=True) if k in t.predictors]
             others = [term for term, spline in terms if spline is None]
+            splines = [spline for _, spline in terms if spline is not None]
+            maps = [s.coefficients() @ working[s.term.columns] for s in splines]
+            whole = [T for T, spline in zip(maps, splines, strict=True) if spline.sums_to_one]
+            if whole and len(others) == 1 and not others[0].variables:
+                whole[0] += working[others.pop().columns].toarray()  # the intercept needs no run
             rest = working[np.r_[(np.zeros(0, int), *(t.columns for t in others))]]
             used = np.unique(rest.indices)
-            pick = np.pad(np.eye(len(own))[used], [(0, -len(used) % 4), (0, 0)])
-            splines = [spline for _, spline in terms if spline is not None]
-            maps = [pick, *(s.coefficients() @ working[s.term.columns] for s in splines)]
+            maps.insert(0, pick := np.pad(np.eye(len(own))[used], [(0, -len(used) % 4), (0, 0)]))
             firsts = zip(splines, np.cumsum(list(map(len, maps))).tolist(), strict=False)
             predictors.append(Predictor(list(firsts), others, rest @ pick.T, np.vstack(maps)))
         if 4 * GAIN * sum(predictor.runs for predictor in predictors) > sum(map(len, columns)):

@@ -62,7 +62,7 @@ class Local:
 
 FEW_PAIRS = 60
 """For each row. With more, a sum over folds is quicker than one over pairs."""
-BLOCK_ROWS = 512
+BLOCK_ROWS = 256
 """So many rows of a dense product stay in cache."""
 
 
