@@ -14,6 +14,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self, TypeVar
+from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy import sparse
@@ -410,8 +411,11 @@ class Shape(NamedTuple):
 class Batches:
     """Some of the folds, as batches that are laid out on first use and kept while there is room.
 
-    Batches that differ only by a shift of their rows, as along a window, share one layout.
+    Batches that differ only by a shift of their rows, as along a window, share one layout. So
+    do those of all the partitions that a process holds.
     """
+
+    _in_use = WeakValueDictionary[tuple[Any, ...], Batch]()
 
     def __init__(self, partition: Partition, which: Mask, shape: Shape, memory: float) -> None:
         self.folds, self.room = partition.folds, memory
@@ -428,7 +432,7 @@ class Batches:
         few = len(small) * float(sizes[small].max(initial=0)) ** 2 <= PLAIN_SIZE
         self.plain = few and not self.leading
         self.kept: dict[int, Batch] = {}
-        self.layouts: dict[bytes, Batch] = {}
+        self.layouts: dict[tuple[Any, ...], Batch] = {}
 
     def __len__(self) -> int:
         return len(self.tasks)
@@ -439,13 +443,12 @@ class Batches:
         members, large = self.tasks[j]
         drop, predict = (_some(sets, members) for sets in (self.folds.drop, self.folds.predict))
         rows, local = _renumber(np.concatenate([drop.rows, predict.rows]))
-        key = hashlib.blake2b(
-            b"".join(x.tobytes() for x in (drop.ptr, predict.ptr, local))
-        ).digest()
-        if (layout := self.layouts.get(key)) is None:
-            layout = self._lay_out(drop, predict, local, len(rows), large)
-            if self.room > layout.nbytes:
-                self.layouts[key], self.room = layout, self.room - layout.nbytes
+        digest = hashlib.blake2b(b"".join(x.tobytes() for x in (drop.ptr, predict.ptr, local)))
+        key = digest.digest(), len(drop), self.K, large, self.plain, self.leading
+        if (layout := self._in_use.get(key)) is None:
+            layout = self._in_use[key] = self._lay_out(drop, predict, local, len(rows), large)
+        if key not in self.layouts and self.room > layout.nbytes:
+            self.layouts[key], self.room = layout, self.room - layout.nbytes
         numbers = (
             layout.folds + members.start if isinstance(members, slice) else members[layout.folds]
         )

@@ -64,6 +64,8 @@ class REML(Criterion):
         if self.estimates_scale:
             d_theta[-1] -= roughness.sum() / (phi * gamma) + M / 2
         d_rho = roughness / (phi * gamma) - d_log_S / 2
+        if problem.quadratic:  # H depends on rho alone, which saves a copy of its inverse
+            return Partials(value, 1.0, 0.0, d_rho + penalty.traces(fit.sp, d_log_H) / 2, d_theta)
         return Partials(value, unit=1.0, rho=d_rho, theta=d_theta, H=d_log_H * 0.5)
 
     def surrogate(self, problem: Problem, fit: Fit, theta: Array, V: Partials) -> Surrogate:
