@@ -1,6 +1,6 @@
 """nei.auto() under strong correlation: bands, tests and cost, on seeded replicates.
 
-    python benchmarks/auto.py bands|tests|warnings [replicates]
+    python benchmarks/auto.py bands|smooths|tests|warnings [replicates]
 
 Replicates take the four curves in turn. "Alone" is NCV and its sandwich with the neighbourhoods
 that were chosen. Cost is CPU time, over that of one such fit.
@@ -9,10 +9,13 @@ that were chosen. Cost is CPU time, over that of one such fit.
 import sys
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from strong_correlation import CURVES, DESIGNS, ar, series
+from threadpoolctl import threadpool_limits
 
 from gamncv import gam, nei
 
@@ -64,7 +67,7 @@ def bands(design, seed):
     }
 
 
-def tests(design, seed):
+def tests(terms, design, seed):
     """Whether 5% tests reject, in pure noise and with an effect of about one noise deviation."""
     simulate, formula, family, auto = design
     data = simulate(seed, None).eval("late = x > 0.5")
@@ -75,10 +78,10 @@ def tests(design, seed):
     }
     formulas = {"smooth": formula, "trend": "y ~ x", "step": "y ~ late"}
     found = {}
-    for name, text in formulas.items():
+    for name in terms:
         for kind, shift in ("size", 0), ("power", effects[name]):
             if kind == "size" or family == "gaussian":
-                fit = fitted(text, data.assign(y=data["y"] + shift), family, nei=auto)[0]
+                fit = fitted(formulas[name], data.assign(y=data["y"] + shift), family, nei=auto)[0]
                 found[f"{name} {kind}"] = fit.anova()["p_value"].iloc[-1] < 0.05
     return found
 
@@ -95,17 +98,29 @@ def warned(phi, seed):
     }
 
 
+STUDIES = {
+    "bands": bands,
+    "smooths": partial(tests, ["smooth"]),
+    "tests": partial(tests, ["trend", "step"]),
+    "warnings": warned,
+}
+
+
+def means(study, replicates, name):
+    """One row of the table."""
+    count = replicates // 2 if str(name).startswith("Space") else replicates
+    seeds, case = range(FIRST_SEED, FIRST_SEED + count), DESIGNS.get(name, name)
+    with threadpool_limits(1):
+        results = pd.DataFrame([STUDIES[study](case, seed) for seed in seeds], dtype=float)
+    row = results.mean()
+    if study == "bands":
+        row["error of coverage"] = results["coverage"].sem()
+    return row
+
+
 if __name__ == "__main__":
-    study = {"bands": bands, "tests": tests, "warnings": warned}[sys.argv[1]]
-    replicates = int(sys.argv[2]) if len(sys.argv) > 2 else 200
-    cases = {phi: phi for phi in (0, 0.6, 0.8, 0.9, 1)} if study is warned else DESIGNS
-    rows = {}
-    for name, case in cases.items():
-        count = replicates // 2 if str(name).startswith("Space") else replicates
-        results = pd.DataFrame(
-            [study(case, seed) for seed in range(FIRST_SEED, FIRST_SEED + count)], dtype=float
-        )
-        rows[name] = results.mean()
-        if study is bands:
-            rows[name]["error of coverage"] = results["coverage"].sem()
-    print(pd.DataFrame(rows).T.round(3).to_string())
+    study, replicates = sys.argv[1], int(sys.argv[2]) if len(sys.argv) > 2 else 200
+    names = [0, 0.6, 0.8, 0.9, 1] if study == "warnings" else list(DESIGNS)
+    with ProcessPoolExecutor() as pool:
+        rows = list(pool.map(partial(means, study, replicates), names))
+    print(pd.DataFrame(rows, names).round(3).to_string())
