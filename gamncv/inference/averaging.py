@@ -311,8 +311,10 @@ class Average:
         mean = w @ beta
         V = np.tensordot(w, V, 1) + ((beta - mean).T * w) @ (beta - mean)
         T = float(2 * (np.nanmax(averaged) - averaged[-1]) + mean @ np.linalg.solve(V, mean))
-        df, shares = len(mean) + np.arange(2), np.array([AT_BOUNDARY, 1 - AT_BOUNDARY])
-        return Test(float(shares @ df), T, float(shares @ chdtrc(df, T)))
+        share = AT_BOUNDARY if len(mean) < len(own) else 1.0
+        df, shares = len(mean) + np.arange(2), np.array([share, 1 - share])
+        tails = np.where(df > 0, chdtrc(np.maximum(df, 1), T), T < 1e-6)
+        return Test(float(shares @ df), T, float(shares @ tails))
 
     def results(self, plain: Posterior, sandwich: Uncertainty) -> tuple[Posterior, Uncertainty]:
         """To stand in for those of the NCV fit.

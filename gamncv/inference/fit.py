@@ -14,6 +14,7 @@ from gamncv.inference.averaging import Average
 from gamncv.inference.diagnostics import diagnose, runaway
 from gamncv.inference.estimate import Estimate
 from gamncv.runtime import report_stage
+from gamncv.smooths.grouped import RandomEffect
 
 
 def fit_model(model: Model, method: Method, control: Control) -> Estimate:
@@ -47,7 +48,7 @@ def infer(
         estimate.posterior, estimate.covariances["averaged"] = found
         for term in model.design.terms:
             own = problem.coordinates.positions(term.columns)
-            if term.smooth and not problem.penalty.penalized[own].all():
+            if term.smooth and len(own) and not isinstance(term.smooth.basis, RandomEffect):
                 estimate.tests[term.label] = average.test(own)
     if model.nei_given and not method.cross_validates:
         estimate.cross_validate(problem)

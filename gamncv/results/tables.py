@@ -121,13 +121,12 @@ def _smooth_table(estimate: Estimate) -> pd.DataFrame:
         if term.smooth is None:
             continue
         j = estimate.coordinates.positions(term.columns)
+        large = estimate.model.elimination and len(j) > MOST_WALD
         if not len(j) or not np.isfinite(variances[j]).all():
             test = Test(np.nan, np.nan, np.nan)
-        elif term.smooth.null_dim == 0 and penalized[j].all():
-            test = variance_test(posterior, covariance, j, np.setdiff1d(random, j), prior)
         elif term.label in estimate.tests:
             test = estimate.tests[term.label]
-        elif estimate.model.elimination and len(j) > MOST_WALD:
+        elif large or (term.smooth.null_dim == 0 and penalized[j].all()):
             test = variance_test(posterior, covariance, j, np.setdiff1d(random, j), prior)
         else:
             test = wald_test(posterior, covariance, j, _rank(estimate, j))

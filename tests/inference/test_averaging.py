@@ -72,6 +72,15 @@ def test_an_averaged_smooth_is_found_in_signal_and_not_in_noise():
     assert shifted == pytest.approx(signal, rel=1e-3)
 
 
+def test_smooths_without_a_null_space_or_without_a_penalty_are_tested():
+    data = series(0.8, 400).assign(z=np.arange(400) * 0.618 % 1, v=np.arange(400) * 0.414 % 1)
+    fit = gam("y ~ s(x, k=6, fx=TRUE) + s(z, bs='cc') + s(v, bs='ts')", data, nei=nei.auto("t"))
+    table = fit.summary().smooth
+    np.testing.assert_allclose(table["ref_df"], [5, 0.35, 0.35])
+    assert table["p_value"].iloc[0] < 1e-3
+    assert table["p_value"].iloc[1:].between(0.05, 1).all()
+
+
 def test_bands_cover_under_strong_correlation():
     covered = []
     for seed in range(12):
