@@ -215,6 +215,11 @@ class Family(ABC):
         return self.K if self.discrete else 1
 
     @property
+    def multimodal(self) -> bool:
+        """Whether the penalized loss often has several minima in the coefficients."""
+        return False
+
+    @property
     def quadratic(self) -> bool:
         """Whether the loss is least squares in eta, so that one pass over the rows serves."""
         return False

@@ -257,6 +257,11 @@ class Shash(MultiFamily):
         self.require_between("b", self.b, -1e-300, np.inf)
         self.require_between("phiPen", self.phiPen, -1e-300, np.inf)
 
+    @property
+    def multimodal(self) -> bool:
+        """True, since skewness can stand in for location."""
+        return True
+
     def loss(self, y: Array, eta: Values, theta: Values) -> Value:
         log_sigma, (z, u) = _log_above(self.b, eta[1]), self._standardized(y, eta)
         log_cosh = u + softplus(-2 * u) - np.log(2)

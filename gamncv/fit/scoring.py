@@ -90,7 +90,9 @@ def scoring(problem: Problem, sp: Array, free: Mask, at: TaylorExpansion, limit:
             trial = sp.copy()
             trial[free] = np.exp(rho + step / 2**halvings)
             fit = newton(problem, trial, here.fit.at, limit)
-            if fit.converged and (there := WorkingScore.of(problem, fit)).value < here.value:
+            if not fit.converged:  # each such failure costs the whole limit
+                return here.fit
+            if (there := WorkingScore.of(problem, fit)).value < here.value:
                 here = there
                 break
         else:

@@ -333,6 +333,8 @@ def optimize(problem: Problem, criterion: Criterion, sp: Array, control: Control
         start = sp.copy()
         start[free] = np.exp(rho)
         if fit := scoring(problem, start, free, at, control.max_newton):
+            if problem.family.multimodal:  # the first, heavy penalties may have led to a poor mode
+                fit = _lower(fit, newton(problem, fit.sp, at, control.max_newton))
             rho, at = np.maximum(np.log(fit.sp[free]), least), fit.at
             fit = fit if (rho > least).all() else None
     elif free.any() and control.max_iterations and problem.data.n > DEAR_ROWS:
@@ -356,6 +358,12 @@ def optimize(problem: Problem, criterion: Criterion, sp: Array, control: Control
         start_information=information,
         lower_minimum=None if lower is None else (float(lower.value), lower.state.fit.edf),
     )
+
+
+def _lower(fit: Fit, other: Fit) -> Fit:
+    """Of two fits with the same penalty, that with the lower penalized loss."""
+    own, others = (f.at.value + f.beta @ f.S @ f.beta / 2 for f in (fit, other))
+    return other if other.converged and others < own else fit
 
 
 def _redundant(touched: Mask) -> bool:

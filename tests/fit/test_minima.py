@@ -1,6 +1,7 @@
-"""Which of NCV's local minima is chosen."""
+"""Which of a score's local minima is chosen."""
 
 import numpy as np
+import pytest
 from scipy.signal import lfilter
 
 from gamncv import gam, nei
@@ -30,3 +31,14 @@ def test_the_fit_says_so_and_a_switch_returns_the_lower_minimum():
 
 def test_a_real_ripple_is_kept():
     assert fit(TRUTH + 2 * np.sin(14 * np.pi * X)).edf > 22
+
+
+@pytest.mark.parametrize("seed", [47, 49])
+def test_shash_does_not_stay_in_the_mode_of_its_first_penalties(seed):
+    rng = np.random.default_rng(seed)
+    x = np.sort(rng.random(130))
+    spread = 0.03 + 0.5 * np.exp(-(((x - 0.55) / 0.2) ** 2))
+    y = 2 * np.sin(10 * x) * np.exp(-(((x - 0.45) / 0.2) ** 2)) + spread * rng.normal(size=130)
+    call = ["y ~ s(x, k=15)", "~ s(x, k=8)", "~ 1", "~ 1"], {"x": x, "y": 20 * y}, "shash", "REML"
+    found = gam(*call)
+    assert found.score < gam(*call, sp=found.sp).score + 1e-3
