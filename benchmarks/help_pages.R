@@ -1,7 +1,8 @@
 # Runs the examples of mgcv's help pages, and writes each model call, with its data and its results,
 # as a JSON file for help_pages.py. Run it as: Rscript benchmarks/help_pages.R FOLDER
 suppressPackageStartupMessages(library(mgcv))
-folder <- normalizePath(commandArgs(trailingOnly = TRUE)[1])
+dir.create(folder <- commandArgs(trailingOnly = TRUE)[1], showWarnings = FALSE)
+folder <- normalizePath(folder)
 pdf(NULL)
 PATIENCE <- 15  # seconds for a page, after which its remaining calls are left out
 

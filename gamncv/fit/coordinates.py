@@ -113,8 +113,16 @@ class Coordinates:
         return type(self)(tuple(blocks), kept, float(log_det))
 
 
-def diagonalize(design: Design, active: Mask) -> tuple[Coordinates, TotalPenalty]:
-    """Rotate each penalized term. Penalties whose sp is not `active` count as absent."""
+def diagonalize(
+    design: Design, active: Mask, earlier: Coordinates | None = None
+) -> tuple[Coordinates, TotalPenalty]:
+    """Rotate each penalized term. Penalties whose sp is not `active` count as absent.
+
+    Rounding chooses among eigenvectors, so those of an `earlier` fit, which may have been made on
+    another machine, are not found again.
+    """
+    kept = earlier.blocks if earlier else ()
+    given = {columns.start: T for columns, T in kept if isinstance(columns, slice)}
     by_term, correlated = defaultdict(list), design.unstructured()
     shared = {j for part in correlated for j in part.owners.tolist()}
     for penalty in design.penalties:
@@ -125,7 +133,9 @@ def diagonalize(design: Design, active: Mask) -> tuple[Coordinates, TotalPenalty
     for (start, stop), penalties in by_term.items():
         m, key = penalties[0].repeats, tuple(id(penalty.S) for penalty in penalties)
         if key not in known:  # the levels of a factor `by` have the same penalties
-            known[key] = _rotate([(penalty.S, penalty.rank // m) for penalty in penalties])
+            size = penalties[0].S.shape[0]
+            own = given[start][:size, :size] if start in given else None
+            known[key] = _rotate([(penalty.S, penalty.rank // m) for penalty in penalties], own)
         T, rotated = known[key]
         if T is not None:
             blocks.append((slice(start, stop), T if m == 1 else np.kron(np.eye(m), T)))
@@ -144,7 +154,7 @@ def diagonalize(design: Design, active: Mask) -> tuple[Coordinates, TotalPenalty
     table = TotalPenalty(rows, columns, values, owner, len(active), p)
     rotation = Coordinates(tuple(blocks), np.ones(p, bool))
     if design.fixed_penalty:
-        rotation, table = _with_fixed(design, rotation, table, nonlinear)
+        rotation, table = _with_fixed(design, rotation, table, nonlinear, earlier)
     return rotation, reduce(TotalPenalty.plus, nonlinear, table)
 
 
@@ -153,6 +163,7 @@ def _with_fixed(
     rotation: Coordinates,
     table: TotalPenalty,
     nonlinear: Sequence[Unstructured | Linked],
+    earlier: Coordinates | None,
 ) -> tuple[Coordinates, TotalPenalty]:
     """Add H. What it too leaves unpenalized is rotated into a set of coordinates."""
     assert design.fixed_penalty is not None
@@ -165,7 +176,8 @@ def _with_fixed(
             raise FitError(
                 "With several linear predictors, H must be diagonal or positive definite."
             )
-        rotation = replace(rotation, blocks=(*rotation.blocks, (free, vectors)))
+        block = earlier.blocks[len(rotation.blocks)] if earlier else (free, vectors)
+        rotation = replace(rotation, blocks=(*rotation.blocks, block))
         H = rotation.sparse.T @ design.fixed_penalty.S @ rotation.sparse
         H[free[null], free[null]] = 0
     on = H.diagonal() > small
@@ -176,8 +188,11 @@ def _with_fixed(
     return rotation, TotalPenalty(rows, columns, entries, owner, table.m, table.p)
 
 
-def _rotate(penalties: Sequence[tuple[Array, int]]) -> tuple[Array | None, list[Array]]:
-    """T, or None for the identity, and each T'S T. T is orthonormal on the null space."""
+def _rotate(
+    penalties: Sequence[tuple[Array, int]], given: Array | None
+) -> tuple[Array | None, list[Array]]:
+    """T, or None for the identity, and each T'S T. Unless it is given, T is orthonormal on the
+    null space."""
     if sparse.issparse(penalties[0][0]):  # a large map, whose null space is some coordinates
         return None, [S for S, _ in penalties]
     if all(np.count_nonzero(S) == np.count_nonzero(S.diagonal()) == r for S, r in penalties):
@@ -185,7 +200,7 @@ def _rotate(penalties: Sequence[tuple[Array, int]]) -> tuple[Array | None, list[
     spectra = [_leading_eigenpairs(S, rank) for S, rank in penalties]
     if len(penalties) == 1:
         values, T = spectra[0]
-        return T, [np.diag(values)]
+        return T if given is None else given, [np.diag(values)]
 
     # Whitening the sum and then diagonalizing a generic mixture diagonalizes every penalty,
     # wherever that is possible. Working with square roots keeps the zeros tiny and non-negative.
@@ -195,13 +210,13 @@ def _rotate(penalties: Sequence[tuple[Array, int]]) -> tuple[Array | None, list[
     rank = int((sizes > 1e-9 * sizes[0]).sum())
     white = Vt[:rank].T / sizes[:rank]
     mixture = np.vstack([np.log(j + 1) * E @ white for j, E in enumerate(units)])
-    T = white @ np.linalg.eigh(mixture.T @ mixture)[1]
+    T = white @ np.linalg.eigh(mixture.T @ mixture)[1] if given is None else given[:, :rank]
     rotated = []
     for E in roots:
         S = (E @ T).T @ (E @ T)
         S[np.abs(S) < 1e-13 * S.max()] = 0
         rotated.append(S * np.outer(S.diagonal() > 0, S.diagonal() > 0))
-    return np.hstack([T, Vt[rank:].T]), rotated
+    return np.hstack([T, Vt[rank:].T]) if given is None else given, rotated
 
 
 def _leading_eigenpairs(S: Array, rank: int) -> tuple[Array, Array]:

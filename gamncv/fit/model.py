@@ -96,7 +96,7 @@ class Model:
 
     def unwhitened_problem(self, coordinates: Coordinates | None = None) -> Problem:
         report_stage("model matrix")
-        rotation, penalty = diagonalize(self.design, active=self.sp != 0)
+        rotation, penalty = diagonalize(self.design, self.sp != 0, coordinates)
         rows, layout = self._rows(coordinates or rotation)
         if coordinates is None:
             coordinates = self._identified(rotation, ~penalty.penalized, rows)

@@ -196,7 +196,8 @@ class Estimate:
 
     @cached_property
     def penalty(self) -> TotalPenalty:
-        return diagonalize(self.model.design, self.model.sp != 0)[1].without(self.coordinates.kept)
+        _, whole = diagonalize(self.model.design, self.model.sp != 0, self.coordinates)
+        return whole.without(self.coordinates.kept)
 
     def unconditional(self) -> Self:
         """The same estimate, with the unconditional covariance standing in for its default."""

@@ -306,3 +306,27 @@ def test_loading_runs_no_pickle(fit, path):
     with pytest.raises(GamError, match="damaged"):
         load(path)
     assert not (path.parent / "ran").exists()
+
+
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [
+        ("s(z, g, bs='sz', k=4)", {}),
+        ("s(x, bs='ad', k=10, m=3)", {}),
+        ("s(x, k=5)", {"H": np.ones((5, 5))}),
+    ],
+)
+def test_a_loaded_fit_keeps_its_eigenvectors_where_lapack_gives_others(
+    terms, options, tmp_path, monkeypatch
+):
+    (fit := of_terms(terms, method="REML", **options)).save(tmp_path / "fit.gam")
+    wanted, eigh = (fit.ncv_score, fit.aic, *fit.variance_components()["std_dev"]), np.linalg.eigh
+
+    def with_other_signs(M):
+        values, vectors = eigh(M)
+        return values, vectors * (-1.0) ** np.arange(M.shape[-1])
+
+    monkeypatch.setattr(np.linalg, "eigh", with_other_signs)
+    again = load(tmp_path / "fit.gam")
+    found = again.ncv_score, again.aic, *again.variance_components()["std_dev"]
+    np.testing.assert_allclose(found, wanted, 1e-6)
