@@ -312,7 +312,7 @@ def test_loading_runs_no_pickle(fit, path):
     ("terms", "options"),
     [
         ("s(z, g, bs='sz', k=4)", {}),
-        ("s(x, bs='ad', k=10, m=3)", {}),
+        ("s(x, z, bs='ad', k=6, m=3)", {"sp": np.arange(1, 10)}),
         ("s(x, k=5)", {"H": np.ones((5, 5))}),
     ],
 )
@@ -322,11 +322,11 @@ def test_a_loaded_fit_keeps_its_eigenvectors_where_lapack_gives_others(
     (fit := of_terms(terms, method="REML", **options)).save(tmp_path / "fit.gam")
     wanted, eigh = (fit.ncv_score, fit.aic, *fit.variance_components()["std_dev"]), np.linalg.eigh
 
-    def with_other_signs(M):
-        values, vectors = eigh(M)
+    def rounded_otherwise(M):
+        values, vectors = eigh(M + 1e-15 * abs(M).max(initial=0))
         return values, vectors * (-1.0) ** np.arange(M.shape[-1])
 
-    monkeypatch.setattr(np.linalg, "eigh", with_other_signs)
+    monkeypatch.setattr(np.linalg, "eigh", rounded_otherwise)
     again = load(tmp_path / "fit.gam")
     found = again.ncv_score, again.aic, *again.variance_components()["std_dev"]
     np.testing.assert_allclose(found, wanted, 1e-6)
