@@ -29,4 +29,9 @@ def test_a_saved_model_gives_its_results(file):
             # The AIC of a REML fit rests on differences of gradients, which magnify rounding.
             # Rounding also chose between two forms of the test of an unpenalized smooth.
             tolerance = {"aic": 1e-4, "anova": 1e-5}.get(name, 1e-6)
+            if name == "anova" and file.stem in ("basis-matrix", "basis-matrix-bare"):
+                # This term's fractional rank falls beside two directions of equal variance.
+                # Rounding chooses between those, which moves the p-value in its fourth digit.
+                assert found[name][0].pop() == pytest.approx(value[0][-1], abs=1e-3)
+                value = [value[0][:-1]]
             np.testing.assert_allclose(found[name], value, tolerance, 1e-9, err_msg=name)
