@@ -162,7 +162,7 @@ class Search:
     def run(self, point: Point) -> Minimum:
         found = self.descend(point)
         touched = self.score.problem.penalty.diagonals > 0
-        if self.has_surrogate and suits_grid(self.score.problem) and _redundant(touched):
+        if self.has_surrogate and not starts_by_scoring(self.score.problem) and _redundant(touched):
             # Moving one rho at a time ends in corners that only a joint move can leave.
             plain = self.quasi_newton(point)
             if plain.failure is None and plain.point.value < found.point.value:
@@ -315,6 +315,11 @@ def suits_grid(problem: Problem) -> bool:
     return problem.layout is None and penalty.p <= GRID_WIDTH and not penalty.nonlinear
 
 
+def starts_by_scoring(problem: Problem) -> bool:
+    """With many predictors the loss is far from quadratic, and the grid search would overshoot."""
+    return problem.family.K > 2 or not suits_grid(problem)
+
+
 def optimize(problem: Problem, criterion: Criterion, sp: Array, control: Control) -> Optimum:
     """Minimize the criterion over theta and the negative entries of `sp`."""
     score = Score(problem, criterion, sp, control)
@@ -328,8 +333,7 @@ def optimize(problem: Problem, criterion: Criterion, sp: Array, control: Control
     if problem.min_sp is not None:
         least = np.log(problem.min_sp[free])
         balanced, rho = np.maximum(balanced, least), np.maximum(rho, least)
-    # With many predictors the loss is far from quadratic, and the grid search would overshoot.
-    if free.any() and control.max_iterations and (problem.family.K > 2 or not suits_grid(problem)):
+    if free.any() and control.max_iterations and starts_by_scoring(problem):
         start = sp.copy()
         start[free] = np.exp(rho)
         if fit := scoring(problem, start, free, at, control.max_newton):
