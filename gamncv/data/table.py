@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, Protocol, TypeAlias, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from gamncv.arrays import Array, Index
 from gamncv.runtime import parallel_map
@@ -116,8 +117,13 @@ class Table:
         return self.rows(slice(1))
 
     def map(self, function: Callable[[Block], U]) -> list[U]:
-        """A function's value on each block. It should be small: a sum, say, or a maximum."""
-        blocks = [slice(start, start + BLOCK_ROWS) for start in range(0, self.n, BLOCK_ROWS)]
+        """A function's value on each block. It should be small: a sum, say, or a maximum.
+
+        Blocks grow with the levels of the factors, so that sums by level take linear time.
+        """
+        factors = (x for x in self.columns.values() if isinstance(x, pd.Categorical))
+        size = max([BLOCK_ROWS, *(len(factor.categories) // 2 for factor in factors)])
+        blocks = [slice(start, start + size) for start in range(0, self.n, size)]
         return list(parallel_map(lambda rows: function(self.rows(rows)), blocks))
 
     def distinct(self, names: Sequence[str]) -> Distinct:
