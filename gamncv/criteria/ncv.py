@@ -178,7 +178,7 @@ class NCV(Criterion):
             self.require_data([next(iter(part[-1]), None) if part else None for part in sums])
         if not np.isfinite(value + XGX.diagonal().sum()):
             return None
-        d_H = fit.H.hat_sandwich(XGX) * -1.0  # dV/dH = -H^-1 X'G X H^-1
+        sandwich = fit.H.hat_sandwich(XGX)  # dV/dH = -H^-1 X'G X H^-1
 
         # Most of V is a multiple of the fit's own loss L, which the search treats apart.
         loss = self.held_out.loss
@@ -188,7 +188,9 @@ class NCV(Criterion):
             d_loss, unit = self.coverage / loss.phi(theta), 1.0
         # In a sample of the folds, the small remainder would be lost in noise.
         d_beta = d_beta - d_loss * fit.at.gradient if self.every == 1 else 0.0
-        return Partials(value, unit, d_loss, theta=d_theta, beta=d_beta, H=d_H, meat=XGX)
+        return Partials(
+            value, unit, d_loss, theta=d_theta, beta=d_beta, H=sandwich, H_weight=-1, meat=XGX
+        )
 
     def surrogate(self, problem: Problem, fit: Fit, theta: Array, V: Partials) -> Surrogate:
         """To first order in the steps, NCV is the fit's own loss plus tr(X'G X H^-1)."""

@@ -64,9 +64,7 @@ class REML(Criterion):
         if self.estimates_scale:
             d_theta[-1] -= roughness.sum() / (phi * gamma) + M / 2
         d_rho = roughness / (phi * gamma) - d_log_S / 2
-        if problem.quadratic:  # H depends on rho alone, which saves a copy of its inverse
-            return Partials(value, 1.0, 0.0, d_rho + penalty.traces(fit.sp, d_log_H) / 2, d_theta)
-        return Partials(value, unit=1.0, rho=d_rho, theta=d_theta, H=d_log_H * 0.5)
+        return Partials(value, unit=1.0, rho=d_rho, theta=d_theta, H=d_log_H, H_weight=0.5)
 
     def surrogate(self, problem: Problem, fit: Fit, theta: Array, V: Partials) -> Surrogate:
         def score(path: PathPoints) -> Array:
@@ -78,7 +76,7 @@ class REML(Criterion):
 
     def scale(self, problem: Problem, fit: Fit, theta: Array) -> float:
         """The score's own estimate of phi."""
-        return float(self._phi(problem, fit, theta, fit.at.value + fit.beta @ fit.S @ fit.beta / 2))
+        return float(self._phi(problem, fit, theta, fit.at.penalized(fit.S)))
 
     def _integrated(self, problem: Problem) -> int:
         """How many unpenalized coefficients are integrated out."""

@@ -34,9 +34,11 @@ class Partials:
     theta: Array | float = 0.0
     beta: Array | float = 0.0
     H: Symmetric | None = None
-    """Symmetric, such that V changes by tr(this dH)."""
+    """Symmetric, such that V changes by `H_weight` tr(this dH)."""
+    H_weight: float = 1.0
+    """Kept apart, since that matrix may be too large to copy in every evaluation."""
     meat: Symmetric | None = None
-    """For a surrogate: M, if that derivative is -H^-1 M H^-1."""
+    """For a surrogate: M, if the derivative in H is -H^-1 M H^-1."""
 
 
 class Criterion(ABC):
@@ -95,11 +97,11 @@ def gradient(problem: Problem, fit: Fit, theta: Array, V: Partials) -> Gradient:
     d_rho, d_beta = np.zeros(penalty.m) + V.rho, np.zeros(penalty.p) + V.beta
     d_theta, g_theta = np.zeros(len(theta)) + V.theta, np.zeros((q, penalty.p))
     if V.H is not None:
-        d_rho += penalty.traces(fit.sp, V.H)
+        d_rho += V.H_weight * penalty.traces(fit.sp, V.H)
         if not problem.quadratic:
             via_beta, via_theta, g_theta = problem.through_weights(fit, V.H)
-            d_beta += via_beta
-            d_theta[:q] += via_theta
+            d_beta += V.H_weight * via_beta
+            d_theta[:q] += V.H_weight * via_theta
     adjoint = fit.reduced(fit.H).solve(d_beta + V.loss * fit.at.gradient)
     d_rho -= penalty.slopes(fit.sp, fit.beta) @ adjoint
     d_theta[:q] -= g_theta @ adjoint

@@ -41,6 +41,10 @@ class TaylorExpansion:
     dispersion: Array
     """The sums of g² and of |W| along its diagonal, whose ratio estimates phi for any loss."""
 
+    def penalized(self, S: Symmetric) -> float:
+        """L + beta'S beta / 2."""
+        return self.value + float(self.beta @ S @ self.beta) / 2
+
     def moved_to(self, beta: Array) -> Self:
         """The same quadratic, seen from another point."""
         step = beta - self.beta
@@ -263,12 +267,9 @@ def newton(problem: Problem, sp: Array, start: TaylorExpansion, max_iterations: 
 def _descend(
     problem: Problem, S: Symmetric, at: TaylorExpansion, step: Array, safe: bool
 ) -> TaylorExpansion | None:
-    def penalized(point: TaylorExpansion) -> float:
-        return point.value + float(point.beta @ S @ point.beta) / 2
-
     for halvings in range(MAX_HALVINGS):
         trial = problem.expand(at.beta + step / 2**halvings, at.theta, near=at)
-        if trial.finite and (safe or penalized(trial) < penalized(at)):
+        if trial.finite and (safe or trial.penalized(S) < at.penalized(S)):
             return trial
     return None
 

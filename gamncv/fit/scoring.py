@@ -57,7 +57,7 @@ class WorkingScore(NamedTuple):
 def _scale(problem: Problem, fit: Fit) -> float:
     if not problem.family.has_likelihood:
         return problem.rough_scale(fit.at)
-    squares = max(2 * fit.at.value + fit.beta @ fit.S @ fit.beta, fit.at.rounding)
+    squares = max(2 * fit.at.penalized(fit.S), fit.at.rounding)
     return problem.scale or squares / max(problem.data.n - problem.penalty.null_dim, 1)
 
 

@@ -21,6 +21,8 @@ RANGE = 25.0
 FLAT = 1e-4
 """A rho is flat once a unit of it moves beta by a squared standard error of less than this."""
 GRID_ROUNDS = 6
+SWEEPS, DEAR_SWEEPS = 4, 12
+"""Through every rho, in one round."""
 GRID_WIDTH = 800
 """Beyond so many coefficients, the grid search's eigendecompositions cost more than they save."""
 MOST_ON_GRID = 20
@@ -249,7 +251,7 @@ class Search:
         rounds = min(GRID_ROUNDS, control.max_iterations - self.iterations)
         for _ in range(rounds * self.has_surrogate):
             candidate = self.grid_search(point, dear).descend(
-                point.x[: self.n_rho], 12 if dear else 4
+                point.x[: self.n_rho], DEAR_SWEEPS if dear else SWEEPS
             )
             curvature = candidate.curvature
             if not candidate.gain > 0 or (reached := self.visit(candidate, point)) is None:
@@ -338,15 +340,16 @@ def optimize(problem: Problem, criterion: Criterion, sp: Array, control: Control
         start[free] = np.exp(rho)
         if fit := scoring(problem, start, free, at, control.max_newton):
             if problem.family.multimodal:  # the first, heavy penalties may have led to a poor mode
-                fit = _lower(fit, newton(problem, fit.sp, at, control.max_newton))
+                fresh = newton(problem, fit.sp, at, control.max_newton)
+                if fresh.converged and fresh.at.penalized(fit.S) < fit.at.penalized(fit.S):
+                    fit = fresh
             rho, at = np.maximum(np.log(fit.sp[free]), least), fit.at
             fit = fit if (rho > least).all() else None
     elif free.any() and control.max_iterations and problem.data.n > DEAR_ROWS:
         rho, at = _start_from_sample(score, rho, at, balanced, least)
     point = _first_point(score, np.r_[rho, at.theta], at, fit)
     centre = point.x + np.r_[balanced - rho, np.zeros(len(point.x) - len(rho))]
-    lower = np.maximum(centre - RANGE, np.r_[least, centre[len(least) :] - RANGE])
-    search = Search(score, (lower, centre + RANGE))
+    search = Search(score, _bounds(centre, least))
     if point.state.fit.converged:
         found = search.run(point)
     else:
@@ -364,10 +367,11 @@ def optimize(problem: Problem, criterion: Criterion, sp: Array, control: Control
     )
 
 
-def _lower(fit: Fit, other: Fit) -> Fit:
-    """Of two fits with the same penalty, that with the lower penalized loss."""
-    own, others = (f.at.value + f.beta @ f.S @ f.beta / 2 for f in (fit, other))
-    return other if other.converged and others < own else fit
+def _bounds(centre: Array, least: Array) -> tuple[Array, Array]:
+    """`least` bounds the first entries, which are rho."""
+    lower = centre - RANGE
+    lower[: len(least)] = np.maximum(lower[: len(least)], least)
+    return lower, centre + RANGE
 
 
 def _redundant(touched: Mask) -> bool:
@@ -384,10 +388,10 @@ def _start_from_sample(
     if criterion is None or criterion.estimates_scale or score.problem.constraints is not None:
         return rho, at
     rough = replace(score, criterion=criterion)
-    search = Search(rough, (np.maximum(centre - RANGE, least), centre + RANGE))
+    search = Search(rough, _bounds(centre, least))
     if not search.has_surrogate or (point := rough.evaluate(np.r_[rho, at.theta], at)) is None:
         return rho, at
-    return search.grid_search(point).descend(rho, 12).rho, point.state.fit.at
+    return search.grid_search(point).descend(rho, DEAR_SWEEPS).rho, point.state.fit.at
 
 
 def _first_point(score: Score, x: Array, at: TaylorExpansion, known: Fit | None) -> Point:

@@ -99,8 +99,7 @@ class PathPoints:
     @property
     def penalized_loss(self) -> Array:
         """L + beta'S beta / 2."""
-        at = self.of_sp.at
-        return at.value + (at.beta @ self.of_sp.S @ at.beta + self.f @ self.of_sp.z**2) / 2
+        return self.of_sp.at.penalized(self.of_sp.S) + self.f @ self.of_sp.z**2 / 2
 
     @property
     def log_det(self) -> Array:

@@ -9,6 +9,7 @@ is that of the working residuals, as in penalized quasi-likelihood. docs/method.
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -51,12 +52,17 @@ class Moments(NamedTuple):
         columns = map(np.array, zip(*(point[:7] for point in points), strict=True))
         log_weight, t, rho, scale, information, beta, V = columns
         w = np.exp(log_weight - np.logaddexp.reduce(log_weight))
-        mean, phi = w @ beta, w @ scale
-        V = np.tensordot(w, V, 1) + ((beta - mean).T * w) @ (beta - mean)
+        (mean, V), phi = _mean_and_covariance(w, beta, V), w @ scale
         # Each correlation has its own scale, and only ratios to it are comparable.
         information = phi * np.tensordot(w / scale, information, 1)
         rho = w @ (rho - np.log(scale)[:, None]) + np.log(phi)
         return cls(log_weight.max(), w @ t, rho, phi, information, mean, V)
+
+
+def _mean_and_covariance(w: Array, means: Array, covariances: Array) -> tuple[Array, Array]:
+    """Of a mixture with the weights w."""
+    mean = w @ means
+    return mean, np.tensordot(w, covariances, 1) + ((means - mean).T * w) @ (means - mean)
 
 
 @dataclass(frozen=True)
@@ -109,7 +115,7 @@ class WorkingModel:
         if (H := (information + S).factor()) is None:
             return None
         at = at.moved_to(self.beta - H.solve(at.gradient + S @ self.beta))
-        score, scale = self._score(at.value + at.beta @ S @ at.beta / 2)
+        score, scale = self._score(at.penalized(S))
         score += (H.log_det - penalty.log_det(np.exp(rho))[0] + whitener.log_det) / 2
         V = scale * H.selected_inverse.array + spread
         found = log_width - score, t, rho, scale, G[:-1, :-1], at.beta + shift, V
@@ -279,6 +285,7 @@ class Average:
         """At the posterior mean of its parameters."""
         return self.model.errors(self.moments.t)
 
+    @cached_property
     def whitened(self) -> tuple[Array, float]:
         """The normalized residuals, and how many independent rows the data are worth for a mean."""
         residuals = self.model.columns @ np.r_[self.model.beta - self.moments.beta, 1]
@@ -308,8 +315,7 @@ class Average:
         profiles = (self.model.profile(point, own, rho) for point in self.points)
         log_weights, beta, V = map(np.array, zip(*profiles, strict=True))
         averaged, w = logsumexp(log_weights, axis=0), softmax(log_weights[:, -1])
-        mean = w @ beta
-        V = np.tensordot(w, V, 1) + ((beta - mean).T * w) @ (beta - mean)
+        mean, V = _mean_and_covariance(w, beta, V)
         T = float(2 * (np.nanmax(averaged) - averaged[-1]) + mean @ np.linalg.solve(V, mean))
         share = AT_BOUNDARY if len(mean) < len(own) else 1.0
         df, shares = len(mean) + np.arange(2), np.array([share, 1 - share])

@@ -97,7 +97,7 @@ def _average(model: Model, seen: ResidualCorrelation) -> Average | None:
     if (average := Average.of(working, metric.step, steps, nugget)) is None:
         return None
     e, used = np.zeros(len(metric.points)), model.data.whole.w > 0
-    e[rows] = average.whitened()[0]
+    e[rows] = average.whitened[0]
     left = Correlogram.of(e, used, seen.pairs, len(correlogram.pairs) - 1)
     return average if left.clearest(MISFIT) is None else None
 
@@ -121,7 +121,7 @@ def _width(model: Model, seen: ResidualCorrelation, average: Average) -> int:
 
 def _finding(metric: LagMetric, average: Average, width: int) -> tuple[str, str | None]:
     """The reason for the choice, and any warning."""
-    found, worth = average.errors.parameters(), average.whitened()[1]
+    found, worth = average.errors.parameters(), average.whitened[1]
     edf = average.posterior().edf.sum()
     scarcity = (
         f"the data are worth about {worth:.0f} independent rows, for {edf:.0f} degrees of freedom"
