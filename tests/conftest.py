@@ -1,6 +1,7 @@
 import gc
 import os
 
+import matplotlib.pyplot as plt
 import pytest
 
 from tests.support import CASES, simulated
@@ -15,6 +16,12 @@ def pytest_configure(config):
 def pytest_collection_finish():
     """Otherwise every full collection of garbage would walk through the thousands of tests."""
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
 
 
 @pytest.fixture

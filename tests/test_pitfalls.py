@@ -6,7 +6,6 @@ import pickle
 import tracemalloc
 import warnings
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -30,12 +29,6 @@ def data():
     date = pd.Timestamp("2021-02-01") + pd.to_timedelta(day, "D")
     columns = {"count": rng.poisson(w * np.exp(y)), "day": day, "date": date, "w": w}
     return pd.DataFrame({"y": y, "x": x, "z": z, "g": g, **columns})
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
 
 
 def assert_same(one, other, atol=1e-6):

@@ -8,7 +8,6 @@ import sys
 import uuid
 import warnings
 import zipfile
-from dataclasses import dataclass
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -17,9 +16,10 @@ import pytest
 from scipy import sparse
 
 import gamncv
-from gamncv import DataError, GamError, StorageError, families, gam, load, nei
-from gamncv.smooths import SimpleBasis, register
+from gamncv import DataError, GamError, StorageError, gam, load, nei
+from gamncv.smooths import register
 from gamncv.smooths.basis import BASES
+from tests.io.corpus import Bumps, Mine, Pairs
 from tests.io.models import HERE, PATH, TERMS, kept, of_terms, predictions, rows
 from tests.support import EVERY_CASE
 
@@ -196,20 +196,8 @@ def test_what_a_fit_without_rows_can_and_cannot_do():
 
 def test_own_code_is_named_and_given_again(path):
     @register("saved")
-    class Bumps(SimpleBasis):
-        def columns(self, x, knots):
-            return np.exp(-20 * (x[:, None] - knots) ** 2)
-
-        def penalty(self, knots):
-            return np.eye(len(knots))
-
-    @dataclass(frozen=True)
-    class Mine(families.Gaussian):
+    class Saved(Bumps):
         pass
-
-    class Pairs(nei.Neighbourhood):
-        def _folds(self, frame, complete):
-            return nei.window(1).resolve(frame, complete)
 
     code = {"functions": {"twice": lambda x: 2 * x}, "family": Mine()}
     fit = of_terms("s(x, bs='saved', k=5) + twice(z)", nei=Pairs(), **code)

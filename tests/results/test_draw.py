@@ -11,12 +11,6 @@ from tests.results.test_effects import SIM, fitted
 FORMULA = "y ~ g + s(x, by=g) + s(z)"
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def marked(ax, gid):
     return [artist for artist in ax.get_children() if artist.get_gid() == gid]
 

@@ -20,8 +20,6 @@ SIM = pd.read_csv(Path(__file__).parents[2] / "data" / "sim.csv")
 @pytest.fixture(autouse=True)
 def headless():
     plt.switch_backend("agg")
-    yield
-    plt.close("all")
 
 
 def reml(formula, data=SIM, **options):

@@ -1,6 +1,5 @@
 """A factor is found however it is spelt, and only levels that occur together are shown."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,12 +16,6 @@ def data():
     d = pd.DataFrame({"x": rng.random(240), "who": [f"s{j}" for j in i], "code": i // 3})
     d = d.assign(g=np.where(i < 3, "a", "b"), h=rng.choice(["u", "v"], 240))
     return d.assign(y=np.sin(6 * d.x) + 2 * d.code + rng.normal(0, 0.3, 240))
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
 
 
 def pairs(frame, a, b):
