@@ -7,7 +7,6 @@ variance. Each row becomes the standardized error of its prediction from the row
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -20,13 +19,21 @@ CONDITIONING = 20
 EXACT_WORK = 1e9
 """The sum of the groups' cubed sizes up to which their matrices are factorized whole."""
 BATCH = 2000
+WIDEST_BAND = 40
 
 
-class Whitener(NamedTuple):
+@dataclass(frozen=True)
+class Whitener:
     apply: Callable[[Array], Array]
     """L^-1 M, for a matrix with a row for each row of the data, and in their order."""
     log_det: float
     """log |C|."""
+    written_out: Callable[[], sparse.csr_array | None] = lambda: None
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array | None:
+        """L^-1, if it is sparse."""
+        return self.written_out()
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +148,33 @@ class Sites:
             weights[start : start + BATCH] = last / np.sqrt(last[:, -1:])
         starts = np.arange(0, rows.size + 1, width)
         inverse_root = sparse.csr_array((weights.ravel(), rows.ravel() % n, starts), (n, n))
-        return Whitener(lambda M: inverse_root @ M, -2 * float(np.log(weights[:, -1]).sum()))
+        log_det = -2 * float(np.log(weights[:, -1]).sum())
+        return Whitener(lambda M: inverse_root @ M, log_det, lambda: _without_zeros(inverse_root))
+
+
+def _without_zeros(matrix: sparse.csr_array) -> sparse.csr_array:
+    matrix = matrix.copy()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _banded(sites: Sites, apply: Callable[[Array], Array], p: int) -> sparse.csr_array | None:
+    """The matrix of a map of rows in `order`, which predicts each from p consecutive times.
+
+    After a gap it reads back to the last such run. Rows further apart than any of them reads do
+    not meet in a prediction, so one column of ones at all of them finds all their weights.
+    """
+    here = np.arange(n := len(sites.gaps))
+    first = np.maximum.accumulate(np.where(np.isinf(sites.gaps), here, 0))
+    run = here - np.maximum.accumulate(np.where(sites.gaps != 1, here, 0)) + 1
+    last_run = np.maximum.accumulate(np.where(run >= p, here - p + 1, 0))
+    reach = here - np.maximum(first, np.r_[0, last_run[:-1]])
+    if (width := int(reach.max()) + 1) > WIDEST_BAND:
+        return None
+    weights = apply((here[:, None] % width == np.arange(width)).astype(float))
+    i, back = np.nonzero(np.arange(width) <= reach[:, None])
+    at = sites.order[i], sites.order[i - back]
+    return sparse.csr_array((weights[i, (i - back) % width], at), (n, n))
 
 
 def _pairwise(points: Array) -> Array:
@@ -170,7 +203,10 @@ def autoregressive(
         e[1:] -= phi[1:, None] * M[:-1]
         return lapack.dtbtrs(L, e, uplo="L")[0] if nugget else e / L[0][:, None]
 
-    return Whitener(sites.in_order(apply), 2 * float(np.log(L[0]).sum()))
+    log_det = 2 * float(np.log(L[0]).sum())
+    return Whitener(
+        sites.in_order(apply), log_det, lambda: None if nugget else _banded(sites, apply, 1)
+    )
 
 
 def state_space(sites: Sites, phi: Array, theta: Array, nugget: float) -> Whitener | None:
@@ -196,4 +232,7 @@ def state_space(sites: Sites, phi: Array, theta: Array, nugget: float) -> Whiten
         filter_columns(moves, which, K, errors)
         return errors / np.sqrt(variances)[:, None]
 
-    return Whitener(sites.in_order(apply), float(np.log(variances).sum()))
+    log_det, markov = float(np.log(variances).sum()), not (len(theta) or nugget)
+    return Whitener(
+        sites.in_order(apply), log_det, lambda: _banded(sites, apply, r) if markov else None
+    )

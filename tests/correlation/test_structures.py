@@ -30,6 +30,7 @@ CORRELATIONS = {
     "corCAR1(0.6, form=~x|g)": lambda h: 0.6**h,
     "corARMA(c(0.5, 0.2, -0.4), form=~t|g, p=2, q=1)": arma([0.5, 0.2], [-0.4]),
     "corARMA(c(0.6, 0.3), form=~t|g, q=2)": arma([], [0.6, 0.3]),
+    "corARMA(c(0.5, -0.3), form=~t, p=2)": arma([0.5, -0.3], []),
     "corExp(c(2, 0.2), form=~x|g, nugget=TRUE)": lambda h: 0.8 * np.exp(-h / 2),
     "corExp(2, form=~x+z)": lambda h: np.exp(-h / 2),
     "corGaus(c(2, 0.2), form=~x+z|g, nugget=TRUE)": lambda h: 0.8 * np.exp(-((h / 2) ** 2)),
@@ -62,6 +63,14 @@ def test_whitening_inverts_the_correlation(text):
     root = errors.whitener.apply(np.eye(len(C)))
     np.testing.assert_allclose(root @ C @ root.T, np.eye(len(C)), atol=1e-8)
     assert errors.whitener.log_det == pytest.approx(np.linalg.slogdet(C)[1])
+
+
+@pytest.mark.parametrize("text", [list(CORRELATIONS)[k] for k in (0, 2, 5, 7)])
+def test_a_markov_whitener_is_a_sparse_matrix(text):
+    errors, C = dense(text, scattered())
+    whitener = replace(errors, sites=replace(errors.sites, exact_work=0)).whitener
+    np.testing.assert_allclose(whitener.matrix.toarray(), whitener.apply(np.eye(90)), atol=1e-12)
+    assert whitener.matrix.nnz < 21 * len(C)
 
 
 def test_vecchias_approximation_is_close():
