@@ -26,7 +26,7 @@ from gamncv.formula.functions import (
     TRANSFORMS,
     State,
 )
-from gamncv.formula.parser import ABBREVIATIONS, Call, Constant, Name, Node, children, label, walk
+from gamncv.formula.parser import Call, Constant, Name, Node, children, label, truth_value, walk
 
 MAX_VALUES = 10_000
 
@@ -44,8 +44,8 @@ def literal(node: Node, objects: Objects = NO_OBJECTS) -> Any:
         case Name(name) if name in objects:
             value = objects[name]
             return value.item() if isinstance(value, np.generic) else copy.deepcopy(value)
-        case Name(name) if name in ABBREVIATIONS:
-            return ABBREVIATIONS[name].value
+        case Name() if truth := truth_value(node):
+            return truth.value
         case Name(name):
             raise FormulaError(
                 f"An option needs a value, not the name {name}: a formula does not see your "
@@ -126,8 +126,10 @@ def _join(items: list[Any], node: Node) -> tuple[Any, ...]:
     return tuple(value for part in parts for value in part)
 
 
-CONSTANTS = {"pi": np.pi, "np.pi": np.pi}
+CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "T": True, "F": False}
 """A column of the same name comes first."""
+WITH_TRUTH_VALUES = ("==", "!=", "ifelse", "where", "scale", "cut", "ns", "bs")
+"""The functions whose later arguments may well be TRUE or FALSE."""
 
 LISTS = ("c", "list", "rep", ":")
 
@@ -147,11 +149,13 @@ class Evaluator:
     """All that an expression needs besides the data.
 
     `states` has what each transform learned, by the text of its call. `functions` has those of
-    the user's own functions that are called.
+    the user's own functions that are called. A saved model of an earlier `revision` keeps the
+    meanings that it was fitted with.
     """
 
     states: dict[str, State]
     functions: dict[str, Callable[..., Any]]
+    revision: int = 0
 
     @classmethod
     def learn(
@@ -159,7 +163,7 @@ class Evaluator:
     ) -> "Evaluator":
         """As in R, a transform learns from every row that has its own columns, complete or not."""
         calls = [node for tree in expressions for node in walk(tree) if isinstance(node, Call)]
-        evaluator = cls({}, {})
+        evaluator = cls({}, {}, revision=1)
         for call in dict.fromkeys(calls):
             name = builtin_name(call)
             if call.function in functions:
@@ -196,6 +200,11 @@ class Evaluator:
         if isinstance(node, Name):
             return block[node.name] if node.name in block else CONSTANTS[node.name]
         if node.function in LISTS and node.function not in self.functions:
+            if listed := [name for name in names_in(node) if name in block]:
+                raise FormulaError(
+                    f"{node} can list only constants, and {listed[0]!r} is a column of the data. "
+                    "Write the values out, with TRUE and FALSE in full."
+                )
             return literal(node)
         with _blame(node):
             arguments, keywords = self._arguments(node, block)
@@ -238,6 +247,19 @@ class Evaluator:
 
 def names_in(node: Node) -> list[str]:
     return list(dict.fromkeys(part.name for part in walk(node) if isinstance(part, Name)))
+
+
+def needed_columns(node: Node, may_be_truth: bool = False) -> Iterator[str]:
+    """The names that can only be columns. A T that the data lack is more likely a forgotten
+    temperature than TRUE, except as an option or a value to compare with."""
+    if isinstance(node, Name):
+        if node.name not in ("pi", "np.pi") and not (may_be_truth and truth_value(node)):
+            yield node.name
+    elif isinstance(node, Call):
+        name = builtin_name(node)
+        has_options = name in WITH_TRUTH_VALUES or not (name in FUNCTIONS or name in TRANSFORMS)
+        for position, child in enumerate(children(node)):
+            yield from needed_columns(child, name in LISTS or (has_options and position > 0))
 
 
 def check_defined(values: Any, name: str) -> None:

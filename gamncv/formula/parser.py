@@ -7,7 +7,7 @@ evaluates calls with eval, which would let a formula or a saved model run any co
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias
@@ -29,6 +29,7 @@ OPERATORS = SPACED_OPERATORS | TIGHT_OPERATORS | {DOUBLE_BAR}
 @dataclass(frozen=True)
 class Name:
     name: str
+    quoted: bool = field(default=False, compare=False, repr=False)
 
     def __str__(self) -> str:
         return self.name if re.fullmatch(NAME, self.name) else f"`{self.name}`"
@@ -134,7 +135,14 @@ WORDS = {
     **dict.fromkeys(["Inf", "np.inf"], Constant(np.inf, "Inf")),
 }
 ABBREVIATIONS = {"T": TRUE, "F": FALSE}
-"""These are truth values only in options: elsewhere T is more likely a temperature."""
+FLAGS = """raw ordered intercept right include.lowest ordered_result center scale na.rm drop
+lex.order""".split()  # noqa: SIM905
+"""The arguments in which T is TRUE even beside a column of that name."""
+
+
+def truth_value(node: Node) -> Constant | None:
+    """What a bare T or F stands for, where it does not name a column."""
+    return ABBREVIATIONS.get(node.name) if isinstance(node, Name) and not node.quoted else None
 
 
 class Token(NamedTuple):
@@ -222,7 +230,7 @@ class Parser:
         if kind == "string":
             return _string(text)
         if kind == "backticks":
-            return Name(text[1:-1])
+            return Name(text[1:-1], quoted=True)
         if kind == "name":
             return self.call(text) if self.accept("(") else WORDS.get(text, self.subscripted(text))
         if text in PREFIX:
@@ -248,7 +256,7 @@ class Parser:
         arguments, keywords = self.arguments(")")
         match function, arguments, keywords:
             case "Q", (Constant(str(name)),), ():
-                return Name(name)
+                return Name(name, quoted=True)
         return Call("list" if function == "dict" else function, arguments, keywords)
 
     def brackets(self, opening: str) -> Node:
@@ -280,9 +288,7 @@ class Parser:
                 del self.tokens[-2:]
                 outer, self.in_option = self.in_option, key != "by"
                 value, self.in_option = self.expression(), outer
-                if isinstance(value, Name) and key != "by":
-                    value = ABBREVIATIONS.get(value.name, value)
-                keywords[key] = value
+                keywords[key] = (truth_value(value) if key in FLAGS else None) or value
             else:
                 arguments.append(self.expression())
             if self.next.text != closing:

@@ -21,7 +21,7 @@ from gamncv.data.factors import (
 from gamncv.data.frames import as_series, find_column, to_dates, to_durations
 from gamncv.data.table import Block, Table
 from gamncv.errors import DataError, FormulaError, rows, some, suggestion
-from gamncv.formula.expressions import CONSTANTS, Evaluator, check_defined, names_in
+from gamncv.formula.expressions import Evaluator, check_defined, names_in, needed_columns
 from gamncv.formula.parser import Name, Node, is_call, label, walk
 from gamncv.formula.terms import Formula, Request
 
@@ -172,8 +172,12 @@ def one_number_a_row(values: Array | pd.Categorical, what: str) -> Array:
 
 
 def read_sample(
-    request: Request, frame: pd.DataFrame, also: Sequence[str] = ()
+    request: Request,
+    frame: pd.DataFrame,
+    also: Sequence[str] = (),
+    whole: pd.DataFrame | None = None,
 ) -> tuple[Encoder, Table]:
+    """If the frame is a subset, transforms such as ns() learn from the `whole` of it, as in R."""
     response, formulas = request.response, request.formulas
     weights, offset = request.weights, request.offset
     covariates = _by_label([node for formula in formulas for node in formula.covariates])
@@ -193,7 +197,8 @@ def read_sample(
     data, n = select(columns, complete), int(complete.sum())
 
     types = {name: column.type for name, column in columns.items()}
-    evaluator = Evaluator.learn(expressions, columns, request.functions)
+    every_row = columns if whole is None else read_columns(whole, expressions)
+    evaluator = Evaluator.learn(expressions, every_row, request.functions)
     values = {key: evaluator.evaluate(node, data, n) for key, node in covariates.items()}
     variables = {key: Variable.learn(node, values[key], types) for key, node in covariates.items()}
     for key, found in values.items() if not request.drop_unused_levels else ():
@@ -220,7 +225,8 @@ def expressions_of(request: Request) -> list[Node]:
 
 def column_names(expressions: Sequence[Node], available: Container[str]) -> list[str]:
     names = dict.fromkeys(name for node in expressions for name in names_in(node))
-    return [name for name in names if name not in CONSTANTS or name in available]
+    needed = {name for node in expressions for name in needed_columns(node)}
+    return [name for name in names if name in needed or name in available]
 
 
 def columns_of(request: Request, also: Sequence[str] = ()) -> set[str]:
