@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from gamncv.errors import FormulaError, brief
+from gamncv.formula.bars import BARS, Bar
 from gamncv.formula.expressions import NO_OBJECTS, Functions, Objects, literal, names_in
 from gamncv.formula.parser import (
-    DOUBLE_BAR,
     OPERATORS,
     Call,
     Constant,
@@ -94,10 +94,8 @@ def _spell(node: Node, aliases: dict[Node, str]) -> tuple[str, int]:
 
 
 def _check_variable(node: Node) -> None:
-    if node == Name("."):
-        raise FormulaError("'.' stands for the other columns of the data, and there are none.")
-    if is_call(node, "|", DOUBLE_BAR):
-        raise FormulaError(f"The random effect ({node}) must be a term of its own. Add it with +.")
+    if bar := Bar.of(node):
+        raise FormulaError(f"The random effect {bar} must be a term of its own. Add it with +.")
     if isinstance(node, Constant) or is_call(node, *OPERATORS):
         raise FormulaError(
             f"{node} is not a term. Put arithmetic inside I(), as in I(2 * x), and an unusual "
@@ -172,14 +170,19 @@ def read_formulas(
         responses = tuple(left for left in lefts if left and names_in(left))
         lefts = (Call("cbind", responses), *(None if x in responses else x for x in lefts[1:]))
     read = {name for left in lefts if left for name in names_in(left)}
-    if others := tuple(Name(name) for name in columns if name not in read):
-        dot = Call("(", (Call("+", others) if len(others) > 1 else others[0],))
-        rights = tuple(with_dot(right, dot) for right in rights)
+    rights = tuple(with_columns(right, [x for x in columns if x not in read]) for right in rights)
     K, own = 1 + lefts.count(None), count(1)
     predictors = [(0,)] + [
         (next(own),) if left is None else _shared_predictors(left, K) for left in lefts[1:]
     ]
     return lefts[0], list(map(_formula, texts, rights, count(), predictors, repeat(objects)))
+
+
+def with_columns(right: Node, columns: Sequence[str]) -> Node:
+    """With the sum of the columns, if there are any, in place of each dot among the terms."""
+    if not (names := tuple(map(Name, columns))):
+        return right
+    return with_dot(right, Call("(", (Call("+", names) if len(names) > 1 else names[0],)))
 
 
 def with_dot(node: Node, meaning: Node) -> Node:
@@ -192,7 +195,7 @@ def with_dot(node: Node, meaning: Node) -> Node:
 def _shared_predictors(left: Node, K: int) -> tuple[int, ...]:
     """The 1 + 2 of "1 + 2 ~ s(x) - 1", counted from zero."""
     numbers = set()
-    for added, node in _summands(left):
+    for added, node in summands(left):
         if not (added and isinstance(node, Constant) and node.value in range(1, K + 1)):
             raise FormulaError(
                 f"Only the first formula has a response, but a later one starts with {left}. "
@@ -211,14 +214,22 @@ def _formula(
     terms: dict[frozenset[Node], Product] = {}
     written: list[Node] = []
     random: list[RandomCall] = []
-    for added, node in _summands(right):
+    for added, node in summands(right):
         if isinstance(node, Constant) and node.value in (0, 1):
             intercept = added == (node.value == 1)
             continue
-        if added and isinstance(node, Call) and is_call(node, "|", DOUBLE_BAR):
-            random += _random(node, bracketed=node is not right)
+        if added and (bar := Bar.of(node)):
+            if node is right and is_call(node, *BARS):
+                raise _not_random(node)
+            random += _random(bar)
             continue
+        if is_call(node, *BARS) and added:
+            raise _not_random(node)
+        if bar := Bar.of(node):
+            raise FormulaError(f"A formula cannot subtract the random effect {bar}. Leave it out.")
         variables, products = expand(node)
+        if Name(".") in variables:
+            raise FormulaError("'.' stands for the other columns of the data, and there are none.")
         written += variables
         for product in products:
             if added:
@@ -243,33 +254,35 @@ def _formula(
     return Formula(text, predictors, intercept, *parts)
 
 
-def _random(call: Call, bracketed: bool) -> Iterator[RandomCall]:
+def _random(bar: Bar) -> Iterator[RandomCall]:
     """Groups need not be factors, and a/b stands for a and then for a:b."""
-    left, groups, *others = call.arguments
-    effects = _formula("", left, 0, (), NO_OBJECTS)
-    extras = others or effects.smooths or effects.offsets or effects.random
-    if extras or not bracketed or not (effects.intercept or effects.parametric):
-        raise FormulaError(
-            f"{call} is not a random effect. Put it in brackets, with an intercept or parametric "
-            "terms before one bar, as in (1 + x | g). For random curves, use s(x, g, bs='fs')."
-        )
-    text = f"({left} {call.function} {groups})"
-    for factors in expand(groups)[1]:
+    effects = _formula("", bar.effects, 0, (), NO_OBJECTS)
+    extras = effects.smooths or effects.offsets or effects.random
+    if extras or not (effects.intercept or effects.parametric) or bar.structure.startswith("hom"):
+        raise _not_random(bar)
+    for factors in expand(bar.groups)[1]:
         group = Call("factor" if len(factors) == 1 else "interaction", factors)
-        name, correlated = ":".join(map(str, factors)), call.function == "|"
-        yield RandomCall(text, group, name, effects.intercept, effects.parametric, correlated)
+        name, correlated = ":".join(map(str, factors)), bar.structure == "|"
+        yield RandomCall(str(bar), group, name, effects.intercept, effects.parametric, correlated)
 
 
-def _summands(node: Node, added: bool = True) -> Iterator[tuple[bool, Node]]:
+def _not_random(term: Node | Bar) -> FormulaError:
+    return FormulaError(
+        f"{term} is not a random effect. Put it in brackets, with an intercept or parametric "
+        "terms before one bar, as in (1 + x | g). For random curves, use s(x, g, bs='fs')."
+    )
+
+
+def summands(node: Node, added: bool = True) -> Iterator[tuple[bool, Node]]:
     """The parts of a sum, and whether each is added or taken away."""
     match node:
         case Call("+" | "(", operands):
             for operand in operands:
-                yield from _summands(operand, added)
+                yield from summands(operand, added)
         case Call("-", operands):
             for position, operand in enumerate(operands):
                 is_minuend = position == 0 and len(operands) > 1
-                yield from _summands(operand, added == is_minuend)
+                yield from summands(operand, added == is_minuend)
         case _:
             yield added, node
 
