@@ -13,7 +13,7 @@ from gamncv.criteria.ncv import NCV, HeldOut, Quadratic, Stabilized
 from gamncv.criteria.own import SimpleCriterion, SuppliedCriterion
 from gamncv.criteria.reml import ML, REML, NegativeLogLikelihood, PearsonScale
 from gamncv.errors import GamError
-from gamncv.families import CoxPH, Family
+from gamncv.families import Family
 from gamncv.fit.criterion import Criterion
 from gamncv.fit.model import Model
 from gamncv.fit.newton import Problem, WeightedLoss
@@ -69,10 +69,11 @@ class Method:
             )
 
     def require_suitable(self, family: Family) -> None:
-        if isinstance(family, CoxPH) and not self.marginal:
+        if not (family.additive or self.marginal):
             raise GamError(
-                f"{self.name} does not apply to cox.ph, whose likelihood is not a sum over rows. "
-                "Use method='REML'; or for NCV, the poisson family on gamncv.split_follow_up()."
+                f"{self.name} does not apply to {family.name}, whose likelihood is not a sum over "
+                "rows. Use method='REML'; or for NCV, the poisson family on "
+                "gamncv.split_follow_up()."
             )
         if (self.name in ("GCV", "GACV", OWN) or self.correlated) and not family.ordinary:
             others = "'NCV' or 'REML'" if family.has_likelihood else "'NCV' or 'QNCV'"

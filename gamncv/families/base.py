@@ -97,8 +97,22 @@ class Family(ABC):
     discrete: ClassVar[bool] = False
     """Whether the response takes whole values, so that a predictor can separate them."""
 
+    takes_limits: ClassVar[bool] = False
+    """Whether a response of two columns holds the ends of intervals."""
+
     one_mean: ClassVar[bool] = True
     """If not, the family has a method `residuals`, and there is no R squared."""
+
+    additive: ClassVar[bool] = True
+    """Whether the log likelihood is a sum over rows. If not, it is a partial likelihood, whose rows
+    cannot be left out, eliminated by group or spread over a cluster."""
+
+    has_baseline: ClassVar[bool] = False
+    """Whether exp(eta) multiplies a baseline hazard. That takes the place of the intercept, and the
+    response scale is then the chance of survival."""
+
+    own_residuals: ClassVar[tuple[str, ...]] = ()
+    """The types of residual that it has besides the usual ones."""
 
     @property
     @abstractmethod
@@ -133,6 +147,14 @@ class Family(ABC):
     def cdf(self, y: Any, eta: Any, theta: Any = (), phi: float = 1.0, w: Any = 1.0) -> Array:
         """Pr(Y <= y), given the linear predictors as an array (K, n)."""
         return self.distribution(np.atleast_2d(eta), theta, phi, w).cdf(np.asarray(y))
+
+    def chances(
+        self, y: Array, eta: Array, theta: Array, phi: float, w: Array
+    ) -> tuple[Array, Array]:
+        """The cdf just below each of the fitter's y, and at it."""
+        cdf = self.distribution(eta, theta, phi, w).cdf
+        below = y - 0.5 / np.maximum(w, 1) if self.discrete else np.nextafter(y, -np.inf)
+        return cdf(below), cdf(y)
 
     def quantile(self, p: Any, eta: Any, theta: Any = (), phi: float = 1.0, w: Any = 1.0) -> Array:
         """The least y for which Pr(Y <= y) reaches p."""
@@ -183,6 +205,14 @@ class Family(ABC):
         """The response itself, where the fitter's y holds more than that."""
         return y
 
+    def precision(self, y: Array) -> Value:
+        """The prior weights, if `prepare` has moved them into the fitter's y."""
+        return 1.0
+
+    def log_unit(self, y: Array, theta: Values) -> Value:
+        """Where theta transforms the response, the log of that transformation's slope."""
+        return 0.0
+
     def adapted(self, y: Any) -> Self:
         """With whatever the family must learn from the response, such as its categories."""
         return self
@@ -213,6 +243,11 @@ class Family(ABC):
     def means(self) -> int:
         """How many of the predictors, from the first on, are constant in the null model."""
         return self.K if self.discrete else 1
+
+    @property
+    def separable(self) -> bool:
+        """Whether a row's loss can keep falling as its predictor goes to infinity."""
+        return self.discrete
 
     @property
     def multimodal(self) -> bool:

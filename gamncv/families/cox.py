@@ -68,7 +68,9 @@ class CoxPH(MeanFamily):
 
     name = "cox.ph"
     links = ("identity",)
-    one_mean = False
+    one_mean = additive = False
+    has_baseline = separable = True
+    own_residuals = ("martingale", "schoenfeld", "score")
 
     def given(self, baseline: Baseline | None) -> Self:
         vars(found := replace(self))["baseline"] = baseline

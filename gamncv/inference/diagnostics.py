@@ -84,7 +84,7 @@ def _folds(estimate: Estimate, criterion: Criterion) -> Iterator[str]:
 
 def _separation(estimate: Estimate, problem: Problem) -> Iterator[str]:
     """The terms along which the loss has gone flat because fitted values reached their limit."""
-    if not problem.family.discrete:
+    if not problem.family.separable:
         return
     fit, before = estimate.optimum.fit, estimate.optimum.start_information
     share, direction = (fit.at.hessian + fit.S).least_ratio(before + fit.S)

@@ -20,7 +20,6 @@ from gamncv.correlation.given import LAGS
 from gamncv.criteria.empty_folds import unpredictable_effects
 from gamncv.criteria.methods import Method
 from gamncv.errors import FitError, NeighbourhoodError
-from gamncv.families import CoxPH
 from gamncv.fit.model import Model
 from gamncv.fit.newton import Fit, Problem
 from gamncv.fit.rows import Partition
@@ -191,7 +190,7 @@ def _pilot_fit(model: Model) -> tuple[Array, Array, Problem, Fit]:
     method = Method("NCV" if model.family.quadratic else "QNCV")  # which exists for any folds
     if model.elimination and model.family.has_likelihood and any(unpredictable_effects(model)):
         method = Method("REML")  # since NCV would search long for variances that it cannot see
-    method = Method("REML") if isinstance(model.family, CoxPH) else method
+    method = method if model.family.additive else Method("REML")
     with model.cores():
         model = replace(model, data=model.data.derive(_with_fewer_folds))
         problem = model.problem()
