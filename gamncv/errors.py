@@ -87,6 +87,10 @@ class StorageError(GamError):
     """
 
 
+class OutOfMemoryError(GamError, MemoryError):
+    """Memory ran out, although no estimate of the size had foreseen it."""
+
+
 class GamWarning(UserWarning):
     """The result exists, but may not be what was wanted.
 
@@ -123,8 +127,9 @@ def silenced() -> Iterator[None]:
 
 
 def without_numpy_warnings(target: F) -> F:
-    """Decorate a function, or a class's public methods, to ignore NumPy's error state.
+    """Decorate a function, or a class's public methods, as a way into the package.
 
+    NumPy's error state is ignored, and a MemoryError becomes one that is also a GamError.
     Overflow and underflow are routine in a search, and results are checked where they matter.
     np.errstate as a decorator would put a frame of NumPy's where `warn` looks for the user's.
     """
@@ -138,8 +143,18 @@ def without_numpy_warnings(target: F) -> F:
 
     @functools.wraps(target)
     def quiet(*args: Any, **kwargs: Any) -> Any:
-        with np.errstate(all="ignore"):
-            return target(*args, **kwargs)
+        try:
+            with np.errstate(all="ignore"):
+                return target(*args, **kwargs)
+        except OutOfMemoryError:
+            raise
+        except MemoryError as error:
+            cause = f" ({text})" if (text := str(error).rstrip(".")) else ""
+        # Raised out here, it does not keep alive the frames that hold the large arrays.
+        raise OutOfMemoryError(
+            f"Memory ran out in {target.__name__}(){cause}. Use fewer coefficients, rows, points "
+            "or draws, or a machine with more memory."
+        )
 
     return cast(F, quiet)
 

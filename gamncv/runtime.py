@@ -228,6 +228,12 @@ SMALL = 100e6
 """Bytes that are not worth asking about."""
 
 
+def require_memory(what: str, needed: float, remedy: str) -> None:
+    """Refuse work that would take so many more bytes than the process can still have."""
+    if needed > SMALL and needed > (limit := capacity()):
+        raise FitError(f"{what} would need about {_shortfall(needed, limit)}. {remedy}")
+
+
 def require_room(what: str, p: int, beside: int = 0) -> None:
     """Rows can stream through memory, but p x p matrices cannot. Nor can the matrices that have a
     row for each of the coefficients `beside` those, of which a fit holds half as many."""
@@ -235,21 +241,51 @@ def require_room(what: str, p: int, beside: int = 0) -> None:
     if needed > SMALL and needed > (limit := capacity()):
         most = int((limit / (8 * SQUARE_MATRICES) + beside**2 / 16) ** 0.5 - beside / 4)
         raise FitError(
-            f"{what} has {p:,} coefficients, which need about {needed / 1e9:,.1f} GB of memory, "
-            f"and this process may use {limit / 1e9:,.1f} GB. Reduce k, the margins of a tensor "
-            f"product or the levels of a factor, to {most:,} coefficients or fewer."
+            f"{what} has {p:,} coefficients, which need about {_shortfall(needed, limit)}. Reduce "
+            "k, the margins of a tensor product or the levels of a factor, to "
+            f"{most:,} coefficients or fewer."
         )
 
 
+def _shortfall(needed: float, limit: float) -> str:
+    digits = 1 if min(limit, needed - limit) > 1e8 else 2
+    wanted, left = (f"{size / 1e9:,.{digits}f} GB" for size in (needed, limit))
+    return f"{wanted} of memory, and this process has {left} left"
+
+
 def capacity() -> float:
-    """The least of the machine's memory, its container's and the process's own limit, in bytes."""
+    """The bytes that this process can still have, within the machine's memory, the limits of its
+    control groups and its own. What other processes hold is not counted."""
     if sys.platform == "win32":  # which has none of these calls, so assume a large workstation
         return 128e9
     import resource
 
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    for name in "memory.max", "memory/memory.limit_in_bytes":
-        with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limit for limit in limits if limit > 0)
+    page = os.sysconf("SC_PAGE_SIZE")
+    mapped = resident = data = 0
+    with suppress(OSError, ValueError):  # only Linux says what is in use
+        mapped, resident, _, _, _, data, _ = (page * int(x) for x in _STATM.read_text().split())
+    limits = [
+        (min([page * os.sysconf("SC_PHYS_PAGES"), *_group_limits()]), resident),
+        (resource.getrlimit(resource.RLIMIT_AS)[0], mapped),
+        (resource.getrlimit(resource.RLIMIT_DATA)[0], data),
+    ]
+    return min(max(limit - used, 0) for limit, used in limits if limit > 0)
+
+
+_STATM, _MEMBERSHIP = Path("/proc/self/statm"), Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
+
+
+def _group_limits() -> Iterator[int]:
+    """A container's limit is at the root. That of a batch job or a service is further down."""
+    folders = {Path()}
+    with suppress(OSError, ValueError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                own = Path(path.lstrip("/"))
+                folders |= {own, *own.parents}
+    for folder in folders:
+        for file in folder / "memory.max", "memory" / folder / "memory.limit_in_bytes":
+            with suppress(OSError, ValueError):
+                yield int((_GROUPS / file).read_text())
