@@ -1,7 +1,8 @@
 """Which coefficients a model with many groups eliminates, and its model matrix in that form.
 
 `linalg.bordered` has the algebra. The terms of the factor with the most columns lead, together
-with those of any factor that is nested with it. Crossed factors go into the border.
+with those of any factor that is nested with it. Crossed factors go into the border. Correlated
+errors link the levels that their series visit.
 """
 
 from dataclasses import dataclass
@@ -12,13 +13,24 @@ import numpy as np
 from scipy import sparse
 
 from gamncv.arrays import Index
+from gamncv.correlation.structures import ErrorModel
 from gamncv.data.table import Block, Table
 from gamncv.fit import rows
 from gamncv.fit.coordinates import Coordinates
 from gamncv.formula import Design
 from gamncv.formula.compressed import DesignMatrix, SparseTerms
 from gamncv.linalg.bordered import BorderedMatrix, Layout
-from gamncv.linalg.sparse import LARGEST_BLOCK, Blocks, Graph, Matrix, Sparse, by_block
+from gamncv.linalg.sparse import (
+    LARGEST_BLOCK,
+    Blocks,
+    Graph,
+    Matrix,
+    Sparse,
+    by_block,
+    fills_in,
+    require_factor,
+    rows_of,
+)
 
 FEWEST = 500
 """With fewer coefficients to eliminate, dense algebra is quick, and has the grid search."""
@@ -31,30 +43,30 @@ class Elimination:
     leading: Index
     """Columns of the design."""
     blocks: Index | None
-    """A label for each of those, such that no row or penalty joins two labels. A map has none."""
+    """A label for each of those, such that no row or penalty joins two labels. There are none for
+    a map, or if correlated errors link too many levels."""
 
     @classmethod
-    def of(cls, design: Design, table: Table, series: Index | None = None) -> Self | None:
-        """None for a small model. `series` labels the rows whose errors are correlated."""
+    def of(cls, design: Design, table: Table, errors: Any = None) -> Self | None:
+        """None for a small model."""
         candidates = sorted(
             DesignMatrix.of(design).sparse_terms, key=lambda t: (not t.linked, -len(t.columns))
         )
         if sum(len(terms.columns) for terms in candidates) < FEWEST:
             return None
-        chosen, labels, cost = list[SparseTerms](), np.zeros(0, int), 0.0
-        for terms in candidates:
-            wider = _block_labels([*chosen, terms], table, series)
-            sizes, width = np.bincount(wider[wider >= 0]).astype(float), len(terms.columns)
-            in_border = width * (len(labels) + width)
-            small = sizes.max() <= LARGEST_BLOCK and sizes @ sizes - cost <= in_border
-            if small or (terms.linked and series is None):
-                chosen, labels, cost = [*chosen, terms], wider, sizes @ sizes
+        series = errors.sites.group if isinstance(errors, ErrorModel) else errors
+        chosen, labels = _leading(candidates, table, series)
+        linked = any(terms.linked for terms in chosen)
+        if isinstance(errors, ErrorModel) and not (chosen and chosen[0] is candidates[0]):
+            mixing = errors.whitener and errors.whitener.matrix
+            if mixing is not None:
+                (chosen, labels), linked = _leading(candidates, table, None), True
+                _require_links(chosen, table, mixing)
         if (labels >= 0).sum() < FEWEST:
             return None
         columns = np.concatenate([terms.columns for terms in chosen])
         if (leads := labels >= 0).sum() == len(design.names):
             leads[-1] = False  # so that there is a border
-        linked = any(terms.linked for terms in chosen)
         return cls(columns[leads], None if linked else labels[leads])
 
     def layout(self, coordinates: Coordinates) -> Layout:
@@ -64,6 +76,33 @@ class Elimination:
             return Layout(leading, border, Graph())
         order, sizes = by_block(self.blocks[coordinates.kept[self.leading]])
         return Layout(leading[order], border, Blocks(sizes))
+
+
+def _leading(
+    candidates: list[SparseTerms], table: Table, series: Index | None
+) -> tuple[list[SparseTerms], Index]:
+    """The terms that keep the blocks small, and their labels. `series` joins rows too."""
+    chosen, labels, cost = list[SparseTerms](), np.zeros(0, int), 0.0
+    for terms in candidates:
+        wider = _block_labels([*chosen, terms], table, series)
+        sizes, width = np.bincount(wider[wider >= 0]).astype(float), len(terms.columns)
+        in_border = width * (len(labels) + width)
+        small = sizes.max() <= LARGEST_BLOCK and sizes @ sizes - cost <= in_border
+        if small or (terms.linked and series is None):
+            chosen, labels, cost = [*chosen, terms], wider, sizes @ sizes
+    return chosen, labels
+
+
+def _require_links(chosen: list[SparseTerms], table: Table, mixing: Sparse) -> None:
+    """Refuse from the links between levels what would be far larger between coefficients."""
+    for terms in chosen[:1]:
+        own, count = np.concatenate(table.map(terms.row_levels)), terms.column_levels.max() + 1
+        i, j = own[rows_of(mixing)], own[mixing.indices]
+        both = (np.minimum(i, j) >= 0) & (np.maximum(i, j) < count)
+        links = sparse.csr_array((np.ones(both.sum()), (i[both], j[both])), (count, count))
+        if fills_in(links := links + links.T):
+            q = sum(len(terms.columns) for terms in chosen)
+            require_factor(q, links.nnz * (q / count) ** 2)
 
 
 def _block_labels(chosen: list[SparseTerms], table: Table, series: Index | None) -> Index:

@@ -26,6 +26,7 @@ from gamncv.fit.cox import PartialLikelihood, RiskSets
 from gamncv.fit.elimination import BorderedBuilder, Elimination
 from gamncv.fit.newton import Problem
 from gamncv.fit.rows import Chunk, Dataset
+from gamncv.fit.whitened import Whitening
 from gamncv.formula import RESPONSE, WEIGHTS, Design
 from gamncv.formula.compressed import DesignMatrix
 from gamncv.linalg.bordered import Layout
@@ -154,7 +155,7 @@ class Model:
         else:
             kind, row_bytes = storage(self.design, data.sample.table)
             build = MatrixBuilder.of(self.design, coordinates, kind)
-        store = row_bytes * data.n <= self.memory * data.partitions.hosts or self.errors is not None
+        store = row_bytes * data.n <= self.memory * data.partitions.hosts
         return data.with_matrix(build, store), layout
 
     def _working_constraints(self, coordinates: Coordinates) -> Constraints | None:
@@ -193,14 +194,13 @@ class Model:
 def whitened(problem: Problem, whitener: Whitener, group: Index) -> Problem:
     """The least squares problem whose errors are independent, and of equal variance."""
     rows = problem.data.whole
-    root = np.sqrt(rows.w)[:, None]
-    apply = (lambda M: whitener.apply(root * M)) if problem.data.has_weights else whitener.apply
+    whitening = Whitening(whitener, group, np.sqrt(rows.w) if problem.data.has_weights else None)
     white = replace(
         rows,
-        y=apply((rows.y - rows.offset[0])[:, None])[:, 0],
-        w=np.ones(len(root)),
+        y=whitening((rows.y - rows.offset[0])[:, None])[:, 0],
+        w=np.ones(len(rows.w)),
         offset=np.zeros_like(rows.offset),
-        stored=rows.matrix(slice(None)).mapped(apply, group),
+        stored=whitening.model_matrix(rows),
     )
     data = replace(problem.data, partitions=Whole(white), sample=white)
     vars(data)["counts"] = problem.data.counts

@@ -20,7 +20,7 @@ import numpy as np
 from scipy import sparse
 
 from gamncv.arrays import Array, Index, Mask
-from gamncv.linalg.dense import CompressedMatrix, DenseMatrix, DenseSymmetric, mix_rows
+from gamncv.linalg.dense import CompressedMatrix, DenseMatrix, DenseSymmetric
 from gamncv.linalg.factorizations import (
     Cholesky,
     independent_columns,
@@ -550,9 +550,13 @@ class BorderedMatrix(ModelMatrix):
         parts = zip(*(leading[rows.start] for rows in blocks), strict=True)
         return replace(self, Z=tuple(sparse.vstack(Z, "csr") for Z in parts), X=X)
 
-    def mapped(self, apply: Callable[[Array], Array], group: Index) -> Self:
-        Z = tuple(mix_rows(Z, apply, group) for Z in self.Z)
-        return replace(self, Z=Z, X=self.X.mapped(apply, group))
+    @property
+    def dense_width(self) -> int:
+        return self.X.dense_width
+
+    def mapped(self, apply: Callable[[Matrix], Matrix]) -> Self:
+        Z = tuple(sparse.csr_array(apply(Z)) for Z in self.Z)
+        return replace(self, Z=Z, X=self.X.mapped(apply))
 
     def dense(self, k: int, chosen: Mask) -> Array:
         leads, places = self.layout.locate(np.flatnonzero(chosen))

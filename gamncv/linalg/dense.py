@@ -26,7 +26,6 @@ from gamncv.linalg.sparse import (
     csr_parts,
     products_at,
     row_products,
-    rows_of,
 )
 from gamncv.runtime import parallel_map
 
@@ -238,8 +237,15 @@ class DenseMatrix(ModelMatrix):
         list(parallel_map(fill, blocks))
         return type(self)(parts, self.columns, self.p)
 
-    def mapped(self, apply: Callable[[Array], Array], group: Index) -> Any:
-        parts = tuple(np.ascontiguousarray(apply(as_dense(X))) for X in self.parts)
+    @property
+    def dense_width(self) -> int:
+        return sum(X.shape[1] for X in self.parts if not sparse.issparse(X))
+
+    def mapped(self, apply: Callable[[Matrix], Matrix]) -> "DenseMatrix":
+        parts = tuple(map(apply, self.parts))
+        if all(map(sparse.issparse, parts)):
+            return CompressedMatrix(parts, self.columns, self.p)
+        parts = tuple(np.ascontiguousarray(as_dense(X)) for X in parts)
         return DenseMatrix(parts, self.columns, self.p)
 
     def dense(self, k: int, chosen: Mask) -> Array:
@@ -336,10 +342,6 @@ class DenseMatrix(ModelMatrix):
         return np.ix_(rows, columns)
 
 
-SHORT_GROUPS = 12
-"""Rows stay sparse when mixed within groups, if there are this many times more columns."""
-
-
 class CompressedMatrix(DenseMatrix):
     """Its parts are CSR arrays. Products cost the square of a row's non-zeros, not of p."""
 
@@ -351,13 +353,6 @@ class CompressedMatrix(DenseMatrix):
     def joined(self, blocks: Sequence[slice], build: Any) -> Self:
         parts = zip(*(build(rows).parts for rows in blocks), strict=True)
         return type(self)(tuple(sparse.vstack(part, "csr") for part in parts), self.columns, self.p)
-
-    def mapped(self, apply: Callable[[Array], Array], group: Index) -> Any:
-        if np.bincount(group).max() * SHORT_GROUPS > self.p:
-            return super().mapped(apply, group)
-        return type(self)(
-            tuple(mix_rows(X, apply, group) for X in self.parts), self.columns, self.p
-        )
 
     def dense(self, k: int, chosen: Mask) -> Array:
         return self.parts[k][:, chosen[self.columns[k]]].toarray()
@@ -404,19 +399,6 @@ class CompressedMatrix(DenseMatrix):
 
     def _own_pairs(self) -> Pairs:
         return Pairs(np.arange(self.n + 1), np.arange(self.n, dtype=np.uint32))
-
-
-def mix_rows(X: Sparse, apply: Callable[[Array], Array], group: Index) -> Sparse:
-    """T X for a map T within groups of rows. Each group's few columns are packed side by side."""
-    i, p = rows_of(X), X.shape[1]
-    used, which = np.unique(group[i].astype(np.int64) * p + X.indices, return_inverse=True)
-    starts = used.searchsorted(np.arange(group.max() + 2) * p)
-    counts = np.diff(starts)[group]
-    packed = np.zeros((len(group), max(counts.max(), 1)))
-    packed[i, which - starts[group[i]]] = X.data
-    i, j = np.nonzero(np.arange(packed.shape[1]) < counts[:, None])
-    entries = apply(packed)[i, j], used[starts[group[i]] + j] % p, np.r_[0, counts.cumsum()]
-    return sparse.csr_array(entries, X.shape)
 
 
 def _compressed(X: Array) -> sparse.csr_array:

@@ -249,9 +249,14 @@ class ModelMatrix(ABC):
     def joined(self, blocks: Sequence[slice], build: Callable[[slice], Any]) -> Self:
         """A matrix of this width from consecutive blocks of rows."""
 
+    @property
     @abstractmethod
-    def mapped(self, apply: Callable[[Array], Array], group: Index) -> Self:
-        """T X, given a linear map T that mixes only rows of the same group."""
+    def dense_width(self) -> int:
+        """How many columns `mapped` passes on as arrays."""
+
+    @abstractmethod
+    def mapped(self, apply: Callable[[Any], Any]) -> "ModelMatrix":
+        """T X, given a linear map T of the rows of arrays and of sparse matrices."""
 
     @abstractmethod
     def dense(self, k: int, chosen: Mask) -> Array:

@@ -87,3 +87,20 @@ def takahashi(
         for a in range(first, stop):
             P[a] = -sums[rows[a]]
             P[first - 1] -= P[a] * L[a]
+
+
+@compiled
+def factor_entries(ptr: Index, columns: Index, parent: Index, seen: Index) -> int:
+    """How many a symmetric CSR matrix's Cholesky factor has. `parent` and `seen` start at -1.
+
+    Row i of the factor has the paths up the elimination tree from the matrix's entries in row i.
+    """
+    count = len(parent)
+    for i in range(len(parent)):
+        seen[i] = i
+        for j in columns[ptr[i] : ptr[i + 1]]:
+            while j < i and seen[j] != i:
+                if parent[j] < 0:
+                    parent[j] = i
+                seen[j], j, count = i, parent[j], count + 1
+    return count

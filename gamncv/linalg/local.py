@@ -85,8 +85,8 @@ class LocalMatrix(DenseMatrix):
     def _as_dense(self) -> DenseMatrix:
         return DenseMatrix(tuple(X.compressed() @ X.T for X in self.parts), self.columns, self.p)
 
-    def mapped(self, apply: Callable[[Array], Array], group: Index) -> Any:
-        return self._as_dense().mapped(apply, group)
+    def mapped(self, apply: Callable[[Any], Any]) -> DenseMatrix:
+        return self._as_dense().mapped(apply)
 
     def dense(self, k: int, chosen: Mask) -> Array:
         X = self.parts[k]

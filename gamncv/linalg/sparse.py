@@ -1,7 +1,8 @@
 """Factorizations of a large sparse matrix D: by blocks, or by a sparse Cholesky factor.
 
 Independent groups make D block diagonal, and then its inverse is as sparse as it is. Regions that
-are linked to their neighbours do not, and then only some entries of the inverse are found.
+are linked to their neighbours do not, and then only some entries of the inverse are found. Nor do
+levels that one series visits in turn. If it does so at random, no ordering keeps the factor sparse.
 """
 
 from abc import ABC, abstractmethod
@@ -12,10 +13,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
 from gamncv.arrays import Array, Index
-from gamncv.linalg.factorizations import positive_root
+from gamncv.linalg.factorizations import Cholesky, positive_root
 from gamncv.linalg.interface import Pairs
+from gamncv.runtime import require_memory
 
 Sparse: TypeAlias = Any
 """A CSR array."""
@@ -245,7 +248,7 @@ class Graph(Pattern):
         return known
 
     def factor(self, D: Sparse) -> "GraphFactor | None":
-        found = GraphFactor(self, D, self.analysis(D))
+        found = self.analysis(D).factor(self, D)
         return found if np.isfinite(found.log_det) else None
 
     def nearest(self, D: Sparse) -> Sparse:
@@ -257,28 +260,98 @@ class Graph(Pattern):
     def outer(self, U: Matrix, V: Matrix) -> Sparse:
         from gamncv.linalg.kernels import pair_products
 
-        links = vars(self)["_analysis"].links
-        entries = np.empty(links.nnz)
+        analysis = vars(self)["_analysis"]
+        links, entries = analysis.links, np.empty(analysis.links.nnz)
         U, V = (np.ascontiguousarray(as_dense(M)) for M in (U, V))
         pair_products(U, V, links.indptr.astype(np.int64), links.indices.astype(np.uint32), entries)
-        return sparse.csr_array((entries, links.indices, links.indptr), links.shape)
+        return analysis.at_links(entries)
 
     def covers(self, j: Index) -> bool:
         return len(j) <= 1
 
 
-def _lu(M: Any, ordering: str = "NATURAL") -> Any:
+_UNPIVOTED: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+
+
+def _lu(M: Any) -> Any:
     """SuperLU without pivoting, which for a symmetric matrix is Cholesky's L and diag(d) L'."""
     from scipy.sparse.linalg import splu
 
-    return splu(M.tocsc(), ordering, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    return splu(M.tocsc(), "NATURAL", **_UNPIVOTED)
+
+
+def _minimum_degree(M: Any) -> Index:
+    """SuperLU gives its ordering only with a factor, but that may be one that drops everything."""
+    from scipy.sparse.linalg import spilu
+
+    return np.argsort(spilu(M.tocsc(), 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", **_UNPIVOTED).perm_c)
+
+
+def fills_in(links: Sparse) -> bool:
+    """Whether a Cholesky factor would be about full, in any order.
+
+    Minimum degree is slow to find that out. So this asks if the envelope takes a quarter of the
+    triangle, in Cuthill and McKee's order and with the few rows that have many links last.
+    """
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    q, degrees = links.shape[0], np.diff(links.indptr)
+    usual = np.flatnonzero(degrees <= 10 * max(np.median(degrees), 1))
+    rest = (links[usual][:, usual] + sparse.eye_array(len(usual))).tocsr()
+    rank = np.argsort(reverse_cuthill_mckee(rest, symmetric_mode=True))
+    widths = rank - np.minimum.reduceat(rank[rest.indices], rest.indptr[:-1])
+    return bool(widths.sum() + (q - len(usual)) * q > q**2 / 8)
+
+
+FULL_BYTES, SPARSE_BYTES, LINK_BYTES = 64, 160, 200
+"""A fit's peak: for each entry of a full factor's square, of a sparse factor, and of D."""
+FEWER_LINKS = (
+    "Merge some levels. If correlated errors link them, make the series restart with each level "
+    "(AR_start=, or a form such as ~t|g), or leave out the correlation and use gam() with "
+    "method='NCV' and nei=nei.window(k)."
+)
+
+
+def require_factor(q: int, links: float, entries: float | None = None) -> None:
+    """Room to factorize a q x q matrix, into so many entries or else into a full triangle."""
+    needed = FULL_BYTES * float(q) ** 2 if entries is None else SPARSE_BYTES * entries
+    require_memory(
+        f"The {q:,} coefficients of the grouped terms are so widely linked that they",
+        needed + LINK_BYTES * links,
+        FEWER_LINKS,
+    )
 
 
 @dataclass(frozen=True)
 class Analysis:
-    """An ordering that keeps the Cholesky factor L sparse, and the entries that L then has."""
+    """The entries that D has, when nothing is gained by ordering them."""
 
     links: Sparse
+
+    @staticmethod
+    def of(links: Sparse) -> "Analysis":
+        links = (links + sparse.eye_array(q := links.shape[0])).tocsr()
+        links.sum_duplicates()
+        links.data[:] = 1
+        if not fills_in(links):
+            return Ordering.of(links)
+        require_factor(q, links.nnz)
+        return Analysis(links)
+
+    def covers(self, M: Sparse) -> bool:
+        return bool((abs(M) + self.links).nnz == self.links.nnz)
+
+    def factor(self, graph: Graph, D: Sparse) -> "GraphFactor":
+        return FullFactor(graph, D, self)
+
+    def at_links(self, entries: Array) -> Sparse:
+        return sparse.csr_array((entries, self.links.indices, self.links.indptr), self.links.shape)
+
+
+@dataclass(frozen=True)
+class Ordering(Analysis):
+    """One that keeps the Cholesky factor L sparse, and the entries that L then has."""
+
     order: Index
     starts: Index
     rows: Index
@@ -286,22 +359,22 @@ class Analysis:
     places: Index
     """Where each of the links lies among those entries."""
 
-    @classmethod
-    def of(cls, links: Sparse) -> "Analysis":
-        links = (links + sparse.eye_array(links.shape[0])).tocsr()
-        links.sum_duplicates()
-        links.data[:] = 1
+    @staticmethod
+    def of(links: Sparse) -> "Ordering":
+        from gamncv.linalg.kernels import factor_entries
+
         # No entry of this matrix's factor cancels, so that factor has all that any other could.
         M = sparse.diags_array(links.sum(axis=1) + 1e-6) - links
-        order = np.argsort(_lu(M, "MMD_AT_PLUS_A").perm_c)
-        L = _lower(_lu(M.tocsr()[order][:, order]))
-        rank = np.argsort(order)
+        q = len(order := _minimum_degree(M))
+        M = M.tocsr()[order][:, order]
+        require_factor(q, links.nnz, factor_entries(*csr_parts(M)[:2], *np.full((2, q), -1)))
+        L, rank = _lower(_lu(M)), np.argsort(order)
         i, j = rank[rows_of(links)], rank[links.indices]
-        places = _keys(L).searchsorted(np.minimum(i, j) * len(order) + np.maximum(i, j))
-        return cls(links, order, L.indptr.astype(np.int64), L.indices.astype(np.int64), places)
+        places = _keys(L).searchsorted(np.minimum(i, j) * q + np.maximum(i, j))
+        return Ordering(links, order, L.indptr.astype(np.int64), L.indices.astype(np.int64), places)
 
-    def covers(self, M: Sparse) -> bool:
-        return bool((abs(M) + self.links).nnz == self.links.nnz)
+    def factor(self, graph: Graph, D: Sparse) -> "GraphFactor":
+        return OrderedFactor(graph, D, self)
 
     def factorized(self, D: Sparse) -> Any:
         return _lu(D[self.order][:, self.order])
@@ -318,9 +391,7 @@ class Analysis:
             entries[keys.searchsorted(_keys(L))] = L.data
         inverse, work = np.empty_like(entries), np.zeros((2, n), entries.dtype)
         takahashi(self.starts, self.rows, entries, lu.U.diagonal(), np.full(n, -1), work, inverse)
-        return sparse.csr_array(
-            (inverse[self.places], self.links.indices, self.links.indptr), (n, n)
-        )
+        return self.at_links(inverse[self.places])
 
 
 def _lower(lu: Any) -> Any:
@@ -336,52 +407,102 @@ def _keys(L: Any) -> Index:
 
 
 class GraphFactor(SparseFactor):
-    def __init__(self, graph: Graph, D: Sparse, analysis: Analysis) -> None:
+    """Its `log_det` is NaN unless D is positive definite."""
+
+    def __init__(self, graph: Graph, D: Sparse, analysis: Any) -> None:
         self.graph, self.D, self.analysis = graph, D, analysis
         self._wider: GraphFactor | None = None
-        try:
-            unpivoted = (self._lu.perm_r == self._lu.perm_c).all()
-            pivots = self._lu.U.diagonal()
-        except RuntimeError:  # a pivot is exactly zero
-            unpivoted = False
-        self.log_det = float(np.log(pivots).sum()) if unpivoted and pivots.min() > 0 else np.nan
-
-    @cached_property
-    def _lu(self) -> Any:
-        return self.analysis.factorized(self.D)
+        self.log_det = self._log_det()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_lu"}
+        return {key: value for key, value in vars(self).items() if key != "_factors"}
 
-    def solve(self, b: Matrix) -> Array:
-        order, found = self.analysis.order, np.empty(b.shape)
-        found[order] = self._lu.solve(as_dense(b)[order])
-        return found
+    @abstractmethod
+    def _log_det(self) -> float: ...
 
-    @cached_property
-    def inverse(self) -> Sparse:  # type: ignore[override]
-        return self.analysis.inverse(self._lu)
+    @abstractmethod
+    def _root_times(self, B: Array) -> Array:
+        """L B, where L L' = D."""
+
+    @abstractmethod
+    def _sandwich(self, M: Sparse) -> Sparse:
+        """For an M that the links cover."""
 
     def sandwich(self, M: Sparse) -> Sparse:
-        """It is minus the derivative of the inverse along M, which a complex step gives exactly."""
-        if not M.count_nonzero():
-            return M
-        analysis = self.covering(lambda: M).analysis
-        size = np.sqrt(self.D.diagonal())
-        step = 1e-20 / np.abs(M.data / size[rows_of(M)] / size[M.indices]).max()
-        return analysis.inverse(analysis.factorized(self.D + 1j * step * M)).imag / -step
+        return self.covering(lambda: M)._sandwich(M) if M.count_nonzero() else M
 
     def draw(self, normal: Array, covariance: Sparse) -> Array:
-        root = np.empty(normal.shape)
-        root[self.analysis.order] = self._lu.L @ (np.sqrt(self._lu.U.diagonal())[:, None] * normal)
         multiple = max(row_products(covariance, self.D).mean(), 0)
-        return np.sqrt(multiple) * self.solve(root)
+        return np.sqrt(multiple) * self.solve(self._root_times(normal))
 
     def covering(self, entries: Callable[[], Sparse]) -> "GraphFactor":
         wider, wanted = self._wider or self, entries()
         if not wider.analysis.covers(wanted):
-            wider = self._wider = GraphFactor(self.graph, self.D, self.graph.analysis(wanted))
+            wider = self._wider = self.graph.analysis(wanted).factor(self.graph, self.D)
         return wider
+
+
+class OrderedFactor(GraphFactor):
+    @cached_property
+    def _factors(self) -> Any:
+        return self.analysis.factorized(self.D)
+
+    def _log_det(self) -> float:
+        try:
+            lu = self._factors
+        except RuntimeError:  # a pivot is exactly zero
+            return np.nan
+        unpivoted, pivots = (lu.perm_r == lu.perm_c).all(), lu.U.diagonal()
+        return float(np.log(pivots).sum()) if unpivoted and pivots.min() > 0 else np.nan
+
+    def solve(self, b: Matrix) -> Array:
+        order, found = self.analysis.order, np.empty(b.shape)
+        found[order] = self._factors.solve(as_dense(b)[order])
+        return found
+
+    @cached_property
+    def inverse(self) -> Sparse:  # type: ignore[override]
+        return self.analysis.inverse(self._factors)
+
+    def _sandwich(self, M: Sparse) -> Sparse:
+        """It is minus the derivative of the inverse along M, which a complex step gives exactly."""
+        size, analysis = np.sqrt(self.D.diagonal()), self.analysis
+        step = 1e-20 / np.abs(M.data / size[rows_of(M)] / size[M.indices]).max()
+        return analysis.inverse(analysis.factorized(self.D + 1j * step * M)).imag / -step
+
+    def _root_times(self, B: Array) -> Array:
+        lu, found = self._factors, np.empty(B.shape)
+        found[self.analysis.order] = lu.L @ (np.sqrt(lu.U.diagonal())[:, None] * B)
+        return found
+
+
+class FullFactor(GraphFactor):
+    """The factor is an array. Of its inverse, only the entries at the links are kept."""
+
+    @cached_property
+    def _factors(self) -> Any:
+        R, failed = lapack.dpotrf(self.D.toarray().T, overwrite_a=True)
+        return None if failed else Cholesky(R)
+
+    def _log_det(self) -> float:
+        return np.nan if self._factors is None else self._factors.log_det
+
+    def solve(self, b: Matrix) -> Array:
+        return self._factors.solve(as_dense(b))
+
+    def _from_upper(self, M: Array) -> Sparse:
+        i, j = rows_of(self.analysis.links), self.analysis.links.indices
+        return self.analysis.at_links(M[np.minimum(i, j), np.maximum(i, j)])
+
+    @cached_property
+    def inverse(self) -> Sparse:  # type: ignore[override]
+        return self._from_upper(lapack.dpotri(self._factors.R)[0])
+
+    def _sandwich(self, M: Sparse) -> Sparse:
+        return self._from_upper(self.solve(self.solve(M).T))
+
+    def _root_times(self, B: Array) -> Array:
+        return self._factors.R.T @ B
 
 
 LARGEST_BLOCK = 500

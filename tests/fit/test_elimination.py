@@ -323,5 +323,3 @@ def test_what_would_be_dense_in_the_groups_is_refused(monkeypatch):
             call()
     with pytest.raises(GamError, match="With a shape"):
         gam("y ~ s(x, shape='increasing') + (1 | g)", data)
-    with pytest.raises(GamError, match="correlated across groups"):
-        gam("y ~ s(x) + (1 | g)", data, method="REML", correlation="corAR1()")

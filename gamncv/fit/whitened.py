@@ -1,0 +1,111 @@
+"""Whitening the model matrix, in no more memory than the correlation structure needs.
+
+Under an autoregression or Vecchia's approximation a whitened row combines a few rows. Sparse
+columns then stay sparse, and rows can stream. Otherwise it combines all the earlier ones of its
+group, and so has the columns of them all.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gamncv.arrays import Array, Index
+from gamncv.correlation.whitening import Whitener
+from gamncv.fit.coordinates import SPARSE_SHARE
+from gamncv.fit.rows import Partition
+from gamncv.linalg.interface import ModelMatrix
+from gamncv.linalg.sparse import Matrix, Sparse, as_dense, rows_of, scaled_rows
+from gamncv.runtime import require_memory
+
+AT_ONCE = 8_000_000
+"""Entries that are whitened together."""
+WITHOUT_A_MODEL = "leave out the correlation and use gam() with method='NCV' and nei=nei.window(k)"
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """The map L^-1 W^(1/2), for errors of correlation L L' and prior weights W."""
+
+    whitener: Whitener
+    group: Index
+    root: Array | None
+
+    @cached_property
+    def matrix(self) -> Sparse | None:
+        T = self.whitener.matrix
+        return T if T is None or self.root is None else T @ sparse.diags_array(self.root).tocsr()
+
+    def model_matrix(self, rows: Partition) -> Any:
+        """Whole if it is small or must be; else whitened a chunk at a time, in every pass."""
+        X, n = rows.stored, len(rows.w)
+        if (X is None or n * X.dense_width > AT_ONCE) and self.matrix is not None:
+            return WhitenedRows(rows, self.matrix)
+        if X is None:
+            assert rows.build is not None
+            _require_rows(n, rows.matrix(slice(1)).dense_width, bytes_each=16)
+            X = rows.with_matrix(rows.build, store=True).stored
+        return X and X.mapped(self)
+
+    def __call__(self, X: Matrix) -> Matrix:
+        if not sparse.issparse(X):
+            return self._by_columns(X)
+        return self._by_groups(X) if self.matrix is None else self.matrix @ X
+
+    def _by_columns(self, X: Matrix) -> Array:
+        n, width = X.shape
+        if width <= (step := max(AT_ONCE // n, 1)):
+            X = as_dense(X)
+            return self.whitener.apply(X if self.root is None else scaled_rows(X, self.root))
+        _require_rows(n, width, bytes_each=8)
+        found = np.empty(X.shape)
+        for start in range(0, width, step):
+            found[:, start : start + step] = self._by_columns(X[:, start : start + step])
+        return found
+
+    def _by_groups(self, X: Sparse) -> Matrix:
+        """Groups do not mix, so the few columns of each are packed side by side."""
+        (n, p), group = X.shape, self.group.astype(np.int64)
+        owner = group[rows_of(X)]
+        used, which = np.unique(owner * p + X.indices, return_inverse=True)
+        starts = used.searchsorted(np.arange(group.max() + 2) * p)
+        counts = np.diff(starts)[group]
+        if counts.sum() > SPARSE_SHARE * n * p:
+            return self._by_columns(X)
+        _require_rows(n, counts.mean(), bytes_each=24)
+        packed = sparse.csr_array((X.data, which - starts[owner], X.indptr), (n, counts.max()))
+        ptr, step = np.r_[0, counts.cumsum()], max(AT_ONCE // n, 1)
+        values, columns = np.empty(ptr[-1]), np.empty(ptr[-1], np.int32)
+        for first in range(0, packed.shape[1], step):
+            white = self._by_columns(packed[:, first : first + step])
+            i, j = np.nonzero(first + np.arange(white.shape[1]) < counts[:, None])
+            at = ptr[i] + first + j
+            values[at], columns[at] = white[i, j], used[starts[group[i]] + first + j] % p
+        return sparse.csr_array((values, columns, ptr), X.shape)
+
+
+def _require_rows(n: int, width: float, bytes_each: int) -> None:
+    require_memory(
+        "Under a moving average or a nugget, each row depends on all the earlier ones of its "
+        f"group. So {n:,} rows with {width:,.0f} columns each are kept, and they",
+        # The rest is for the copies that a pass makes of its chunk, and for the p x p matrices.
+        1.25 * bytes_each * n * width,
+        "Use corAR1, corCAR1 or corARMA(p=2) without a nugget, split the rows into shorter "
+        f"independent groups, or {WITHOUT_A_MODEL}.",
+    )
+
+
+@dataclass(frozen=True)
+class WhitenedRows:
+    """Stands in for the stored matrix T X, for a sparse T."""
+
+    raw: Partition
+    T: Sparse
+
+    def take(self, rows: slice | Index) -> ModelMatrix:
+        T = self.T[rows]
+        used, places = np.unique(T.indices, return_inverse=True)
+        T = sparse.csr_array((T.data, places, T.indptr), (T.shape[0], len(used)))
+        return self.raw.matrix(used).mapped(lambda X: T @ X)
