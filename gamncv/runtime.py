@@ -109,9 +109,12 @@ def _libraries() -> list[LibController]:
 
 
 def _set_threads(library: LibController, count: int) -> None:
-    # From threadpoolctl 3.8, the public method lets only the first thread that calls it change
-    # OpenBLAS. But the fit that must restore the count is the last to end, in whichever thread.
-    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+    # From threadpoolctl 3.8, only the thread that controls OpenBLAS may change it. But the fit
+    # that must restore the count is the last to end, in whichever thread.
+    release = getattr(library, "clear_controlling_thread", lambda force: None)
+    release(force=True)
+    library.set_num_threads(count)
+    release(force=True)
 
 
 @functools.cache

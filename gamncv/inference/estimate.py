@@ -304,7 +304,7 @@ class Estimate:
     @cached_property
     def corrected_edf(self) -> float:
         """With what estimating sp by REML, or GCCV's correlation, adds to the optimism."""
-        if self.method.marginal:
+        if self.method.marginal and (self.model.sp < 0).any():
             with self.problem() as problem:
                 return corrected_df(self.posterior, self._correction(problem))
         correlated = isinstance(self.posterior, CorrelatedPosterior)
