@@ -22,6 +22,7 @@ from gamncv.errors import DataError, GamError
 from gamncv.families.distributions import Distribution
 from gamncv.families.jet import Value
 from gamncv.families.links import LINKS, Link, is_power, start_on
+from gamncv.formula.survival import Lifetimes
 
 Values: TypeAlias = Sequence[Value] | Array
 Start: TypeAlias = tuple[Values, Values]
@@ -110,6 +111,11 @@ class Family(ABC):
     has_baseline: ClassVar[bool] = False
     """Whether exp(eta) multiplies a baseline hazard. That takes the place of the intercept, and the
     response scale is then the chance of survival."""
+
+    separation: ClassVar[str] = (
+        "Perfect separation: {} can fit some responses exactly by growing without limit"
+    )
+    """If it is `separable`, the start of the warning, with a place for the terms at fault."""
 
     own_residuals: ClassVar[tuple[str, ...]] = ()
     """The types of residual that it has besides the usual ones."""
@@ -216,6 +222,24 @@ class Family(ABC):
     def adapted(self, y: Any) -> Self:
         """With whatever the family must learn from the response, such as its categories."""
         return self
+
+    def with_baseline(self, y: Array, w: Array, X: Array, eta: Array) -> Self:
+        """If it `has_baseline`, with that estimated at this predictor."""
+        return self
+
+    def for_lifetimes(self, times: Lifetimes, w: Array) -> tuple[Self, Array]:
+        """The family and its response, given those of Surv()."""
+        if not self.takes_limits or self.discrete:
+            other = "cbind(lower, upper)" if self.takes_limits else "an ordinary response"
+            raise DataError(
+                f"Surv() is for the families cox.ph, cnorm, clog and bcg. Give {self.name} {other}."
+            )
+        if times.strata is not None or np.isfinite(times.start).any():
+            raise DataError(
+                f"The {self.name} family allows for neither late entry nor strata. Use cox.ph."
+            )
+        limits = np.column_stack([times.lower, times.upper])
+        return self, np.where(np.isinf(limits[:, :1]), limits[:, ::-1], limits)
 
     def prepare(self, y: Any, w: Array) -> tuple[Array, Array]:
         """The response as numbers, and the weights, once they are known to suit the family."""

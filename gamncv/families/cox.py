@@ -1,52 +1,31 @@
 """Cox's proportional hazards. `fit.cox` maximizes its partial likelihood."""
 
-from dataclasses import dataclass, field, replace
+from copy import copy
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from gamncv.arrays import Array, Index
+from gamncv.arrays import Array
+from gamncv.data.factors import as_factor
 from gamncv.errors import DataError
 from gamncv.families.base import MeanFamily, RowError, Start, Values
 from gamncv.families.jet import Value
-
-
-@dataclass(frozen=True)
-class Baseline:
-    """Breslow's cumulative hazard where the predictor is zero, at each stratum's distinct times.
-
-    They are in ascending order. A first entry of zeros stands for any earlier time.
-    """
-
-    strata: Array
-    times: Array
-    hazard: Array
-    variance: Array
-    """Of the hazard, if the coefficients were known."""
-    slopes: Array
-    """Minus its derivatives in the coefficients."""
-
-    def locate(self, times: Array, strata: Array) -> Index:
-        """The last entry at or before each time."""
-        if (unknown := ~np.isin(strata, self.strata)).any():
-            raise DataError(f"The fit has no stratum {strata[unknown][0]:g}. Use one that it saw.")
-        pair = np.dtype([("stratum", float), ("time", float)])
-        known, wanted = (
-            np.column_stack(x).view(pair)[:, 0]
-            for x in ((self.strata, self.times), (strata, times))
-        )
-        place = known.searchsorted(wanted, "right")
-        return np.where((place > 0) & (self.strata[place - 1] == strata), place, 0)
+from gamncv.families.risk_sets import Baseline, RiskSets, entry
+from gamncv.formula.survival import Lifetimes
 
 
 @dataclass(frozen=True)
 class CoxPH(MeanFamily):
     """Cox's proportional hazards model for survival times: mgcv's `cox.ph`.
 
-    The response is Surv(time, event). Or it is the time, or cbind(time, stratum), with `weights` of
-    1 for an event and 0 for a censored time. The model has no intercept, treats ties as Breslow and
-    Peto do, and is fitted by REML or ML.
+    The response is Surv(time, event), or Surv(start, stop, event) for late entry and covariates
+    that change with time. A term strata(g) gives each level of g its own baseline hazard, and
+    `weights` count copies of rows. As in mgcv, the response may instead be the time, or
+    cbind(time, stratum), with `weights` of 1 for an event and 0 for a censored time.
+
+    The model has no intercept, treats ties as Breslow and Peto do, and is fitted by REML or ML.
 
     Parameters
     ----------
@@ -65,21 +44,58 @@ class CoxPH(MeanFamily):
 
     link: str = "identity"
     baseline: Baseline | None = field(default=None, init=False, repr=False, compare=False)
+    strata: tuple[str, ...] | None = field(default=None, init=False, repr=False, compare=False)
+    """Their labels, in the order of their numbers from 1. Without, the data hold the numbers."""
 
     name = "cox.ph"
     links = ("identity",)
     one_mean = additive = False
     has_baseline = separable = True
     own_residuals = ("martingale", "schoenfeld", "score")
+    separation = (
+        "Monotone likelihood: {} can separate the events from the others at risk by growing "
+        "without limit, as when a level has no events"
+    )
 
-    def given(self, baseline: Baseline | None) -> Self:
-        vars(found := replace(self))["baseline"] = baseline
+    def _with(self, **learned: Any) -> Self:
+        vars(found := copy(self)).update(learned)
         return found
 
+    def for_lifetimes(self, times: Lifetimes, w: Array) -> tuple[Self, Array]:
+        """The response has the columns time, stratum, event and start."""
+        event = times.lower == times.upper
+        if not (np.isfinite(times.lower) & (event | np.isinf(times.upper))).all():
+            raise DataError(
+                "cox.ph needs times that are exact or censored on the right. For left or interval "
+                "censoring, give the logs of the times to family='cnorm' or 'clog'."
+            )
+        if not (w @ event):
+            raise DataError("Every time is censored, or has no weight. Mark events with 1 or TRUE.")
+        if not event.all() and (w == event).all():
+            raise DataError(
+                "Surv() gives the events, so these weights would only drop the censored rows. "
+                "Remove them."
+            )
+        strata = as_factor(np.ones(len(w))) if times.strata is None else times.strata
+        y = np.column_stack([times.lower, strata.codes + 1.0, event, times.start])
+        return self._with(strata=tuple(strata.categories), baseline=None), y
+
+    def with_baseline(self, y: Array, w: Array, X: Array, eta: Array) -> Self:
+        found = RiskSets.of(y, w).baseline(X, eta)
+        if self.strata is None:
+            f = np.exp(-found.reference)
+            sums = found.hazard * f, found.variance * f**2, (found.slopes.T * f).T
+            found = Baseline(found.strata, found.times, *sums)
+        return self._with(baseline=found)
+
+    def given(self, baseline: Baseline) -> Self:
+        return self._with(baseline=baseline)
+
     def expected(self, y: Array, eta: Values) -> Value:
-        """Each row's cumulative hazard at its own time."""
+        """Each row's cumulative hazard while it is at risk."""
         assert self.baseline is not None
-        return self.baseline.hazard[self.baseline.locate(y[:, 0], y[:, 1])] * np.exp(eta[0])
+        since, until = (self.baseline.locate(t, y[:, 1]) for t in (entry(y), y[:, 0]))
+        return np.exp(eta[0] + self.baseline.log_hazard(since, until))
 
     def loss(self, y: Array, eta: Values, theta: Values) -> Value:
         """That of the full likelihood, once the baseline is known."""
@@ -105,7 +121,8 @@ class CoxPH(MeanFamily):
         return [0.0], []
 
     def prepare(self, y: Any, w: Array) -> tuple[Array, Array]:
-        """The fitter's y has the columns time, stratum and event."""
+        if np.shape(y)[1:] == (4,):
+            return y, w
         if isinstance(y, pd.Categorical) or np.shape(y)[1:] not in ((), (2,), (3,)):
             raise DataError("cox.ph needs numbers: a time, or cbind(time, stratum).")
         if np.shape(y)[1:] != (3,):

@@ -91,9 +91,8 @@ def _separation(estimate: Estimate, problem: Problem) -> Iterator[str]:
     if share < COLLAPSED:
         names = estimate.model.names_along(direction, estimate.coordinates)
         yield (
-            f"Perfect separation: {names} can fit some responses exactly by growing without limit, "
-            "so those estimates and their standard errors mean little. Merge the levels "
-            "concerned, or remove the term."
+            f"{problem.family.separation.format(names)}, so those estimates and their standard "
+            "errors mean little. Merge the levels concerned, or remove the term."
         )
 
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 from gamncv.control import Control
 from gamncv.criteria.methods import Method
 from gamncv.errors import GamWarning, warn
-from gamncv.fit.cox import PartialLikelihood
 from gamncv.fit.criterion import Criterion
 from gamncv.fit.model import Model
 from gamncv.fit.newton import Problem
 from gamncv.fit.search import Optimum, Score, optimize
 from gamncv.inference.averaging import Average
+from gamncv.inference.baseline import with_baseline
 from gamncv.inference.diagnostics import diagnose, runaway
 from gamncv.inference.estimate import Estimate
 from gamncv.runtime import report_stage
@@ -40,8 +40,8 @@ def infer(
     cause, remedy = runaway(Score(problem, criterion, model.sp, control), optimum) or (None, None)
     unsettled = model.errors.failure if model.errors else None
     optimum = replace(optimum, failure=cause or optimum.failure or unsettled)
-    if isinstance(problem, PartialLikelihood):
-        model = model.with_baseline(problem.coordinates.restore(optimum.fit.beta))
+    if model.family.has_baseline:
+        model = with_baseline(model, problem.coordinates.restore(optimum.fit.beta))
     estimate = Estimate.of(model, method, control, problem, criterion, optimum)
     if average is not None:
         found = average.results(estimate.posterior, estimate.covariance())

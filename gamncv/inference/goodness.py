@@ -11,13 +11,14 @@ from gamncv.control import Control
 from gamncv.criteria.reml import NegativeLogLikelihood
 from gamncv.data.table import Block
 from gamncv.errors import FitError
-from gamncv.families import CoxPH, Family, Gaussian
+from gamncv.families import Family, Gaussian
 from gamncv.families.categorical import Categorical
 from gamncv.fit.coordinates import Coordinates
 from gamncv.fit.model import Model
 from gamncv.fit.newton import Problem, newton
 from gamncv.fit.rows import CHUNK_ROWS, Chunk, Dataset, Partition
 from gamncv.formula import OFFSET, Design
+from gamncv.inference.baseline import with_baseline
 from gamncv.linalg.dense import DenseMatrix
 from gamncv.linalg.interface import ModelMatrix
 from gamncv.linalg.penalty import TotalPenalty
@@ -90,8 +91,8 @@ def _fitted_rows(model: Model, beta: Array) -> Dataset:
 def _null_deviance(model: Model, beta: Array, theta: Array) -> float:
     """With only an intercept and the offset, but any spread and shape as they were fitted."""
     family, data = model.family, model.data
-    if isinstance(family, CoxPH):
-        null_family, rows = model.with_baseline(0 * beta).family, _fitted_rows(model, 0 * beta)
+    if family.has_baseline:
+        null_family, rows = with_baseline(model, 0 * beta).family, _fitted_rows(model, 0 * beta)
         return rows.total(_first_sums, null_family, theta)[0]
     free = family.means
     if free < family.K:

@@ -1,5 +1,6 @@
 """Survival curves and residuals of a Cox model, and follow-up split for a Poisson one."""
 
+from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
@@ -7,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from gamncv.arrays import Array
-from gamncv.data.columns import read_column
-from gamncv.data.frames import as_frame, find_column
-from gamncv.errors import DataError, GamError, brief, without_numpy_warnings
+from gamncv.data.columns import read_column, read_column_as
+from gamncv.data.factors import as_factor, level_label, matched, used_levels
+from gamncv.data.frames import as_frame, as_series, find_column
+from gamncv.errors import DataError, GamError, brief, some, warn, without_numpy_warnings
 from gamncv.families.cox import CoxPH
-from gamncv.fit.cox import RiskSets
+from gamncv.families.risk_sets import RiskSets, entry
 from gamncv.formula import OFFSET
-from gamncv.formula.parser import Call, Constant, is_call, parse
-from gamncv.formula.variables import all_present, read_columns, select
+from gamncv.formula.expressions import names_in
+from gamncv.formula.survival import Reader, Surv
 from gamncv.inference.estimate import Estimate
 from gamncv.results.calls import check_room
 from gamncv.results.predict import aligned, critical_value, encoded
@@ -25,72 +27,107 @@ NUMBERS = ["fit", "se", "lower", "upper"]
 def survival(
     estimate: Estimate, newdata: Any, times: Any, level: float, exclude: Any = None
 ) -> pd.DataFrame:
-    """At each row's own time; or with `times`, a row for each row and time."""
+    """Over each row's own follow-up; or with `times`, a row for each row and time."""
     family, design, z = estimate.model.family, estimate.model.design, critical_value(level)
     if not isinstance(family, CoxPH) or (baseline := family.baseline) is None:
         raise GamError(f"Survival curves are for the cox.ph family, not for {family.name}.")
+    grid = None if times is None else _as_times(times, "times")
     table, complete, index, excluded = encoded(estimate, newdata, exclude)
-    own, strata = (x[complete] for x in _times_and_strata(estimate, newdata, times is None))
-    grid = own[:, None] if times is None else np.tile(_as_times(times), (table.n, 1))
-    check_room("times=", 8 * grid.size)
-    X, root = design.matrix(table.columns, excluded), estimate.root()
-    ratio, known = np.exp(X @ estimate.beta + table.columns[OFFSET][:, 0]), ~np.isnan(own + strata)
-    values = np.full((len(index), grid.shape[1], len(NUMBERS)), np.nan)
-    for j, column in enumerate(grid[known].T):
-        at = baseline.locate(column, strata[known])
-        slopes = (X[known] * baseline.hazard[at, None] - baseline.slopes[at]) @ root
-        H = ratio[known] * baseline.hazard[at]
-        se = ratio[known] * np.sqrt(baseline.variance[at] + np.vecdot(slopes, slopes))
-        factor = np.exp(z * se / np.where(H > 0, H, 1))  # the band is symmetric in log H
-        found = np.exp(-H), np.exp(-H) * se, np.exp(-H * factor), np.exp(-H / factor)
+    count = 1 if grid is None else len(grid)
+    check_room("times=", 12 * len(index) * count)
+    follow_up = _follow_up(estimate, family, newdata, grid is None)[:, complete]
+    known = ~np.isnan(follow_up).any(axis=0)
+    start, stop, strata = follow_up[:, known]
+    X, root = design.matrix(table.columns, excluded)[known], estimate.root()
+    eta, since = X @ estimate.beta + table.columns[OFFSET][known, 0], baseline.locate(start, strata)
+    values = np.full((len(index), count, len(NUMBERS)), np.nan)
+    for j in range(count):
+        until = baseline.locate(stop if grid is None else np.full(len(X), grid[j]), strata)
+        hazard, variance, slopes = (
+            x[until] - x[since] for x in (baseline.hazard, baseline.variance, baseline.slopes)
+        )
+        slopes = (X * hazard[:, None] - slopes) @ root
+        log_H = eta + baseline.log_hazard(since, until)
+        se = np.sqrt(variance + np.vecdot(slopes, slopes)) / np.where(hazard > 0, hazard, 1)
+        fit, lower, upper = (np.exp(-np.exp(log_H + side * z * se)) for side in (0, 1, -1))
+        found = fit, np.exp(log_H - np.exp(log_H)) * se, lower, upper
         values[np.flatnonzero(complete)[known], j] = np.transpose(found)
-    frame = pd.DataFrame(values.reshape(-1, len(NUMBERS)), index.repeat(grid.shape[1]), NUMBERS)
-    if times is not None:
-        frame.insert(0, "time", np.tile(_as_times(times), len(index)))
+    frame = pd.DataFrame(values.reshape(-1, len(NUMBERS)), index.repeat(count), NUMBERS)
+    if grid is not None:
+        frame.insert(0, "time", np.tile(grid, len(index)))
     return frame
 
 
-def _as_times(times: Any) -> Array:
-    try:
-        values = np.array(times, float, ndmin=1)
-    except (TypeError, ValueError):
-        values = np.array([np.nan])
-    if values.ndim != 1 or np.isnan(values).any():
-        raise GamError(f"times must be numbers on the scale of the response, not {brief(times)}.")
-    return values
+def _as_times(times: Any, name: str) -> Array:
+    """Dates and durations count in days, as they do in the data."""
+    listed = times if pd.api.types.is_list_like(times) else [np.asarray(times)[()]]
+    with suppress(GamError):
+        column = read_column(as_series(listed, name), name)
+        if isinstance(column.values, np.ndarray) and not column.type.width and column.present.all():
+            return column.values.astype(float)
+    raise GamError(f"{name} must be numbers on the scale of the response, not {brief(times)}.")
 
 
-def _times_and_strata(estimate: Estimate, newdata: Any, timed: bool) -> Array:
-    """Of all the rows, (2, n). The times are zeros unless they are asked for."""
-    model, encoder = estimate.model, estimate.model.design.encoder
+def _follow_up(estimate: Estimate, family: CoxPH, newdata: Any, timed: bool) -> Array:
+    """The start, the stop and the stratum's number of all the rows, (3, n).
+
+    Unless they are `timed`, all start at minus infinity and need no stop.
+    """
+    design = estimate.model.design
     if newdata is None:
-        found = np.full((2, len(model.data.whole.table.complete)), np.nan)
-        found[:, model.data.whole.table.complete] = model.data.whole.y[:, :2].T
+        rows = estimate.model.data.whole
+        found = np.full((3, len(rows.table.complete)), np.nan)
+        found[:, rows.table.complete] = entry(rows.y), rows.y[:, 0], rows.y[:, 1]
+        found[0] = found[0] if timed else -np.inf
         return found
-    response: Any = parse(model.design.formulas[0])[0]
-    nodes = [response, Constant(1.0, "1")]
-    if isinstance(response, Call) and is_call(response, "cbind", "Surv"):
-        nodes[0], second = response.arguments[:2]
-        nodes[1] = (
-            second
-            if response.function == "cbind"
-            else dict(response.keywords).get("strata", nodes[1])
+    types, frame = design.encoder.types, as_frame(newdata, design.encoder.types)
+    surv = Surv.in_design(design)
+    paired = any(types[name].width for name in names_in(surv.time) if name in types)
+    wanted = [*surv.strata, *surv.times * (timed or paired)]
+    names = [name for node in wanted for name in names_in(node) if name in types]
+    columns = {name: read_column_as(find_column(frame, name), name, types[name]) for name in names}
+    reader = Reader(surv, design.encoder.evaluator, columns, len(frame))
+    found = np.empty((3, len(frame)))
+    found[:2] = reader.follow_up() if timed else -np.inf
+    if (late := found[0] > found[1]).any():
+        raise DataError(
+            f"The start {surv.start} is after the stop {surv.time} in row "
+            f"{frame.index[late.argmax()]}. Correct it, or give times= to survival()."
         )
-    paired = getattr(encoder.types.get(getattr(response, "name", "")), "width", None)
-    nodes[0] = nodes[0] if timed or paired else Constant(0.0, "0")
-    frame = as_frame(newdata, encoder.types)
-    columns = read_columns(frame, nodes)
-    present = all_present((column.present for column in columns.values()), len(frame))
-    values = [encoder.evaluator.value(node, select(columns, present)) for node in nodes]
-    found = np.full((2, len(frame)), np.nan)
-    found[0, present], found[1, present] = values[0].T[:2] if paired else values
+    assert family.baseline is not None
+    stratified = surv.strata or paired
+    found[2] = _stratum_numbers(family, reader) if stratified else family.baseline.strata[0]
     return found
+
+
+def _stratum_numbers(family: CoxPH, reader: Reader) -> Array:
+    assert family.baseline is not None
+    with_events, labels = np.unique(family.baseline.strata), family.strata
+    numbers = with_events if labels is None else 1.0 + np.arange(len(labels))
+    if labels is None and reader.surv.strata:
+        strata: Any = as_factor(reader.numbers(reader.surv.strata[0]))
+    else:
+        strata = reader.strata()
+    labels = labels or tuple(map(level_label, numbers))
+    codes = matched(strata, labels, ordered=False).codes
+    if (unseen := (codes < 0) & (strata.codes >= 0)).any():
+        raise DataError(
+            f"The fit has no stratum {some(used_levels(strata[unseen]))}, and so no baseline "
+            f"hazard for it. Use one of {some(labels)}, or predict with type='link'."
+        )
+    if (empty := (codes >= 0) & ~np.isin(numbers[codes], with_events)).any():
+        warn(
+            f"The stratum {some(used_levels(strata[empty]))} had no events, so its survival is "
+            "estimated as 1, with a meaningless interval of no width. Merge it with another."
+        )
+    return np.where(codes < 0, np.nan, numbers[codes])
 
 
 def residuals_by_coefficient(estimate: Estimate, type: str) -> pd.DataFrame:
     """Schoenfeld's or the score residuals."""
     rows, design = estimate.model.data.whole, estimate.model.design
-    values = getattr(RiskSets.of(rows.y), type)(design.matrix(rows.table.columns), estimate.eta[0])
+    sets = RiskSets.of(rows.y, rows.w)
+    values = getattr(sets, type)(sets.centred(design.matrix(rows.table.columns)), estimate.eta[0])
     return aligned(values, rows.table.complete, rows.table.index, list(design.names), squeeze=False)
 
 
@@ -152,7 +189,7 @@ def split_follow_up(data: Any, time: str, event: str, breaks: Any = 20) -> pd.Da
         breaks = np.quantile(
             t[happened > 0] if happened.any() else t, np.arange(1, int(breaks)) / int(breaks)
         )
-    ends = np.unique(np.r_[0, np.clip(_as_times(breaks), 0, t.max()), t.max()])
+    ends = np.unique(np.r_[0, np.clip(_as_times(breaks, "breaks"), 0, t.max()), t.max()])
     counts = ends.searchsorted(t)
     who = np.arange(len(t)).repeat(counts)
     j = np.arange(len(who)) - (counts.cumsum() - counts)[who]
