@@ -41,6 +41,15 @@ class Bar:
                 return cls(bar.effects, bar.groups, structure)
         return None
 
+    @property
+    def factors(self) -> frozenset[Node]:
+        """What makes the groups, in whatever order and spelling. They must not be nested ones."""
+        groups = self.groups
+        crossed = (
+            groups.arguments if isinstance(groups, Call) and is_call(groups, ":") else [groups]
+        )
+        return frozenset(map(grouping_variable, crossed))
+
     def __str__(self) -> str:
         if self.structure in BARS:
             return f"({self.effects} {self.structure} {self.groups})"

@@ -14,7 +14,7 @@ from gamncv.data.table import Block, Table
 from gamncv.errors import DataError, FormulaError, some, suggestion, warn
 from gamncv.formula.functions import orthonormal
 from gamncv.formula.variables import Encoder, Variable
-from gamncv.linalg.penalty import Unstructured
+from gamncv.linalg.penalty import CompoundSymmetric, Precision, Unstructured
 from gamncv.linalg.sparse import Matrix
 from gamncv.smooths import Smooth
 from gamncv.smooths.by_level import ByLevel, cells
@@ -37,13 +37,13 @@ class Coding:
     suffixes: tuple[str, ...]
     contrasts: Array | None = None
 
-    def columns(self, values: Any) -> Array:
+    def columns(self, values: Any, which: slice = slice(None)) -> Array:
         if self.scheme == "numbers":
-            return values.reshape(len(values), len(self.suffixes))
+            return values.reshape(len(values), len(self.suffixes))[:, which]
         if self.contrasts is not None:
-            return self.contrasts[values.codes]
+            return self.contrasts[:, which][values.codes]
         first = 1 if self.scheme == "treatment" else 0
-        return values.codes[:, None] == np.arange(first, first + len(self.suffixes))
+        return values.codes[:, None] == np.arange(first, first + len(self.suffixes))[which]
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,14 @@ class Parametric:
             Z = coding.columns(block[coding.variable])
             X = (Z[:, :, None] * X[:, None, :]).reshape(n, Z.shape[1] * X.shape[1])
         return X
+
+    def column(self, block: Block, n: int, index: int) -> Array:
+        """One of the `columns`, without the cost of the others."""
+        x = np.ones(n)
+        for coding in self.codings:
+            index, j = divmod(index, len(coding.suffixes))
+            x = x * coding.columns(block[coding.variable], slice(j, j + 1))[:, 0]
+        return x
 
 
 def code_terms(
@@ -206,12 +214,18 @@ class PlacedPenalty:
 class CorrelatedEffects:
     """Terms with a coefficient for each of the same groups, which share one precision matrix.
 
-    It takes the place of their own penalties. `linalg.penalty.Unstructured` defines it.
+    It takes the place of their own penalties.
     """
 
     terms: tuple[str, ...]
-    root: Array
+    root: Array | None
+    """That of an `Unstructured` precision. A `CompoundSymmetric` one has none."""
     sp: Index
+
+    def precision(self, positions: Index) -> Precision:
+        if self.root is None:
+            return CompoundSymmetric(positions, self.sp)
+        return Unstructured(positions, self.root, self.sp)
 
 
 @dataclass(frozen=True)
@@ -266,11 +280,11 @@ class Design:
         linked = {int(p.owners[-1]) for p in self.penalties if p.powers is not None}
         return sorted(linked | ({self.fixed_penalty.sp} if self.fixed_penalty else set()))
 
-    def unstructured(self) -> list[Unstructured]:
+    def unstructured(self) -> list[Any]:
         """The precision matrices of the `correlated` effects, on the design's coefficients."""
         columns = {term.label: term.columns for term in self.terms}
         return [
-            Unstructured(np.column_stack([np.r_[columns[t]] for t in own.terms]), own.root, own.sp)
+            own.precision(np.column_stack([np.r_[columns[t]] for t in own.terms]))
             for own in self.correlated
         ]
 

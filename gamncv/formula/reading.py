@@ -13,7 +13,7 @@ from gamncv.data.table import Table
 from gamncv.errors import FormulaError, suggestion
 from gamncv.formula.design import FIXED, Design, Parametric, PlacedPenalty, Term, code_terms
 from gamncv.formula.parser import label
-from gamncv.formula.random_effects import correlated_effects, random_smooths
+from gamncv.formula.random_effects import check_bars, correlated_effects, random_smooths
 from gamncv.formula.slips import warn_of_slips
 from gamncv.formula.terms import Formula, Request
 from gamncv.formula.variables import Encoder, Variable, read_knots, read_sample
@@ -48,7 +48,7 @@ def learn_design(request: Request, encoder: Encoder, table: Table) -> Design:
     if request.H is not None:
         penalties += (_fixed_penalty(request.H, len(names), len(sp)),)
         sp[FIXED] = 1.0
-    correlated = tuple(correlated_effects(_random_sets(formulas, variables, terms), table, sp))
+    correlated = tuple(correlated_effects(formulas, variables, terms, table, sp))
     return Design(
         formulas=tuple(part.text for part in formulas),
         response=label(request.response),
@@ -64,17 +64,6 @@ def learn_design(request: Request, encoder: Encoder, table: Table) -> Design:
     )
 
 
-def _random_sets(
-    formulas: Sequence[Formula], variables: Mapping[str, Variable], terms: Sequence[Term]
-) -> Iterator[list[Term]]:
-    """The terms that came from bars, in sets whose effects may be correlated."""
-    by_label = {term.label: term for term in terms}
-    for position, formula in enumerate(formulas):
-        for call in formula.random:
-            own = [by_label[smooth.label] for smooth in random_smooths(call, variables, position)]
-            yield from [own] if call.correlated else ([term] for term in own)
-
-
 def lay_out(
     formulas: Sequence[Formula],
     variables: Mapping[str, Variable],
@@ -85,6 +74,7 @@ def lay_out(
     """The terms and their coefficients' names: formula by formula, parametric before smooth."""
     dropped, parametric = np.resize(request.drop_intercept, len(formulas)).tolist(), []
     for formula, drop in zip(formulas, dropped, strict=True):
+        check_bars(formula, variables)
         products = [[*map(label, product)] for product in formula.parametric]
         parametric.append(code_terms(products, formula.intercept or drop, variables)[drop:])
     specs = [call.spec for formula in formulas for call in formula.smooths]
@@ -110,10 +100,7 @@ def lay_out(
                 names += [name + suffix for name in basis.names]
     for text, count in Counter(term.label for term in terms).items():
         if count > 1 and any(formula.random for formula in formulas):
-            raise FormulaError(
-                f"The formula has {text} {count} times. Keep one. (x | g) has an intercept "
-                "already, and (0 + x | g) is the slope alone."
-            )
+            raise FormulaError(f"The formula has {text} {count} times. Keep one.")
     return tuple(terms), tuple(names)
 
 

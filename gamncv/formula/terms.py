@@ -118,12 +118,13 @@ class RandomCall:
     """A random effect in lme4's notation, such as (1 + x | g), for one grouping factor."""
 
     text: str
+    """The whole term, which may be for several nested factors."""
+    bar: Bar
+    """The part of it that is for this one."""
     group: Node
-    name: str
-    """The groups as they were written, such as a:b."""
+    """The expression that gives each row's group."""
     intercept: bool
     products: tuple[Product, ...]
-    correlated: bool
 
 
 @dataclass(frozen=True)
@@ -258,12 +259,12 @@ def _random(bar: Bar) -> Iterator[RandomCall]:
     """Groups need not be factors, and a/b stands for a and then for a:b."""
     effects = _formula("", bar.effects, 0, (), NO_OBJECTS)
     extras = effects.smooths or effects.offsets or effects.random
-    if extras or not (effects.intercept or effects.parametric) or bar.structure.startswith("hom"):
+    if extras or not (effects.intercept or effects.parametric):
         raise _not_random(bar)
     for factors in expand(bar.groups)[1]:
         group = Call("factor" if len(factors) == 1 else "interaction", factors)
-        name, correlated = ":".join(map(str, factors)), bar.structure == "|"
-        yield RandomCall(str(bar), group, name, effects.intercept, effects.parametric, correlated)
+        own = replace(bar, groups=Call(":", factors) if len(factors) > 1 else factors[0])
+        yield RandomCall(str(bar), own, group, effects.intercept, effects.parametric)
 
 
 def _not_random(term: Node | Bar) -> FormulaError:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from gamncv.errors import FormulaError, listing, warn
-from gamncv.formula.bars import BARS, Bar, grouping_variable
+from gamncv.formula.bars import BARS, Bar
 from gamncv.formula.expressions import names_in
 from gamncv.formula.parser import OPERATORS, Call, Constant, Name, Node, is_call, parse, walk
 from gamncv.formula.terms import SMOOTHS, Product, expand, summands, with_columns
@@ -176,7 +176,7 @@ def _less(own: Product | Bar, term: Product | Bar) -> Product | Bar | None:
     """What is left of a term. Of independent random effects, some may be taken."""
     if _key(own) == _key(term):
         return None
-    if not (isinstance(own, Bar) and isinstance(term, Bar) and _groups(own) == _groups(term)):
+    if not (isinstance(own, Bar) and isinstance(term, Bar) and own.factors == term.factors):
         return own
     have, taken = _effects(own), _effects(term)
     independent = all(
@@ -193,7 +193,7 @@ def _less(own: Product | Bar, term: Product | Bar) -> Product | Bar | None:
 
 def _key(term: Product | Bar) -> Hashable:
     if isinstance(term, Bar):
-        return frozenset(_effects(term)), _groups(term), term.structure.replace("||", "diag")
+        return frozenset(_effects(term)), term.factors, term.structure.replace("||", "diag")
     return frozenset(map(_in_one_order, term))
 
 
@@ -210,10 +210,6 @@ def _effects(bar: Bar) -> dict[Hashable, str]:
     effects.extend(bar.effects)
     terms = {key: _alone(term).text for part in effects.parts for key, term in part.terms.items()}
     return terms if effects.intercept is False else {"1": "1", **terms}
-
-
-def _groups(bar: Bar) -> frozenset[Node]:
-    return frozenset(map(grouping_variable, _variables(bar.groups)))
 
 
 def _stands_apart(part: Part) -> bool:

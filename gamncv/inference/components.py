@@ -1,10 +1,11 @@
 """Smoothing parameters read as variances: a penalty sp S is a prior of precision sp S / phi."""
 
-from itertools import compress
+from itertools import compress, repeat
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import expit
 
 from gamncv.arrays import Array
 from gamncv.criteria.reml import PearsonScale
@@ -16,15 +17,29 @@ from gamncv.linalg.penalty import Unstructured
 
 
 class Components(NamedTuple):
-    """Standard deviations, of which the last is the scale's, or correlations."""
+    """Standard deviations, of which the last is the scale's."""
 
     labels: list[str]
     values: Array
     se: Array
-    """Of the values' logs, or their inverse hyperbolic tangents. It is NaN where there is none."""
+    """Of the values' logs. It is NaN where there is none."""
 
 
-def components(estimate: Estimate) -> tuple[Components, Components]:
+class Correlation(NamedTuple):
+    """That of any two of q effects, as Fisher's z = log((1 + (q - 1) r) / (1 - r)) / 2."""
+
+    label: str
+    z: float
+    se: float
+    q: int
+
+    def at(self, errors: Array) -> Array:
+        """The correlation at so many standard errors from the estimate."""
+        z = self.z + np.where(errors == 0, 0, errors * self.se)
+        return 1 - self.q / (self.q - 1) * expit(np.log(self.q - 1) - 2 * z)
+
+
+def components(estimate: Estimate) -> tuple[Components, list[Correlation]]:
     """One standard deviation for each variance; and the correlations between random effects."""
     model, design, sp = estimate.model, estimate.model.design, estimate.optimum.fit.sp
     phi, estimated = estimate.posterior.scale, np.r_[model.sp < 0, True]
@@ -40,28 +55,22 @@ def components(estimate: Estimate) -> tuple[Components, Components]:
         std_dev = np.sqrt(phi / np.r_[sp * _scalings(design), 1])
     spread = np.linalg.norm(np.vstack([root[-1] - root[:-1], root[-1]]), axis=1) / 2
     log_se, shown = np.where(estimated, spread, np.nan), np.ones(len(root), bool)
-    labels, pairs, z, z_se = [*design.sp_labels, "scale"], [], list[float](), list[float]()
+    labels, correlations = [*design.sp_labels, "scale"], list[Correlation]()
     for part in design.unstructured():
-        own, (k, i) = part.numbers.diagonal(), np.tril_indices(len(part.root), -1)
-        steps = 1e-5 * np.eye(len(sp))[part.owners]
-        found, *moved = (_unconstrained(part, sp * np.exp(h)) for h in (0, *steps, *-steps))
+        own, steps = part.variances, 1e-5 * np.eye(len(sp))[part.owners]
+        found, *moved = (part.unconstrained(sp * np.exp(h)) for h in (0, *steps, *-steps))
         slopes = np.subtract(*np.split(np.array(moved), 2)).T / 2e-5 @ root[part.owners]
         slopes[: len(own)] += root[-1] / 2
         se = np.linalg.norm(slopes, axis=1)
         std_dev[own], log_se[own] = np.sqrt(phi) * np.exp(found[: len(own)]), se[: len(own)]
-        shown[part.numbers[k, i]] = False
-        pairs += [f"{labels[a]} with {labels[b]}" for a, b in zip(own[i], own[k], strict=True)]
-        z, z_se = [*z, *found[len(own) :]], [*z_se, *se[len(own) :]]
-    variances = Components(list(compress(labels, shown)), std_dev[shown], log_se[shown])
-    return variances, Components(pairs, np.tanh(z), np.array(z_se))
-
-
-def _unconstrained(part: Unstructured, sp: Array) -> Array:
-    """The log standard deviations for a scale of one, and then the correlations' artanh."""
-    covariance = part.covariance(sp)
-    size = np.sqrt(covariance.diagonal())
-    correlations = (covariance / np.outer(size, size))[np.tril_indices(len(size), -1)]
-    return np.r_[np.log(size), np.arctanh(np.clip(correlations, -1 + 1e-15, 1 - 1e-15))]
+        shown[np.setdiff1d(part.owners, own)] = False
+        if isinstance(part, Unstructured):
+            names = [f"{labels[a]} with {labels[b]}" for k, b in enumerate(own) for a in own[:k]]
+            q = 2
+        else:
+            names, q = [labels[own[0]]], part.positions.shape[1]
+        correlations += map(Correlation, names, found[len(own) :], se[len(own) :], repeat(q))
+    return Components(list(compress(labels, shown)), std_dev[shown], log_se[shown]), correlations
 
 
 def _scale_and_root(estimate: Estimate, problem: Problem) -> tuple[float, Array]:

@@ -55,6 +55,51 @@ class Unstructured(NamedTuple):
         """Its effects are orthonormal, and start uncorrelated."""
         return np.full(len(self.owners), rho[self.owners[0]])
 
+    @property
+    def variances(self) -> Index:
+        """The sp whose labels name the variances."""
+        return self.numbers.diagonal()
+
+    def unconstrained(self, sp: Array) -> Array:
+        """The log standard deviations, and then Fisher's z of each correlation."""
+        covariance = self.covariance(sp)
+        size = np.sqrt(covariance.diagonal())
+        correlations = (covariance / np.outer(size, size))[np.tril_indices(len(size), -1)]
+        return np.r_[np.log(size), np.arctanh(np.clip(correlations, -1 + 1e-15, 1 - 1e-15))]
+
+
+class CompoundSymmetric(NamedTuple):
+    """The precision of q effects with one variance and one correlation, above -1 / (q - 1).
+
+    Their contrasts have the precision of the first sp, and their scaled mean that of the second.
+    """
+
+    positions: Index
+    """Of the coefficients, (m, q)."""
+    owners: Index
+
+    def derivatives(self, sp: Array) -> Array:
+        """The projections on the contrasts and on the mean."""
+        q = self.positions.shape[1]
+        mean = np.full((q, q), 1 / q)
+        return np.array([np.eye(q) - mean, mean])
+
+    def covariance(self, sp: Array) -> Array:
+        return np.tensordot(1 / sp[self.owners], self.derivatives(sp), 1)
+
+    def balance(self, rho: Array, information: Array) -> Array:
+        """Its effects start uncorrelated."""
+        return np.full(2, rho[self.owners[0]])
+
+    @property
+    def variances(self) -> Index:
+        return self.owners[:1]
+
+    def unconstrained(self, sp: Array) -> Array:
+        """The log standard deviation, and Fisher's z of the intraclass correlation."""
+        of_contrasts, of_mean = sp[self.owners]
+        return np.log([self.covariance(sp)[0, 0], of_contrasts / of_mean]) / 2
+
 
 class Linked(NamedTuple):
     """Penalties whose multipliers have the logs L log sp, as in mgcv's `paraPen`.
@@ -79,6 +124,10 @@ class Linked(NamedTuple):
         return np.append(np.linalg.lstsq(self.L[:, :-1], wanted)[0], 0)
 
 
+Precision = Unstructured | CompoundSymmetric
+"""Of the correlated effects of a group."""
+
+
 @dataclass(frozen=True)
 class TotalPenalty:
     """The non-zero entries of all m matrices S_j in one table.
@@ -94,7 +143,7 @@ class TotalPenalty:
     """The j that each entry belongs to."""
     m: int
     p: int
-    nonlinear: tuple[Unstructured | Linked, ...] = ()
+    nonlinear: tuple[Precision | Linked, ...] = ()
     """Their entries come last, with the values that they have when every sp is one."""
 
     @classmethod
@@ -102,7 +151,7 @@ class TotalPenalty:
         nowhere = np.zeros(0, int)
         return cls(nowhere, nowhere, np.zeros(0), nowhere, 0, p)
 
-    def plus(self, added: Unstructured | Linked) -> Self:
+    def plus(self, added: Precision | Linked) -> Self:
         at, owners = added.positions[:, None], added.owners[:, None, None]
         parts = at[..., None], at[..., None, :], added.derivatives(np.ones(self.m)), owners
         old = self.rows, self.columns, self.values, self.owner

@@ -101,11 +101,6 @@ class Predictor:
         return np.sum(sums, axis=0) / table.n
 
     @property
-    def _parametric(self) -> Mask:
-        terms = self.estimate.model.design.terms
-        return np.repeat([t.smooth is None for t in terms], [t.basis.size for t in terms])
-
-    @property
     def shown(self) -> list[Term]:
         terms = self.estimate.model.design.terms
         return [term for term in terms if term.variables and term.label not in self.excluded]
@@ -152,7 +147,7 @@ class Predictor:
             if term.smooth is None or (abs(means) > 1e-8 * sizes)[term.columns].any():
                 continue
             own = matrix.design.term_matrix(term, block)
-            shift = means * self._parametric * matrix.in_predictor[term.predictors[0]]
+            shift = means * matrix.in_predictor[term.predictors[0]]
             used = np.union1d(np.flatnonzero(shift), np.r_[term.columns])
             rows = np.tile(shift[used], (len(own), 1))
             rows[:, used.searchsorted(np.r_[term.columns])] = own

@@ -159,8 +159,8 @@ def correlation_table(estimate: Estimate, level: float, effects: bool = False) -
         ):
             rows[name] = value, *ends
     if effects and estimate.model.design.correlated:
-        for name, value, se in zip(*components(estimate)[1], strict=True):
-            rows[name] = value, *np.tanh(np.arctanh(value) + np.array([-z, z]) * se)
+        for correlation in components(estimate)[1]:
+            rows[correlation.label] = tuple(correlation.at(np.array([0, -z, z])))
     index = pd.Index(list(rows), name="parameter")
     return pd.DataFrame(list(rows.values()), index, ["estimate", "lower", "upper"], float)
 
