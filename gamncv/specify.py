@@ -13,6 +13,7 @@ from gamncv.arguments import MgcvArguments, numbers
 from gamncv.arrays import Array
 from gamncv.control import Control
 from gamncv.correlation.structures import ErrorModel, Structure, as_structure
+from gamncv.correlation.ties import doubtful_ties
 from gamncv.criteria.methods import Method
 from gamncv.data.frames import as_series
 from gamncv.errors import (
@@ -145,9 +146,16 @@ def check_structure(
         )
 
 
-def read_errors(structure: Structure, frame: pd.DataFrame, rows: Partition) -> ErrorModel:
-    points, group = structure.sites(frame, rows.table.complete)
-    return ErrorModel.of(structure, points[rows.weighted], group[rows.weighted])
+def read_errors(
+    structure: Structure, frame: pd.DataFrame, rows: Partition, encoder: Encoder
+) -> tuple[ErrorModel, str | None]:
+    """The model of the errors, and any warning about ties."""
+    sites = structure.sites(frame, rows.table.complete).take(rows.weighted)
+    errors = ErrorModel.of(structure, sites)
+    used = np.flatnonzero(rows.table.complete)[rows.weighted]
+    factors = [name for v in encoder.variables.values() if v.levels for name in v.columns]
+    y = rows.y[rows.weighted].ravel()
+    return errors, doubtful_ties(structure, errors.sites, y, frame, used, factors)
 
 
 def eliminated(design: Design, rows: Dataset, errors: ErrorModel | None) -> Elimination | None:
@@ -281,7 +289,9 @@ def specify(
     with share_cores(0):
         encoder, family, rows, frame = source(request, data, family, neighbourhood)
         mgcv.require_complete(rows.missing)
-        errors = read_errors(structure, frame, rows.whole) if structure else None
+        errors, doubt = None, None
+        if structure:
+            errors, doubt = read_errors(structure, frame, rows.whole, encoder)
         report_stage("learning the bases")
         design = learn_design(request, encoder, rows.table)
         warn_of_slips(request, design, rows.table, frame, rows.sample.table.complete)
@@ -301,6 +311,7 @@ def specify(
         weights_column=weights if isinstance(weights, str) else None,
         memory=memory,
         errors=errors,
+        pilot_warnings=(doubt,) if doubt else (),
         elimination=elimination,
         min_sp=min_sp,
         first_sp=first_sp if first_sp is None or (first_sp[given_sp < 0] > 0).all() else None,
@@ -341,11 +352,7 @@ def _subset(
     request = replace(
         request, weights=some(request.weights, "weights"), offset=some(request.offset, "offset")
     )
-    return (
-        frame[kept],
-        request,
-        structure and replace(structure, restarts=some(restarts, "AR_start")),
-    )
+    return frame[kept], request, structure and structure.for_subset(frame, kept)
 
 
 def _min_sp(given: Any, design: Design) -> Array | None:

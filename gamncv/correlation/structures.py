@@ -1,7 +1,4 @@
-"""Parametric correlation structures for the errors, in the spelling of R's nlme.
-
-A structure's parameters are searched for on an unconstrained scale, as a vector t.
-"""
+"""Correlation structures for the errors: as asked for in nlme's spelling, and as fitted."""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -13,33 +10,36 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from gamncv.arrays import Array, Index, Mask
-from gamncv.correlation.whitening import Sites, Whitener, autoregressive, state_space
+from gamncv.correlation.processes import (
+    AR1,
+    ARMA,
+    SHAPES,
+    CompoundSymmetry,
+    ContinuousAR1,
+    Isotropic,
+    Process,
+)
+from gamncv.correlation.whitening import Field, Whitener
 from gamncv.data.frames import find_column
 from gamncv.errors import DataError, FormulaError, GamError, NeighbourhoodError, brief, suggestion
 from gamncv.formula.expressions import literal
 from gamncv.formula.parser import Call, Constant, Name, Node, is_call, parse
-from gamncv.nei.arguments import DAY, group_labels, read
-from gamncv.nei.automatic import UNEVEN, Auto, as_numbers
+from gamncv.nei.automatic import Auto
+from gamncv.nei.sites import Sites, Step
 
-
-def _matern(h: Array, nu: float) -> Array:
-    if nu in (0.5, 1.5, 2.5):
-        return np.exp(-h) * (1 + (nu > 1) * h + (nu > 2) * h * h / 3)
-    from scipy.special import gamma, kv
-
-    return np.where(h > 1e-10, 2 ** (1 - nu) / gamma(nu) * h**nu * kv(nu, np.maximum(h, 1e-10)), 1)
-
-
-SPATIAL: dict[str, Any] = {
-    "corExp": lambda h, nu: np.exp(-h),
-    "corGaus": lambda h, nu: np.exp(-h * h),
-    "corMatern": _matern,
-    "corRatio": lambda h, nu: 1 / (1 + h * h),
-    "corSpher": lambda h, nu: np.where(h < 1, 1 - h * (1.5 - h * h / 2), 0.0),
-}
-"""The correlation at h, the distance over the range."""
 DISCRETE = ("corAR1", "corARMA")
 SERIAL = (*DISCRETE, "corCAR1")
+ARGUMENTS = {
+    "corAR1": "value form fixed nugget",
+    "corCAR1": "value form fixed nugget",
+    "corARMA": "value form p q fixed nugget",
+    "corCompSymm": "value form fixed",
+    **dict.fromkeys(SHAPES, "value form nugget metric fixed"),
+    "corMatern": "value form nugget metric fixed nu",
+}
+"""In nlme's order, and then any of our own."""
+NORMS = {"euclidean": 2.0, "manhattan": 1.0, "maximum": np.inf}
+FORM = re.compile(r"~(?:`[^`]*`|\((?:`[^`]*`|[^()`])*\)|[^,()`])*")
 
 
 def as_structure(given: object) -> "Structure | None":
@@ -64,6 +64,7 @@ class Structure:
     q: int = 0
     nu: float = 1.5
     text: str = ""
+    metric: str = "euclidean"
     restarts: Any = field(default=None, compare=False)
     """bam()'s AR_start: a column's name or an array, which is true where a new series begins."""
 
@@ -81,56 +82,60 @@ class Structure:
             return Auto(None, self.coordinates, self.by)
         return Auto(next(iter(self.coordinates), None), (), self.by)
 
-    def sites(self, frame: pd.DataFrame, complete: Mask) -> tuple[Array, Index]:
-        """The times or places of the complete rows, and their groups."""
+    def within(self, groups: tuple[str, ...]) -> Self:
+        """With its own groups nested in these."""
+        return replace(self, by=tuple(dict.fromkeys(groups + self.by)))
+
+    def for_subset(self, frame: pd.DataFrame, kept: Mask) -> Self:
+        """Series stay apart, even if the rows that began them are not kept."""
+        if (series := self._series(frame)) is None:
+            return self
+        return replace(self, restarts=np.diff(series[kept], prepend=-1) > 0)
+
+    def sites(self, frame: pd.DataFrame, complete: Mask) -> Sites:
+        """Of the complete rows."""
+        series = self._series(frame)
+        series = None if series is None else series[complete]
         try:
-            group = group_labels(frame, complete, self.by)
-            columns = [as_numbers(read(frame, complete, name)) for name in self.coordinates]
+            sites = Sites.read(frame, complete, self.coordinates, self.by, series)
         except NeighbourhoodError as error:
             raise DataError(f"Cannot use {self!r}. {error}") from None
-        if self.restarts is not None:
-            group = np.cumsum(_flags(frame, self.restarts))[complete]
-        if not columns:
-            return pd.Series(group).groupby(group).cumcount().to_numpy(float)[:, None], group
-        return np.column_stack([self._in_steps(x) if dated else x for x, dated in columns]), group
+        return replace(sites, norm=NORMS[self.metric])
 
-    def _in_steps(self, ticks: Array) -> Array:
-        """Dates count in days, unless time is discrete: then in steps of the series."""
-        times, places = np.unique(ticks, return_inverse=True)
-        if self.kind not in DISCRETE or len(times) < 2:
-            return ticks / DAY
-        gaps = np.diff(times).astype(np.int64)
-        regular = gaps.max() <= UNEVEN * gaps.min()
-        return places.astype(float) if regular else ticks / np.gcd.reduce(gaps)
+    def _series(self, frame: pd.DataFrame) -> Index | None:
+        if (given := self.restarts) is None:
+            return None
+        values = find_column(frame, given) if isinstance(given, str) else given
+        if isinstance(values, pd.Series) and not values.index.equals(frame.index):
+            raise DataError("AR_start has another index than the data. Pass a column of the data.")
+        try:
+            flags = np.asarray(values, float)
+        except (TypeError, ValueError):
+            flags = np.array(np.nan)
+        if flags.shape != (len(frame),) or not np.isin(flags, (0, 1)).all():
+            raise DataError(
+                f"AR_start must be True or False for each of the {len(frame):,} rows, or name such "
+                f"a column, and cannot be {brief(given)}."
+            )
+        return np.cumsum(flags > 0)
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        plain = re.sub(r"(form\s*=\s*)?~", "form=", text.replace("nlme::", ""))
-        call = parse(f"~ {plain}")[1]
+        form = found[0] if (found := FORM.search(text)) else "~1"
+        call = parse("~ " + FORM.sub("`~`", text, 1).replace("nlme::", ""))[1]
         call = Call(call.name, ()) if isinstance(call, Name) else call
-        if not isinstance(call, Call) or call.function not in (*SERIAL, *SPATIAL):
+        if not isinstance(call, Call) or call.function not in ARGUMENTS:
             name = call.function if isinstance(call, Call) else text
             raise FormulaError(
-                f"There is no correlation structure {name!r}. "
-                + suggestion(name, [*SERIAL, *SPATIAL])
+                f"There is no correlation structure {name!r}. {suggestion(name, [*ARGUMENTS])}"
             )
-        kind, options = call.function, dict(call.keywords)
-        known = ["value", "form", "fixed", "nugget"]
-        known += {"corARMA": ["p", "q"], "corMatern": ["nu"]}.get(kind, [])
-        if call.arguments:
-            options["value"] = call.arguments[0]
-        if wrong := [key for key in options if key not in known] or len(call.arguments) > 1:
-            raise FormulaError(
-                f"In {text}, {wrong[0] if isinstance(wrong, list) else 'an unnamed argument'} is "
-                f"not understood. Name the arguments, from: {', '.join(known)}."
-            )
-        coordinates, by = _form(options.pop("form", Constant(1.0, "1")), text)
-        given = {key: literal(node) for key, node in options.items()}
+        kind, given = call.function, _options(call, text)
+        coordinates, by = _form(parse(form)[1], text)
         try:
             given["value"] = tuple(np.array(given.get("value", ()), float).ravel().tolist())
-            found = cls(kind, coordinates, by, text=text.strip(), **given)
-            sound = {found.fixed, found.nugget} <= {True, False} and 0 < found.nu <= 50
-            sound &= found.p in range(21) and found.q in range(21)
+            self = cls(kind, coordinates, by, text=text.strip(), **given)
+            sound = {self.fixed, self.nugget} <= {True, False} and 0 < self.nu <= 50
+            sound &= self.p in range(21) and self.q in range(21)
         except (TypeError, ValueError):
             sound = False
         if not sound:
@@ -138,32 +143,37 @@ class Structure:
                 f"In {text}, give numbers for value, TRUE or FALSE for fixed and nugget, whole "
                 "numbers from 0 to 20 for p and q, and a number above 0 and up to 50 for nu."
             )
-        if kind == "corARMA" and not found.p + found.q:
+        if len(metrics := [name for name in NORMS if name.startswith(str(self.metric))]) != 1:
+            raise FormulaError(f"In {text}, metric must be 'euclidean', 'manhattan' or 'maximum'.")
+        if kind == "corARMA" and not self.p + self.q:
             raise FormulaError(f"{text} has no orders. Give p= or q=, as in corARMA(p=1, q=1).")
         if kind in SERIAL and len(coordinates) > 1:
             raise FormulaError(f"{text} takes one time. For several coordinates, use corExp.")
-        return replace(found, p=int(found.p), q=int(found.q))
+        return replace(self, p=int(self.p), q=int(self.q), metric=metrics[0])
 
 
-def _flags(frame: pd.DataFrame, given: Any) -> Mask:
-    values = find_column(frame, given) if isinstance(given, str) else given
-    if isinstance(values, pd.Series) and not values.index.equals(frame.index):
-        raise DataError("AR_start has another index than the data. Pass a column of the data.")
-    try:
-        flags = np.asarray(values, float)
-    except (TypeError, ValueError):
-        flags = np.array(np.nan)
-    if flags.shape != (len(frame),) or not np.isin(flags, (0, 1)).all():
-        raise DataError(
-            f"AR_start must be True or False for each of the {len(frame):,} rows, or name such a "
-            f"column, and cannot be {brief(given)}."
+def _options(call: Call, text: str) -> dict[str, Any]:
+    """All but the form, by name. It may come first, without a value."""
+    known, options, form = ARGUMENTS[call.function].split(), dict(call.keywords), Name("~")
+    unnamed = [key for key in known if key not in options]
+    if call.arguments[:1] == (form,) and "value" in unnamed:
+        unnamed.remove("value")
+    options |= dict(zip(unnamed, call.arguments, strict=False))
+    wrong = [key for key in options if key not in known]
+    if wrong or len(call.arguments) > len(unnamed):
+        raise FormulaError(
+            f"In {text}, {wrong[0] if wrong else 'an unnamed argument'} is not understood. The "
+            f"arguments are: {', '.join(known)}."
         )
-    return flags > 0
+    if options.pop("form", form) != form or form in options.values():
+        raise FormulaError(f"In {text}, give the times or places as form=~t, or as form=~x+y.")
+    short = {Name("T"): True, Name("F"): False}
+    return {key: short[node] if node in short else literal(node) for key, node in options.items()}
 
 
 def _form(node: Node, text: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
     def names(part: Any, *operators: str) -> tuple[str, ...]:
-        if is_call(part, "(", "factor", *operators):
+        if is_call(part, "(", *operators) and not part.keywords:
             return tuple(name for each in part.arguments for name in names(each, *operators))
         if isinstance(part, Name):
             return (part.name,)
@@ -175,7 +185,16 @@ def _form(node: Node, text: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
         )
 
     left, *groups = node.arguments if isinstance(node, Call) and is_call(node, "|") else (node,)
-    return names(left, "+"), tuple(name for part in groups for name in names(part, "/", ":"))
+    by = [name for part in groups for name in names(part, "/", ":", "factor", "as.factor")]
+    return tuple(dict.fromkeys(names(left, "+", "factor"))), tuple(by)
+
+
+CLOCK = 60
+"""Whole times that are so far apart, such as epoch seconds, are read as those of a clock."""
+NUGGET = 0.1
+"""As in nlme, where value= gives none."""
+WEAK, STRONG = 0.3, 0.85
+"""Correlations between neighbours. The likelihood may have a maximum near each."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,71 +203,77 @@ class ErrorModel:
 
     structure: Structure
     sites: Sites
+    """In steps of the series, if time is discrete."""
     t: Array
+    """The process's parameters, and then the logit of any nugget."""
     root: Array | None = None
     """Of t's covariance, if it was estimated."""
     failure: str | None = None
     """Why that estimation did not converge, if it did not."""
+    units: float = 1.0
+    """For corAR1, how many of the units of time that Phi refers to make a step."""
+    largest: int = 0
+    """The number of rows in the largest group."""
 
     @classmethod
-    def of(cls, structure: Structure, points: Array, group: Index) -> Self:
+    def of(cls, structure: Structure, sites: Sites) -> Self:
         """With the values that were given, or else with weak correlation."""
-        group = np.unique(group, return_inverse=True)[1]
-        sites, structure = Sites(points, group), replace(structure, restarts=None)
-        if np.bincount(group).max() < 2:
-            raise DataError(
-                f"No two rows share a group in {structure!r}, so none is correlated with another. "
-                "After the |, name a column that labels whole series."
-            )
-        if structure.kind in DISCRETE and (points % 1).any():
-            raise DataError(
-                f"{structure!r} needs whole-number times, but {structure.coordinates[0]!r} has "
-                f"{points[points % 1 != 0][0]:g}. Use corCAR1, which takes any times."
-            )
-        # Rows at one time or place would have to be equal, unless each has some noise of its own.
-        if sites.tied and not structure.nugget:
-            if structure.fixed:
-                raise DataError(
-                    f"Some rows share a time or place, which {structure!r} does not allow. Add "
-                    "nugget=TRUE with its value, or name the groups after a |."
-                )
-            extra = (0.3,) if structure.value else ()
-            structure = replace(structure, nugget=True, value=structure.value + extra)
-        self = cls(structure, sites, np.zeros(0))
+        _check_groups(structure, sites)
         if structure.fixed and not structure.value:
             raise FormulaError(f"{structure!r} is fixed, but has no value. Give value=.")
-        return replace(self, t=self._unconstrained() if structure.value else self.starts()[0])
+        sites, units = _in_steps(structure, sites) if structure.kind in DISCRETE else (sites, 1)
+        # Rows at one time or place would have to be equal, unless each has some noise of its own.
+        tied = structure.kind != "corCompSymm" and not sites.gaps.all()
+        if tied and structure.fixed and not structure.nugget:
+            raise DataError(
+                f"Some rows share a time or place, which {structure!r} does not allow. Name the "
+                "groups after a |, drop any duplicated rows, or add nugget=TRUE with its value."
+            )
+        structure = replace(structure, restarts=None, nugget=structure.nugget or tied)
+        largest = int(np.bincount(sites.group).max())
+        self = cls(structure, sites, np.zeros(0), units=units, largest=largest)
+        return self.at(self._unconstrained() if structure.value else self.start(WEAK, 1))
+
+    @cached_property
+    def process(self) -> Process:
+        structure, sites = self.structure, self.sites
+        match structure.kind:
+            case "corAR1":
+                return AR1(sites, self.units)
+            case "corARMA":
+                return ARMA(sites, structure.p, structure.q)
+            case "corCAR1":
+                return ContinuousAR1(Field(sites))
+            case "corCompSymm":
+                return CompoundSymmetry(sites, self.largest)
+        return Isotropic(Field(sites), structure.kind, structure.nu)
+
+    def at(self, t: Array) -> Self:
+        """With other parameters, and whatever has been worked out about the sites."""
+        moved = replace(self, t=t)
+        vars(moved)["process"] = self.process
+        return moved
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: x for key, x in vars(self).items() if key not in ("process", "whitener")}
+
+    def without_rows(self) -> Self:
+        return replace(self, sites=self.sites.take(slice(0)))
 
     @property
     def estimated(self) -> int:
         """How many parameters are."""
         return 0 if self.structure.fixed else len(self.t)
 
-    def starts(self) -> list[Array]:
-        """Weak and strong correlation, since the likelihood may have a maximum for each."""
-        structure = self.structure
-        if structure.kind in DISCRETE:
-            first = np.eye(max(structure.p + structure.q, 1))[0]
-            found = [0.3 * first, 1.3 * first]
-        else:
-            found = [np.log([self.sites.spacing * steps]) for steps in (0.7, 5)]
-        return [np.r_[t, [-1.0] * structure.nugget] for t in found]
-
-    def without_rows(self) -> Self:
-        return replace(self, sites=Sites(np.zeros((0, 1)), np.zeros(0, int)))
+    def start(self, correlation: float, distance: float, nugget: float = 0.27) -> Array:
+        """A t under which the process has roughly this correlation at this distance."""
+        own = self.process.start(correlation, distance)
+        return np.r_[own, logit(nugget)] if self.structure.nugget else own
 
     def parameters(self, t: Array | None = None) -> dict[str, float]:
         """On their natural scale, with nlme's names."""
-        structure, t = self.structure, self.t if t is None else t
-        if structure.kind == "corARMA":
-            phi, theta = self._arma(t)
-            found = {f"Phi{j + 1}": x for j, x in enumerate(phi)}
-            found |= {f"Theta{j + 1}": x for j, x in enumerate(theta)}
-        elif structure.kind in SERIAL:
-            found = {"Phi": np.tanh(t[0]) if structure.kind == "corAR1" else np.exp(-np.exp(-t[0]))}
-        else:
-            found = {"range": np.exp(t[0])}
-        found |= {"nugget": expit(t[-1])} if structure.nugget else {}
+        own, nugget = self._split(self.t if t is None else t)
+        found = self.process.parameters(own) | ({"nugget": nugget} if self.structure.nugget else {})
         return {name: float(x) for name, x in found.items()}
 
     def intervals(self, z: float) -> Array:
@@ -269,53 +294,82 @@ class ErrorModel:
     @cached_property
     def whitener(self) -> Whitener | None:
         """None where the correlation matrix is singular to rounding."""
-        structure, t = self.structure, self.t
-        nugget = float(expit(t[-1])) if structure.nugget else 0.0
-        if structure.kind == "corARMA":
-            return state_space(self.sites, *self._arma(t), nugget)
-        if structure.kind == "corAR1":
-            return autoregressive(self.sites, lambda gap: np.tanh(t[0]) ** gap, nugget)
-        reach, shape = np.exp(t[0]), SPATIAL.get(structure.kind, SPATIAL["corExp"])
-        if shape is SPATIAL["corExp"] and self.sites.points.shape[1] == 1:
-            return autoregressive(self.sites, lambda gap: np.exp(-gap / reach), nugget)
-        return self.sites.whitener(lambda h: (1 - nugget) * shape(h / reach, structure.nu))
+        if not len(self.sites.group):
+            raise DataError(
+                "This needs the training rows, and the fit was saved without them. Save it with "
+                "rows=True, or fit it again."
+            )
+        return self.process.whitener(*self._split(self.t))
 
-    def _arma(self, t: Array) -> tuple[Array, Array]:
-        """From partial autocorrelations, which keeps the process stationary and invertible."""
-        p, q = self.structure.p, self.structure.q
-        return _coefficients(np.tanh(t[:p])), -_coefficients(-np.tanh(t[p : p + q]))
+    def describe_sites(self) -> str:
+        """In words: the groups, the step of a series, and the unit that the parameters refer to."""
+        structure, step = self.structure, self.sites.step
+        parts = [f"within {'/'.join(structure.by)}"] * bool(structure.by)
+        if structure.coordinates and structure.kind != "corCompSymm":
+            if step:
+                parts.append(f"{structure.coordinates[0]} has a step of {step}")
+            if step and structure.kind in DISCRETE and self.units == 1:
+                parts[-1] += ", which is one lag"
+            elif any(self.sites.dated):
+                parts.append("distances are in days")
+            elif step and step.size != 1:
+                parts.append("distances are in its own units")
+        return "; ".join(parts)
+
+    def _split(self, t: Array) -> tuple[Array, float]:
+        return (t[:-1], float(expit(t[-1]))) if self.structure.nugget else (t, 0.0)
 
     def _unconstrained(self) -> Array:
-        structure, value = self.structure, np.array(self.structure.value)
-        p, q, count = structure.p, structure.q, len(self.starts()[0])
+        names, value = [*self.parameters(self.start(WEAK, 1))], self.structure.value
+        own = len(names) - self.structure.nugget
+        value += (NUGGET,) * (self.structure.nugget and len(value) == own)
         with np.errstate(all="ignore"):
-            if structure.kind == "corARMA":
-                t = np.arctanh(np.r_[_partials(value[:p]), -_partials(-value[p : p + q])])
-            elif structure.kind == "corAR1":
-                t = np.arctanh(value[:1])
-            else:
-                t = -np.log(-np.log(value[:1])) if structure.kind in SERIAL else np.log(value[:1])
-            t = np.r_[t, logit(value[-1:]) if structure.nugget else []]
-        if len(value) != count or not np.isfinite(t).all():
-            names = ", ".join(self.parameters(np.zeros(count)))
+            t = np.r_[self.process.unconstrained(np.array(value[:own])), logit(value[own:])]
+        if len(value) != len(names) or not np.isfinite(t).all():
             raise GamError(
-                f"The value of {structure!r} must give {names}: a stationary process or a "
-                "positive range, and any nugget between 0 and 1."
+                f"The value of {self.structure!r} must give {', '.join(names)}: a stationary "
+                "process, a possible correlation or a positive range, and any nugget between 0 "
+                "and 1."
             )
         return t
 
 
-def _coefficients(partials: Array) -> Array:
-    """Of the autoregression with these partial autocorrelations, by Durbin and Levinson."""
-    phi = np.zeros(0)
-    for r in partials:
-        phi = np.r_[phi - r * phi[::-1], r]
-    return phi
+def _check_groups(structure: Structure, sites: Sites) -> None:
+    sizes = np.bincount(sites.group)
+    if sizes.max() < 2 and structure.restarts is not None:
+        raise DataError(
+            "AR_start begins a new series at every row, so none is correlated with another. Make "
+            "it True only at the first row of each series."
+        )
+    if sizes.max() < 2:
+        raise DataError(
+            f"No two rows share a group in {structure!r}, so none is correlated with another. "
+            "After the |, name a column that labels whole series."
+        )
+    if len(sizes) < 2 and structure.kind == "corCompSymm" and not structure.fixed:
+        raise DataError(
+            f"All the rows are in one group, so {structure!r} cannot be told from the intercept. "
+            "Name the groups, as in corCompSymm(form=~1|id)."
+        )
 
 
-def _partials(phi: Array) -> Array:
-    found = []
-    while len(phi):
-        found.append(r := phi[-1])
-        phi = (phi[:-1] + r * phi[-2::-1]) / (1 - r * r) if len(phi) > 1 else phi[:0]
-    return np.array(found[::-1])
+def _in_steps(structure: Structure, sites: Sites) -> tuple[Sites, float]:
+    """For discrete time: the sites in steps, and how many units of corAR1's Phi make one.
+
+    As in nlme, Phi is per unit of whole-number times. For a clock's that would be nearly one, so
+    there it is per step, unless the value that was given can only be meant per unit.
+    """
+    if (step := sites.step) is None or (step.size < 0.9 and not step.dated):
+        raise DataError(
+            f"{structure!r} needs dates or whole-number times, which may jitter, but "
+            f"{structure.coordinates[0]!r} has {sites.points[sites.points % 1 != 0][0]:g}. Use "
+            "corCAR1, which takes any times."
+        )
+    per_unit = step.size < CLOCK or abs(sum(structure.value[:1])) ** step.size > 1e-3
+    if step.dated or (sites.points % 1).any() or not per_unit:
+        return sites.in_steps(), 1
+    if structure.kind == "corAR1" and step.exact:
+        return sites.in_steps(), step.size
+    if structure.kind == "corAR1" or structure.fixed:
+        return replace(sites, step=Step(1)), 1
+    return sites.in_steps(), 1

@@ -6,13 +6,14 @@ variance. Each row becomes the standardized error of its prediction from the row
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack, solve_discrete_lyapunov
 
 from gamncv.arrays import Array, Index
+from gamncv.nei.sites import Sites, kd_tree
 
 CONDITIONING = 20
 """Vecchia's approximation predicts each row from so many of the nearest rows before it."""
@@ -37,56 +38,25 @@ class Whitener:
 
 
 @dataclass(frozen=True, eq=False)
-class Sites:
-    """The rows' times or places, (n, dimensions). Rows of different groups are independent."""
+class Field:
+    """Sites in space, and those distances between them that whitening needs."""
 
-    points: Array
-    group: Index
+    sites: Sites
     exact_work: float = EXACT_WORK
-
-    @cached_property
-    def order(self) -> Index:
-        return np.lexsort((*self.points.T[::-1], self.group))
-
-    @cached_property
-    def gaps(self) -> Array:
-        """In that order, each row's distance from the one before; infinite at a group's first."""
-        gaps = np.linalg.norm(np.diff(self.points[self.order], axis=0), axis=1)
-        return np.r_[np.inf, np.where(np.diff(self.group[self.order]) == 0, gaps, np.inf)]
-
-    @property
-    def tied(self) -> bool:
-        return bool((self.gaps == 0).any())
-
-    @cached_property
-    def spacing(self) -> float:
-        """A typical distance between neighbouring sites."""
-        apart = self.gaps[(self.gaps > 0) & np.isfinite(self.gaps)]
-        d, extent = self.points.shape[1], np.linalg.norm(np.ptp(self.points, axis=0))
-        if d == 1 or not len(apart):
-            return float(np.median(apart)) if len(apart) else 1.0
-        return float(extent / np.sqrt(d) / (len(apart) / (self.group.max() + 1)) ** (1 / d))
-
-    def in_order(self, transform: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        """A map of rows in `order`, as one of rows in the data's order."""
-        if (np.diff(self.order) == 1).all():
-            return transform
-        back = np.argsort(self.order)
-        return lambda M: transform(M[self.order])[back]
 
     def whitener(self, correlation: Callable[[Array], Array]) -> Whitener | None:
         """For any correlation between two different rows, as a function of their distance."""
-        sizes = np.bincount(self.group).astype(float)
+        sizes = np.bincount(self.sites.group).astype(float)
         exact = sizes.max() > CONDITIONING + 1 and (sizes**3).sum() <= self.exact_work
         return self._exact(correlation) if exact else self._vecchia(correlation)
 
     @cached_property
     def _members(self) -> list[Index]:
-        return np.split(self.order, np.flatnonzero(np.isinf(self.gaps))[1:])
+        return np.split(self.sites.order, np.flatnonzero(np.isinf(self.sites.gaps))[1:])
 
     @cached_property
     def _distances(self) -> list[Array]:
-        return [_pairwise(self.points[rows]) for rows in self._members]
+        return [self._pairwise(rows) for rows in self._members]
 
     def _exact(self, correlation: Callable[[Array], Array]) -> Whitener | None:
         factors = []
@@ -112,17 +82,16 @@ class Sites:
         The order is random, which conditions early rows on distant ones. That is far more accurate
         than sorting by a coordinate (Guinness 2018). It does not depend on the order of the data.
         """
-        from scipy.spatial import KDTree
-
-        n, m = len(self.group), min(CONDITIONING, int(np.bincount(self.group).max()) - 1)
-        order = self.order[np.random.default_rng(0).permutation(n)]
-        beyond = 2 * float(np.linalg.norm(np.ptp(self.points, axis=0))) + 1
-        places = np.column_stack([self.points, 2 * beyond * self.group])[order]
+        points, group = self.sites.points, self.sites.group
+        n, m = len(group), min(CONDITIONING, int(np.bincount(group).max()) - 1)
+        order = self.sites.order[np.random.default_rng(0).permutation(n)]
+        beyond = 2 * float(np.ptp(points, axis=0).sum()) + 1
+        places = np.column_stack([points, 2 * beyond * group])[order]
         found, stop = np.full((n, m + 1), -1), n
         found[order, m] = order
         while stop > 1:  # later rows find enough earlier ones among a few more of their nearest
             start, count = (0, stop) if stop <= 8 * m else (stop // 2, min(4 * m, stop))
-            apart, near = KDTree(places[:stop]).query(places[start:stop], count, workers=1)
+            apart, near = kd_tree(places[:stop]).query(places[start:stop], count, p=self.sites.norm)
             earlier = (near < np.arange(start, stop)[:, None]) & (apart < beyond)
             rank = earlier.cumsum(axis=1)
             i, j = np.nonzero(earlier & (rank <= m))
@@ -136,7 +105,7 @@ class Sites:
         weights, own = np.empty(rows.shape), np.arange(width)
         for start in range(0, n, BATCH):
             some = rows[start : start + BATCH]
-            C = correlation(_pairwise(self.points[some]))
+            C = correlation(self._pairwise(some))
             C *= (some >= 0)[:, None] & (some >= 0)[:, :, None]
             C[:, own, own] = 1
             try:
@@ -150,6 +119,14 @@ class Sites:
         inverse_root = sparse.csr_array((weights.ravel(), rows.ravel() % n, starts), (n, n))
         log_det = -2 * float(np.log(weights[:, -1]).sum())
         return Whitener(lambda M: inverse_root @ M, log_det, lambda: _without_zeros(inverse_root))
+
+    def _pairwise(self, rows: Index) -> Array:
+        """The distances within each set of rows, (..., m, m)."""
+        power = self.sites.norm
+        along = (x[rows][..., None] - x[rows][..., None, :] for x in self.sites.points.T)
+        if power == 2:
+            return np.sqrt(sum(difference**2 for difference in along))
+        return reduce(np.add if power == 1 else np.maximum, map(np.abs, along))
 
 
 def _without_zeros(matrix: sparse.csr_array) -> sparse.csr_array:
@@ -177,10 +154,30 @@ def _banded(sites: Sites, apply: Callable[[Array], Array], p: int) -> sparse.csr
     return sparse.csr_array((weights[i, (i - back) % width], at), (n, n))
 
 
-def _pairwise(points: Array) -> Array:
-    """The distances within each set of points, (..., m, m)."""
-    squares = sum((x[..., None] - x[..., None, :]) ** 2 for x in np.moveaxis(points, -1, 0))
-    return np.sqrt(squares)
+def _in_order(sites: Sites, transform: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """A map of rows in `order`, as one of rows in the data's order."""
+    if (np.diff(sites.order) == 1).all():
+        return transform
+    back = np.argsort(sites.order)
+    return lambda M: transform(M[sites.order])[back]
+
+
+def exchangeable(group: Index, rho: float) -> Whitener | None:
+    """For one correlation within groups. Their rows have no order, so the root is symmetric."""
+    n, sizes = len(group), np.bincount(group)
+    of_mean, of_rest = 1 + (sizes - 1) * rho, 1 - rho  # the eigenvalues
+    if not min(of_mean.min(), of_rest) > 1e-13:
+        return None
+    members = sparse.csr_array((np.ones(n), (group, np.arange(n))))
+    pooled = sparse.diags_array((of_mean**-0.5 - of_rest**-0.5) / sizes) @ members
+
+    def written_out() -> sparse.csr_array | None:
+        if sizes @ sizes > WIDEST_BAND * n:
+            return None
+        return sparse.csr_array(sparse.eye_array(n) / np.sqrt(of_rest) + members.T @ pooled)
+
+    log_det = float(np.log(of_mean).sum() + (n - len(sizes)) * np.log(of_rest))
+    return Whitener(lambda M: M / np.sqrt(of_rest) + (pooled @ M)[group], log_det, written_out)
 
 
 def autoregressive(
@@ -205,7 +202,7 @@ def autoregressive(
 
     log_det = 2 * float(np.log(L[0]).sum())
     return Whitener(
-        sites.in_order(apply), log_det, lambda: None if nugget else _banded(sites, apply, 1)
+        _in_order(sites, apply), log_det, lambda: None if nugget else _banded(sites, apply, 1)
     )
 
 
@@ -234,5 +231,5 @@ def state_space(sites: Sites, phi: Array, theta: Array, nugget: float) -> Whiten
 
     log_det, markov = float(np.log(variances).sum()), not (len(theta) or nugget)
     return Whitener(
-        sites.in_order(apply), log_det, lambda: _banded(sites, apply, r) if markov else None
+        _in_order(sites, apply), log_det, lambda: _banded(sites, apply, r) if markov else None
     )

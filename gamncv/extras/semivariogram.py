@@ -17,8 +17,9 @@ from gamncv.correlation.scores import gccv
 from gamncv.data.frames import as_series, find_column, plain
 from gamncv.errors import DataError, GamError, warn, without_numpy_warnings
 from gamncv.formula import as_frame, is_dask
-from gamncv.nei.arguments import Names, numbers
+from gamncv.nei.arguments import Names
 from gamncv.nei.automatic import MOST_PAIRS, Auto, LagMetric, auto
+from gamncv.nei.sites import Sites
 from gamncv.results.calls import public_methods
 from gamncv.results.summary import html_lines, text_lines
 from gamncv.smooths.checks import is_finite
@@ -469,7 +470,7 @@ def _read(values: Any, data: Any, setting: Auto) -> tuple[Array, pd.DataFrame]:
 
 
 def _lag_metric(setting: Auto, frame: pd.DataFrame) -> LagMetric:
-    """A ruler counts steps along any regular series, but a column of numbers has its own unit."""
+    """Lags count steps along any regular series, but a column of numbers has its own unit."""
     lag_metric = LagMetric.of(setting, frame)
     if (
         setting.along is None
@@ -477,10 +478,8 @@ def _lag_metric(setting: Auto, frame: pd.DataFrame) -> LagMetric:
         or frame[setting.along].dtype.kind not in "iuf"
     ):
         return lag_metric
-    x = numbers(frame[setting.along])[0]
-    extent = pd.Series(x).groupby(lag_metric.group).agg(np.ptp).max()
-    step = float(extent / lag_metric.span) if lag_metric.span else 1.0
-    return replace(lag_metric, points=x[:, None], step=step, unit="")
+    sites = Sites.read(frame, np.ones(len(frame), bool), setting.coordinates, setting.by)
+    return replace(lag_metric, sites=sites, step=sites.step.size if sites.step else 1.0, unit="")
 
 
 def _empirical(
@@ -516,7 +515,8 @@ def _pairs(lag_metric: LagMetric, steps: int) -> tuple[Index, Index]:
     n = len(lag_metric.points)
     if (parts := ceil(1.2 * n * (lag_metric.neighbour_count(steps) - 1) / MOST_PAIRS)) > 1:
         part = np.random.default_rng(0).integers(parts, size=n)
-        lag_metric = replace(lag_metric, group=lag_metric.group * parts + part)
+        sites = replace(lag_metric.sites, group=lag_metric.group * parts + part)
+        lag_metric = replace(lag_metric, sites=sites)
     return lag_metric.pairs(steps)[:2]
 
 

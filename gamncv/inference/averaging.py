@@ -17,7 +17,6 @@ from scipy.special import chdtrc, expit, logsumexp, softmax
 
 from gamncv.arrays import Array, Index
 from gamncv.correlation.structures import ErrorModel, Structure
-from gamncv.correlation.whitening import Sites
 from gamncv.families import Binomial
 from gamncv.fit.newton import Problem, TaylorExpansion
 from gamncv.fit.surrogate import PathPoints, SolutionPath
@@ -25,6 +24,7 @@ from gamncv.inference.posterior import Posterior, Uncertainty
 from gamncv.inference.significance import Test
 from gamncv.linalg.dense import DenseCovariance, DenseSymmetric
 from gamncv.linalg.factorizations import Cholesky, positive_root, symmetric
+from gamncv.nei.sites import Sites
 
 EXPONENTIAL = Structure("corExp", nugget=True)
 RHO_GRID = np.arange(-20, 20.1, 0.5)
@@ -90,7 +90,11 @@ class WorkingModel:
         return cls(problem, sites, beta, theta, columns, scale)
 
     def errors(self, t: Array) -> ErrorModel:
-        return ErrorModel(EXPONENTIAL, self.sites, t)
+        return self._errors.at(t)
+
+    @cached_property
+    def _errors(self) -> ErrorModel:
+        return ErrorModel(EXPONENTIAL, self.sites, np.zeros(2))
 
     def given(self, t: Array, rho: Array | None) -> Moments | None:
         """Averaged over each sp in turn, with the others at their posterior means."""

@@ -18,7 +18,6 @@ from gamncv.arrays import Array
 from gamncv.control import Control
 from gamncv.correlation import matrices
 from gamncv.correlation.structures import ErrorModel, Structure
-from gamncv.correlation.whitening import Sites
 from gamncv.criteria.methods import Method
 from gamncv.data.columns import ColumnType
 from gamncv.data.table import Table
@@ -47,6 +46,7 @@ from gamncv.linalg.sparse import Blocks, Graph
 from gamncv.nei import automatic, folds, partitions, series, spatial
 from gamncv.nei.arguments import Duration
 from gamncv.nei.rowsets import RowSets
+from gamncv.nei.sites import Sites, Step
 from gamncv.smooths import by_level, isotropic, markov_field, radial, tensor
 from gamncv.smooths.basis import BASES, BUILT_IN, Penalty
 from gamncv.smooths.own import OwnColumns
@@ -237,9 +237,12 @@ record("dense correlation", matrices.Dense, "label matrix=C")
 record("sparse correlation", matrices.Sparse, "label values columns starts")
 record("stationary correlation", matrices.Stationary, "label acf times=t")
 record("isotropic correlation", matrices.Isotropic, "label model=curve points group")
-record("correlation structure", Structure, "kind coordinates by value fixed nugget p q nu text")
-record("sites", Sites, "points group")
-record("error model", ErrorModel, "structure sites unconstrained=t root failure")
+record(
+    "correlation structure", Structure, "kind coordinates by value fixed nugget p q nu text metric"
+)
+record("step", Step, "size dated exact")
+record("sites", Sites, "points group step dated norm")
+record("error model", ErrorModel, "structure sites unconstrained=t root failure units largest")
 
 # How the model was fitted.
 record("method", Method, "name gamma robust correlation mixed")

@@ -3,7 +3,7 @@
 `pilots.neighbourhoods` makes the choice.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil, floor, log10
 from typing import TYPE_CHECKING, NamedTuple, Self
@@ -19,20 +19,18 @@ from gamncv.nei.arguments import (
     Names,
     by_names,
     call,
-    clock,
     column_name,
     column_names,
     group_labels,
     is_time,
-    numbers,
     quantity,
-    ranks,
     read,
 )
 from gamncv.nei.folds import Folds, Neighbourhood, Union
 from gamncv.nei.partitions import groups
 from gamncv.nei.series import Window, window
-from gamncv.nei.spatial import EARTH_RADIUS, Radius, Sites, Spatial, _tree, radius
+from gamncv.nei.sites import Sites, kd_tree
+from gamncv.nei.spatial import Radius, Spatial, radius
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
@@ -168,8 +166,6 @@ def places(nei: Neighbourhood, frame: pd.DataFrame, complete: Mask) -> dict[str,
     return found
 
 
-UNEVEN = 1.15
-"""The ratio of gaps up to which a series is regular: months are, and so are days in summer time."""
 SLACK = 1e-3
 """The part of a step that is put down to rounded coordinates."""
 MOST_PAIRS = 2_000_000
@@ -196,8 +192,7 @@ class LagMetric:
     setting: Auto
     frame: pd.DataFrame
     """The complete rows."""
-    points: Array
-    group: Index
+    sites: Sites
     step: float = 1.0
     unit: str = "steps"
     """That of `points` and `step`: "steps", one of UNITS, "km", or "" for the columns' own."""
@@ -205,28 +200,32 @@ class LagMetric:
     @classmethod
     def of(cls, setting: Auto, frame: pd.DataFrame) -> Self:
         every = np.ones(len(frame), dtype=bool)
-        group = group_labels(frame, every, setting.by)
         if setting.axes:
-            space = Radius(setting.axes, setting.by, 0, setting.metric)
-            points, unit = space._points(frame, every)[0], ""
-            if setting.metric == "haversine":
-                points, unit = EARTH_RADIUS * space._on_globe(points), "km"
-            step = _tidy(_spacing(points, group, len(setting.axes)))
-            return cls(setting, frame, points, group, step, unit)
+            sites = Radius(setting.axes, setting.by, 0, setting.metric).sites(frame, every)
+            unit = "km" * (setting.metric == "haversine")
+            return cls(setting, frame, sites, _tidy(sites.spacing(len(setting.axes))), unit)
 
-        x, timed = np.arange(len(frame), dtype=float), False
-        if setting.along is not None:
-            x, timed = as_numbers(read(frame, every, setting.along))
-        places = pd.Series(x).groupby(group).rank(method="dense").to_numpy()
-        order = np.lexsort((x, group))
-        gaps = np.diff(x[order])[np.diff(places[order]) * (np.diff(group[order]) == 0) > 0]
-        if setting.along is None or not len(gaps) or gaps.max() <= UNEVEN * gaps.min():
-            return cls(setting, frame, places[:, None], group)
-        step, unit = _spacing(x[:, None], group, 1), ""
-        if timed:
-            unit = next((name for name, size in UNITS.items() if step >= size), "us")
-            x, step = x / UNITS[unit], ceil(step / UNITS[unit] - 0.05)
-        return cls(setting, frame, x[:, None], group, _tidy(step), unit)
+        sites = Sites.read(frame, every, setting.coordinates, setting.by)
+        if sites.step and sites.counts is not None:
+            gaps = (counted := sites.in_steps()).gaps
+            if (gaps[np.isfinite(gaps)] <= 1).all():
+                return cls(setting, frame, counted)
+            if sites.dated[0]:  # so that no month, and no day in autumn, is longer than a lag
+                sites = replace(sites, points=counted.points * sites.step.size)
+        step, unit = sites.spacing(), ""
+        if sites.dated[0]:
+            unit = next((name for name, size in UNITS.items() if step * DAY > 0.99 * size), "us")
+            sites = replace(sites, points=sites.points * (DAY / UNITS[unit]))
+            step = ceil(step * DAY / UNITS[unit] - 0.05)
+        return cls(setting, frame, sites, _tidy(step), unit)
+
+    @property
+    def points(self) -> Array:
+        return self.sites.points
+
+    @property
+    def group(self) -> Index:
+        return self.sites.group
 
     def __post_init__(self) -> None:
         if np.bincount(self.group).max() < 2:
@@ -274,7 +273,7 @@ class LagMetric:
             i, j = tree.query_pairs(reach, output_type="ndarray").T
         else:
             some = np.random.default_rng(0).permutation(tree.n)[::stride]
-            found = _tree(tree.data[some]).sparse_distance_matrix(
+            found = kd_tree(tree.data[some]).sparse_distance_matrix(
                 tree, reach, output_type="ndarray"
             )
             i, j = some[found["i"]], found["j"]
@@ -290,28 +289,7 @@ class LagMetric:
     def _search(self) -> "KDTree":
         """In steps, with a further coordinate that puts other groups out of reach."""
         apart = (self.span + 1) * self.group
-        return _tree(np.column_stack([(self.points - self.points[0]) / self.step, apart]))
-
-
-def as_numbers(column: pd.Series) -> tuple[Array, bool]:
-    """A column as numbers, and whether they are times, in microseconds."""
-    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
-        return ranks(column).astype(float), False
-    column = quantity(column)
-    if not is_time(column):
-        return numbers(column)[0], False
-    ticks = clock(column, local=False)
-    return (ticks - ticks.min()).astype(float), True
-
-
-def _spacing(points: Array, group: Index, dimension: int) -> float:
-    """The median distance that takes in two more sites for each dimension: a grid's spacing."""
-    sites = Sites.gather(points, group)
-    some = sites.points[:: ceil(len(sites.points) / 5000)]
-    nearest = range(2, 2 * dimension + 2)
-    apart, _ = _tree(sites.points).query(some, nearest, distance_upper_bound=sites.beyond)
-    furthest = np.where(np.isfinite(apart), apart, 0).max(axis=1)
-    return float(np.median(furthest[furthest > 0])) if furthest.any() else 1.0
+        return kd_tree(np.column_stack([(self.points - self.points[0]) / self.step, apart]))
 
 
 def _tidy(length: float) -> float:

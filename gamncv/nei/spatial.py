@@ -1,7 +1,11 @@
-"""Neighbourhoods in space: within a radius, the nearest rows, and adjacent regions."""
+"""Neighbourhoods in space: within a radius, the nearest rows, and adjacent regions.
+
+Rows of one group at one point share a site. The search is among distinct sites, so repeated
+measurements cost little, and its result does not depend on the order of the rows.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,20 +26,12 @@ from gamncv.nei.arguments import (
     factorized,
     group_labels,
     is_number,
-    is_time,
-    numbers,
-    quantity,
     read,
     whole_number,
 )
 from gamncv.nei.folds import Counted, Folds, FoldSizes, Neighbourhood, Purpose, assemble
 from gamncv.nei.rowsets import RowSets, check_room, pointers
-
-# Neighbourhoods in space: the rows within a radius, or the nearest few.
-#
-# Rows of one group at one point form a *site*. The search is among sites, so repeated measurements
-# cost little, and its result does not depend on the order of the rows.
-
+from gamncv.nei.sites import Sites, kd_tree
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
@@ -134,17 +130,15 @@ class Spatial(Counted):
     def within(self) -> tuple[str, ...]:
         return self.by
 
-    def _points(self, frame: pd.DataFrame, complete: Mask) -> tuple[Array, float]:
-        """The rows' coordinates, and how far rounding may have moved a distance."""
-        columns = [quantity(read(frame, complete, name)) for name in self.axes]
-        for name, column in zip(self.axes, columns, strict=True):
-            if is_time(column):
+    def sites(self, frame: pd.DataFrame, complete: Mask) -> Sites:
+        sites = Sites.read(frame, complete, self.axes, self.by, serial=False)
+        for name, dated in zip(self.axes, sites.dated, strict=True):
+            if dated:
                 raise NeighbourhoodError(
                     f"{self!r} needs numbers, but {name!r} holds times. Convert it to numbers "
                     f"in the unit you mean, or use window(h, along={name!r})."
                 )
-        values, errors = zip(*map(numbers, columns), strict=True)
-        return np.column_stack(values), float(np.linalg.norm(errors))
+        return sites
 
 
 @dataclass(frozen=True, repr=False)
@@ -153,20 +147,17 @@ class Radius(Spatial):
     metric: str
 
     def _sizes(self, frame: pd.DataFrame, complete: Mask) -> FoldSizes:
-        points, rounding = self._points(frame, complete)
-        reach, n = float(self.r), len(points)
+        given = self.sites(frame, complete)
+        reach, n, sites = float(self.r), len(given.group), given.distinct
         if self.metric == "haversine":
             # The straight chord through the globe grows with the arc, so it finds the same rows.
-            points = self._on_globe(points)
-            reach = 2 * np.sin(min(reach / EARTH_RADIUS, np.pi) / 2)
-            rounding = np.radians(rounding) + 4 * np.finfo(float).eps
-        sites = Sites.gather(points, group_labels(frame, complete, self.by))
-        reach = min(reach * (1 + RELATIVE_SLACK) + rounding, sites.beyond)
+            reach = 2 * EARTH_RADIUS * np.sin(min(reach / EARTH_RADIUS, np.pi) / 2)
+        reach = min(reach * (1 + RELATIVE_SLACK) + given.rounding, sites.beyond)
 
-        tree = _tree(sites.points)
+        tree = kd_tree(sites.points)
         order = tree.indices[np.argsort(sites.group[tree.indices], kind="stable")]
         predict, m = sites.members.take(order), len(order)
-        rows = tree if m == n else _tree(sites.points[sites.members.owners])
+        rows = tree if m == n else kd_tree(sites.points[sites.members.owners])
         sizes = _count_within(rows, sites.points[order], reach)
 
         def listed() -> Folds:
@@ -178,16 +169,21 @@ class Radius(Spatial):
 
         return FoldSizes(predict, sizes, listed)
 
-    def _on_globe(self, degrees: Array) -> Array:
-        """Longitudes and latitudes as points on the unit sphere."""
-        for name, values, limit in zip(self.axes, degrees.T, (360, 90), strict=True):
+    def sites(self, frame: pd.DataFrame, complete: Mask) -> Sites:
+        """Longitudes and latitudes become points on the globe, in kilometres."""
+        sites = super().sites(frame, complete)
+        if self.metric != "haversine":
+            return sites
+        for name, values, limit in zip(self.axes, sites.points.T, (360, 90), strict=True):
             if np.abs(values).max() > limit:
                 raise NeighbourhoodError(
                     f"Column {name!r} goes beyond {limit} degrees either way. For the haversine "
                     "metric give longitude and then latitude, both in degrees."
                 )
-        lon, lat = np.radians(degrees.T)
-        return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+        lon, lat = np.radians(sites.points.T)
+        unit = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+        rounding = np.radians(sites.rounding) + 4 * np.finfo(float).eps
+        return replace(sites, points=EARTH_RADIUS * unit, rounding=EARTH_RADIUS * rounding)
 
     def __repr__(self) -> str:
         metric = None if self.metric == "euclidean" else self.metric
@@ -199,16 +195,15 @@ class Nearest(Spatial):
     k: int
 
     def _sizes(self, frame: pd.DataFrame, complete: Mask) -> FoldSizes:
-        points, _ = self._points(frame, complete)
-        group = group_labels(frame, complete, self.by)
-        n = len(points)
+        given = self.sites(frame, complete)
+        group, n = given.group, len(given.group)
         width = min(self.k + 1, int(np.bincount(group).max()))
         check_room(n * width)
 
         # The tree holds the rows site by site, which is the same however the data are sorted.
-        sites = Sites.gather(points, group)
+        sites = given.distinct
         rows, site = sites.members.rows, sites.members.owners
-        tree = _tree(sites.points[site])
+        tree = kd_tree(sites.points[site])
         order = tree.indices[np.argsort(group[rows[tree.indices]], kind="stable")]
         predict = RowSets.singletons(rows[order])
 
@@ -231,31 +226,6 @@ class Nearest(Spatial):
         return call("nearest", self.axes, self.k, by=self.by)
 
 
-@dataclass(frozen=True)
-class Sites:
-    """The distinct points of each group, in lexicographic order, and the rows at each.
-
-    So that one tree serves all groups, an extra coordinate sets them apart: sites of one group
-    are closer than `beyond`, and sites of different groups are further.
-    """
-
-    points: Array
-    group: Index
-    members: RowSets
-    beyond: float
-
-    @classmethod
-    def gather(cls, points: Array, group: Index) -> "Sites":
-        beyond = 2 * float(np.linalg.norm(np.ptp(points, axis=0))) + 1
-        if group.any():
-            points = np.column_stack([2 * beyond * group, points])
-        order = np.lexsort(points.T[::-1])
-        moved = (points[order[1:]] != points[order[:-1]]).any(axis=1)
-        ptr = np.flatnonzero(np.r_[True, moved, True])
-        leader = order[ptr[:-1]]
-        return cls(points[leader], group[leader], RowSets(ptr, order), beyond)
-
-
 def _count_within(tree: "KDTree", centres: Array, reach: float) -> Index:
     """The tree's points within reach of each centre. It stops as soon as they are too many."""
     counts, total = np.empty(len(centres), dtype=np.int64), 0
@@ -267,12 +237,6 @@ def _count_within(tree: "KDTree", centres: Array, reach: float) -> Index:
         start, step = some.stop, min(2 * step, 1024)
         check_room(total, partial=start < len(centres))
     return counts
-
-
-def _tree(points: Array) -> "KDTree":
-    from scipy.spatial import KDTree  # slow to import, and most models never need it
-
-    return KDTree(points)
 
 
 def adjacent(column: str, nb: Mapping[Any, Any], by: Names | None = None) -> Neighbourhood:

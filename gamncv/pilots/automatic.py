@@ -14,7 +14,6 @@ import pandas as pd
 from scipy import sparse
 
 from gamncv.arrays import Array, Index
-from gamncv.correlation.whitening import Sites
 from gamncv.criteria.methods import Method
 from gamncv.errors import FitError, GamWarning, NeighbourhoodError
 from gamncv.families import Elf, Gaussian
@@ -90,8 +89,7 @@ def _average(model: Model, seen: ResidualCorrelation) -> Average | None:
         return None
     report_stage("averaging over the correlation")
     rows = model.data.whole.weighted
-    sites = Sites(metric.points[rows], np.unique(metric.group[rows], return_inverse=True)[1])
-    working = WorkingModel.of(problem, sites, seen.fit.beta, seen.fit.at.theta)
+    working = WorkingModel.of(problem, metric.sites.take(rows), seen.fit.beta, seen.fit.at.theta)
     steps = max(correlogram.reach / 2, 1)
     nugget = np.clip(1 - np.nanmax(correlogram.correlation) * np.exp(0.5 / steps), 0.05, 0.9)
     if (average := Average.of(working, metric.step, steps, nugget)) is None:

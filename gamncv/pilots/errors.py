@@ -1,19 +1,23 @@
 """Estimating a correlation structure's parameters t, jointly with the smoothing parameters."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import compress
+from typing import Self
 
 import numpy as np
 
-from gamncv.arrays import Array
+from gamncv.arrays import Array, Mask
 from gamncv.control import Control
-from gamncv.correlation.structures import ErrorModel
+from gamncv.correlation.structures import STRONG, WEAK, ErrorModel
 from gamncv.criteria.methods import Method
-from gamncv.errors import FitError
-from gamncv.fit.bfgs import Minimum, Point, bfgs
+from gamncv.errors import FitError, listing
+from gamncv.fit.bfgs import NEGLIGIBLE, Minimum, Point, bfgs
 from gamncv.fit.model import Model, whitened
 from gamncv.fit.newton import Problem
 from gamncv.fit.scoring import average_information
 from gamncv.fit.search import RANGE, Score, optimize, suits_grid
+from gamncv.inference.correlogram import score_residuals
 from gamncv.linalg.factorizations import symmetric
 
 T_RANGE = 12.0
@@ -21,6 +25,11 @@ T_RANGE = 12.0
 SLOPE_STEP, CURVATURE_STEP = 1e-6, 1e-2
 FLAT = 1e-3
 """A smaller curvature of the score leaves a parameter without a useful interval."""
+STAYED, VAGUE = 0.01, 5.0
+"""An entry of t is stuck if it has moved less than the one, with a standard error of the other."""
+MOST_SITES, MOST_NEIGHBOURS = 500, 256
+PROMISING = 3.0
+"""A start is worth a search for its smoothing parameters if it is within this much of the best."""
 
 
 @dataclass
@@ -44,7 +53,7 @@ class JointScore:
             if len(self._scores) > len(t):
                 del self._scores[next(iter(self._scores))]
             self._scores[key] = None
-            if (whitener := replace(self.errors, t=t).whitener) is not None:
+            if (whitener := self.errors.at(t).whitener) is not None:
                 problem = whitened(self.raw, whitener, self.errors.sites.group)
                 criterion = self.method.criterion(self.model, problem)
                 self._scores[key] = Score(problem, criterion, self.model.sp, self.control)
@@ -67,6 +76,17 @@ class JointScore:
             here.gradient, [(other.value - here.value) / SLOPE_STEP for other in others]
         ]
         return replace(here, x=x, gradient=gradient, flat=np.r_[here.flat, [False] * len(t)])
+
+    def value(self, t: Array, near: Point) -> float | None:
+        """At the smoothing parameters of another point."""
+        score, rho = self.given(t), near.x[: -len(t)]
+        point = score and score.evaluate(rho, score.problem.expand(near.state, np.zeros(0)))
+        return point.value if isinstance(point, Point) else None
+
+    def residuals(self, point: Point) -> Array:
+        """Not whitened, and with a mean square of one."""
+        chunk = self.raw.data.whole.chunk(slice(None))
+        return score_residuals(self.model.family, chunk, chunk.eta(point.state), np.zeros(0))[0]
 
     def profiled(self, t: Array) -> Point | None:
         """At the best smoothing parameters for t."""
@@ -98,28 +118,97 @@ class JointScore:
         return found
 
 
+@dataclass(frozen=True)
+class Search:
+    """Where the search from one start ended."""
+
+    minimum: Minimum
+    root: Array
+    """Of t's covariance."""
+    stuck: Mask
+    """Which entries of t stayed at their start, because the score does not depend on them there."""
+
+    @classmethod
+    def of(cls, score: JointScore, start: Point, minimum: Minimum) -> Self:
+        count = len(score.errors.t)
+        root = _covariance_root(score, minimum.point)[-count:]
+        stayed = np.abs(minimum.point.x - start.x)[-count:] < STAYED
+        return cls(minimum, root, stayed & (np.linalg.norm(root, axis=1) > VAGUE))
+
+    @property
+    def conclusive(self) -> bool:
+        """Whether another start is unlikely to end lower.
+
+        A straight line under strong correlation can hide a curve under weaker correlation, and a
+        parameter that is poorly determined may have another minimum.
+        """
+        settled = not (self.minimum.failure or self.minimum.point.flat.any())
+        return settled and np.linalg.norm(self.root, axis=1).max() < 1
+
+
 def with_estimated_errors(model: Model, method: Method, control: Control) -> Model:
     errors = model.errors
     if errors is None or not errors.estimated:
         return model
     with model.cores():
         score = JointScore(model, method, control, errors, model.unwhitened_problem())
-        starts = [errors.t] * bool(errors.structure.value) + errors.starts()
-        if not (points := [point for t in starts if (point := score.profiled(t))]):
-            raise FitError(
-                f"The correlation matrix of {errors.structure!r} is singular at every start. Add "
-                "nugget=TRUE."
-            )
-        best, *others = sorted(points, key=lambda point: point.value)
-        found, count = score.minimum(best), len(errors.t)
-        if found.failure or found.point.flat.any():
-            # A straight line under strong correlation can hide a curve under weaker correlation.
-            found = min([found, *map(score.minimum, others)], key=lambda end: end.point.value)
-        root = _covariance_root(score, found.point)[-count:]
-    failure = found.failure and f"{found.failure}, in the search for the correlation"
-    return replace(
-        model, errors=replace(errors, t=found.point.x[-count:], root=root, failure=failure)
-    )
+        starts = _starts(score)
+        found = Search.of(score, starts[0], score.minimum(starts[0]))
+        for start in () if found.conclusive else starts[1:]:
+            end = score.minimum(start)
+            gain = found.minimum.point.value - end.point.value
+            if gain > (-NEGLIGIBLE if found.stuck.any() else 1e-6):
+                other = Search.of(score, start, end)
+                found = found if other.stuck.any() and gain < NEGLIGIBLE else other
+    failure, t = found.minimum.failure, found.minimum.point.x[-len(errors.t) :]
+    failure = failure and f"{failure}, in the search for the correlation"
+    if found.stuck.any():
+        names = listing(list(compress(errors.parameters(), found.stuck)))
+        failure = f"the search for {names} never left its start, where the likelihood is flat"
+    return replace(model, errors=replace(errors, t=t, root=found.root, failure=failure))
+
+
+def _starts(score: JointScore) -> list[Point]:
+    """The best first: any given value, weak and strong correlation, and that of the residuals."""
+    errors = score.errors
+    rows, near, apart = errors.sites.nearest(MOST_NEIGHBOURS, MOST_SITES)
+    spacing = _usual(apart[:, 0])
+    tried = [errors.t] * bool(errors.structure.value)
+    tried += [errors.start(WEAK, spacing), errors.start(STRONG, spacing)]
+    if not (points := [point for t in tried if (point := score.profiled(t))]):
+        raise FitError(
+            f"The correlation matrix of {errors.structure!r} is singular at every start. Add "
+            "nugget=TRUE."
+        )
+    e = score.residuals(best := min(points, key=lambda point: point.value))
+    products = np.where(np.isfinite(apart), e[rows, None] * e[near], np.nan)
+    for t in _suggested(errors, products, apart):
+        value = score.value(t, best)
+        if value is not None and value < best.value + PROMISING and (point := score.profiled(t)):
+            points.append(point)
+    return sorted(points, key=lambda point: point.value)
+
+
+def _suggested(errors: ErrorModel, products: Array, apart: Array) -> Iterator[Array]:
+    """Starts from the products of some sites' residuals with those of their nearest neighbours.
+
+    The first matches the correlation between the very nearest. A nugget can hide that, and then the
+    second matches the correlation among as many neighbours as show it most clearly.
+    """
+    if not (close := apart[:, 0] <= _usual(apart[:, 0])).any():
+        return
+    if abs(r := products[close, 0].mean()) > 0.05:
+        yield errors.start(np.clip(r, -0.99, 0.99), _usual(apart[close, 0]))
+    if errors.structure.nugget:
+        sums, pairs = np.nansum(products, axis=0), np.isfinite(products).sum(axis=0)
+        k = np.argmax(sums.cumsum() / np.sqrt(pairs.cumsum()))
+        r = sums[: k + 1].sum() / pairs[: k + 1].sum()
+        yield errors.start(0.5, _usual(apart[:, k]), nugget=np.clip(1 - r / 0.7, 0.05, 0.95))
+
+
+def _usual(distances: Array) -> float:
+    finite = distances[np.isfinite(distances)]
+    return float(np.median(finite)) if len(finite) else 1.0
 
 
 def _covariance_root(score: JointScore, point: Point) -> Array:

@@ -427,7 +427,7 @@ def _check_normalized(estimate: Estimate, errors: ErrorModel, setting: Auto, dat
         metric, values, used = metric_for(model, setting, data), e, model.data.whole.w > 0
     else:
         setting, values = errors.structure.setting, e[model.data.whole.weighted]
-        metric = LagMetric(setting, pd.DataFrame(), sites.points, sites.group, sites.spacing, "")
+        metric = LagMetric(setting, pd.DataFrame(), sites, sites.spacing(), "")
         used = np.ones(len(values), bool)
     lags = LAGS.get(metric.dimension, 2)
     seen = Correlogram.of(values, used, metric.pairs(lags), lags)

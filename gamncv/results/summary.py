@@ -273,7 +273,8 @@ def _correlation(estimate: Estimate) -> list[tuple[str, str]]:
             for name, x, low, high in correlation_table(estimate, 0.95).itertuples()
         )
         how = "estimated" if errors.estimated else "fixed"
-        return [("Correlation", f"{errors.structure!r}, {how}: {values}")]
+        lines = [("Correlation", f"{errors.structure!r}, {how}: {values}")]
+        return lines + [("Sites", where)] if (where := errors.describe_sites()) else lines
     C, left = estimate.method.correlation, estimate.posterior.residual_df
     return [] if C is None else [("Correlation", f"{C.label}; residual df = {left:.2f}")]
 

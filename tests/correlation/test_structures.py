@@ -1,7 +1,5 @@
 """Modelled correlation, against the dense correlation matrix of each structure."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +9,7 @@ from scipy.special import gamma, kv
 
 from gamncv import GamError, bam, gam, gamm, load
 from gamncv.correlation.structures import ErrorModel, Structure
+from gamncv.correlation.whitening import Field
 from tests.series import FORMULA, series
 
 
@@ -54,7 +53,7 @@ def dense(text, data):
     group = data["g"].to_numpy() * bool(structure.by)
     C = CORRELATIONS[text](cdist(points, points)) * (group[:, None] == group)
     np.fill_diagonal(C, 1)
-    return ErrorModel.of(structure, points, group), C
+    return ErrorModel.of(structure, structure.sites(data, np.ones(len(data), bool))), C
 
 
 @pytest.mark.parametrize("text", CORRELATIONS)
@@ -65,19 +64,20 @@ def test_whitening_inverts_the_correlation(text):
     assert errors.whitener.log_det == pytest.approx(np.linalg.slogdet(C)[1])
 
 
-@pytest.mark.parametrize("text", [list(CORRELATIONS)[k] for k in (0, 2, 5, 7)])
+@pytest.mark.parametrize("text", [list(CORRELATIONS)[k] for k in (0, 2, 5)])
 def test_a_markov_whitener_is_a_sparse_matrix(text):
     errors, C = dense(text, scattered())
-    whitener = replace(errors, sites=replace(errors.sites, exact_work=0)).whitener
+    whitener = errors.whitener
     np.testing.assert_allclose(whitener.matrix.toarray(), whitener.apply(np.eye(90)), atol=1e-12)
     assert whitener.matrix.nnz < 21 * len(C)
 
 
 def test_vecchias_approximation_is_close():
     errors, C = dense("corExp(2, form=~x+z)", scattered(600))
-    whitener = replace(errors, sites=replace(errors.sites, exact_work=0)).whitener
+    whitener = Field(errors.sites, exact_work=0).whitener(lambda h: np.exp(-h / 2))
     root = whitener.apply(np.eye(len(C)))
     divergence = (np.trace(root @ C @ root.T) - 600 + whitener.log_det) - np.linalg.slogdet(C)[1]
+    np.testing.assert_allclose(whitener.matrix.toarray(), root)
     assert 1e-6 < divergence / 2 < 0.5
 
 

@@ -6,8 +6,8 @@ from scipy import stats
 from scipy.special import expit
 
 from gamncv import GamWarning, gam, load, nei
-from gamncv.correlation.whitening import Sites
 from gamncv.inference.averaging import RHO_GRID, Moments, WorkingModel
+from gamncv.nei.sites import Sites
 from tests.series import FORMULA, series
 
 
