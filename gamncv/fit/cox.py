@@ -9,13 +9,14 @@ where a row's mu is its w r times the sum of h over the times at which it is at 
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from gamncv.arrays import Array
 from gamncv.data.table import Whole
 from gamncv.errors import DataError
+from gamncv.families.cox import CoxPH
 from gamncv.families.risk_sets import Hazard, RiskSets
 from gamncv.fit.newton import Fit, Problem, TaylorExpansion
 from gamncv.fit.rows import Dataset
@@ -46,7 +47,7 @@ def within_risk_sets(data: Dataset) -> Dataset:
 class PartialLikelihood(Problem):
     @cached_property
     def _rows(self) -> tuple[RiskSets, Array, Array]:
-        rows = self.data.whole.chunk()
+        rows = within_risk_sets(self.data).whole.chunk()
         return RiskSets.of(rows.y, rows.w), rows.X.dense(0, np.ones(rows.X.p, bool)), rows.offset[0]
 
     def _at(self, beta: Array) -> tuple[RiskSets, Array, Hazard]:
@@ -73,3 +74,15 @@ class PartialLikelihood(Problem):
         cross = np.vecdot(X, sets.while_at_risk(h[:, None] * Mm))
         d_eta = r * (own * sets.while_at_risk(h) - shared - 2 * cross)
         return X.T @ d_eta, np.zeros(0), np.zeros((0, len(fit.beta)))
+
+
+def squared_scores(problem: Problem, fit: Fit) -> Symmetric | None:
+    """The meat of the robust covariance of a partial likelihood.
+
+    A model saved without its strata's labels keeps the jackknife of its rows' own losses.
+    """
+    if not isinstance(problem.family, CoxPH) or problem.family.strata is None:
+        return None
+    sets, X, offset = cast(PartialLikelihood, problem)._rows
+    scores = sets.w[:, None] * sets.score(X, X @ fit.beta + offset)
+    return DenseSymmetric(scores.T @ scores)

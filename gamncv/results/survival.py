@@ -20,6 +20,7 @@ from gamncv.formula.survival import Reader, Surv
 from gamncv.inference.estimate import Estimate
 from gamncv.results.calls import check_room
 from gamncv.results.predict import aligned, critical_value, encoded
+from gamncv.results.predictive import residuals
 
 NUMBERS = ["fit", "se", "lower", "upper"]
 
@@ -121,6 +122,15 @@ def _stratum_numbers(family: CoxPH, reader: Reader) -> Array:
             "estimated as 1, with a meaningless interval of no width. Merge it with another."
         )
     return np.where(codes < 0, np.nan, numbers[codes])
+
+
+def hazard_residuals(estimate: Estimate, type: str) -> Any:
+    """Martingale residuals; or for each coefficient, Schoenfeld's or the score residuals."""
+    if type != "martingale":
+        return residuals_by_coefficient(estimate, type)
+    rows = estimate.model.data.whole
+    values = residuals(estimate, "response")[:, None]
+    return aligned(values, rows.table.complete, rows.table.index, ["residuals"])
 
 
 def residuals_by_coefficient(estimate: Estimate, type: str) -> pd.DataFrame:
