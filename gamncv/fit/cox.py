@@ -22,6 +22,10 @@ from gamncv.fit.newton import Fit, Problem, TaylorExpansion
 from gamncv.fit.rows import Dataset
 from gamncv.linalg.dense import DenseMatrix, DenseSymmetric
 from gamncv.linalg.interface import Symmetric
+from gamncv.runtime import require_memory
+
+COPIES = 12
+"""Of the model matrix, which a fit holds at its peak."""
 
 
 def within_risk_sets(data: Dataset) -> Dataset:
@@ -29,8 +33,13 @@ def within_risk_sets(data: Dataset) -> Dataset:
 
     Then columns that it makes redundant are seen to be, and the two terms of H do not cancel.
     """
-    rows = data.whole.chunk()
-    sets, p = RiskSets.of(rows.y, rows.w), rows.X.p
+    rows, p = data.whole.chunk(), data.whole.matrix(slice(0)).p
+    require_memory(
+        f"A Cox model of {data.n:,} rows and {p:,} coefficients",
+        COPIES * 8.0 * data.n * p,
+        "Reduce k or the levels of a factor; or make such a factor the strata, with strata(g).",
+    )
+    sets = RiskSets.of(rows.y, rows.w)
     X = sets.centred(rows.X.dense(0, np.ones(p, bool)))
     if not X.any():
         raise DataError(

@@ -340,12 +340,17 @@ def _events(reader: Reader, table: Table) -> Array:
         if surv.type == "interval":
             codes = [0, 1, 2, 3]
             remedy = "Give 1 for an event, and 0, 2 or 3 for right, left or interval censoring."
-        elif (event == 2).any() and np.isin(event[table.complete], (1, 2)).all():
-            event = event - 1  # R's other coding
+        else:
+            event = indicator(event)
         event = event[table.complete]
     if not np.isin(event, codes).all():
         raise DataError(f"{what} are {some(f'{x:g}' for x in np.unique(event))}. {remedy}")
     return event
+
+
+def indicator(event: Array) -> Array:
+    """As in R, events may be 2 where censored times are 1."""
+    return event - 1 if set(np.unique(event[~np.isnan(event)])) in ({1, 2}, {2}) else event
 
 
 def _tied(times: Array) -> Array:

@@ -1,8 +1,9 @@
 """Survival curves and residuals of a Cox model, and follow-up split for a Poisson one."""
 
+from collections.abc import Hashable
 from contextlib import suppress
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -16,11 +17,12 @@ from gamncv.families.cox import CoxPH
 from gamncv.families.risk_sets import RiskSets, entry
 from gamncv.formula import OFFSET
 from gamncv.formula.expressions import names_in
-from gamncv.formula.survival import Reader, Surv
+from gamncv.formula.survival import Reader, Surv, indicator
 from gamncv.inference.estimate import Estimate
 from gamncv.results.calls import check_room
 from gamncv.results.predict import aligned, critical_value, encoded
 from gamncv.results.predictive import residuals
+from gamncv.runtime import require_memory
 
 NUMBERS = ["fit", "se", "lower", "upper"]
 
@@ -142,7 +144,9 @@ def residuals_by_coefficient(estimate: Estimate, type: str) -> pd.DataFrame:
 
 
 @without_numpy_warnings
-def split_follow_up(data: Any, time: str, event: str, breaks: Any = 20) -> pd.DataFrame:
+def split_follow_up(
+    data: Any, time: str, event: str, breaks: Any = 20, *, start: str | None = None
+) -> pd.DataFrame:
     """Split each subject's follow-up into intervals, so that a Poisson model fits the hazard.
 
     That model can be fitted by NCV, and its effects may change with time. Give it a smooth of
@@ -153,12 +157,15 @@ def split_follow_up(data: Any, time: str, event: str, breaks: Any = 20) -> pd.Da
     data : DataFrame or dict
         A row for each subject.
     time : str
-        The column of positive follow-up times.
+        The column of the times at which follow-up ended. Durations count in days.
     event : str
-        The column that is 1 or True if follow-up ended in the event, and 0 if it was censored.
+        The column that is 1 or True if follow-up ended in the event, and 0 if it was censored. As
+        in `Surv`, it may instead hold 2 and 1.
     breaks : int or array, default 20
         The times at which to split, or the number of intervals, which then have about equally
         many events.
+    start : str, optional
+        The column of the times at which follow-up began. By default those are zero.
 
     Returns
     -------
@@ -179,18 +186,13 @@ def split_follow_up(data: Any, time: str, event: str, breaks: Any = 20) -> pd.Da
     [[0.0, 2.0, 0.0], [0.0, 1.0, 1.0], [1.0, 1.5, 0.0]]
     """
     frame = as_frame(data)
-    columns = [read_column(find_column(frame, name), name) for name in (time, event)]
-    if any(c.type.kind not in ("number", "boolean") or c.type.width for c in columns):
-        raise DataError(f"{time!r} and {event!r} must be columns of numbers. Convert them.")
-    t, happened = (np.where(column.present, column.values, np.nan) for column in columns)
-    if (bad := ~(np.isfinite(t) & (t > 0) & np.isin(happened, (0, 1)))).any() or not len(t):
-        where = f"Row {frame.index[bad.argmax()]} has not" if len(t) else "No row has"
-        raise DataError(
-            f"{where} a positive {time!r} and an {event!r} of 0 or 1. Correct the data."
-        )
+    since, t, happened = _subjects(frame, time, event, start)
     added = ["subject", "start", "stop", "midpoint", "exposure"]
     for name in filter(frame.columns.__contains__, added):
-        raise DataError(f"The data already have a column {name!r}, which would be lost. Rename it.")
+        if name != {"start": start, "stop": time}.get(name):
+            raise DataError(
+                f"The data already have a column {name!r}, which would be lost. Rename it."
+            )
     if isinstance(breaks, Integral):
         if not 0 < int(breaks) <= 10_000:
             raise GamError(
@@ -199,14 +201,44 @@ def split_follow_up(data: Any, time: str, event: str, breaks: Any = 20) -> pd.Da
         breaks = np.quantile(
             t[happened > 0] if happened.any() else t, np.arange(1, int(breaks)) / int(breaks)
         )
-    ends = np.unique(np.r_[0, np.clip(_as_times(breaks, "breaks"), 0, t.max()), t.max()])
-    counts = ends.searchsorted(t)
+    span = since.min(), t.max()
+    ends = np.unique(np.r_[span, np.clip(_as_times(breaks, "breaks"), *span)])
+    first = ends.searchsorted(since, "right") - 1
+    counts = ends.searchsorted(t) - first
+    # The copied columns, half as much again while they are gathered, and our own dozen.
+    row_bytes = 1.5 * frame.memory_usage(index=False).sum() / len(frame) + 12 * 8
+    require_memory(
+        f"Splitting the follow-up into {counts.sum():,} rows",
+        counts.sum() * row_bytes,
+        f"Give fewer breaks than {len(ends) - 1:,}, or only the columns that the model uses.",
+    )
     who = np.arange(len(t)).repeat(counts)
-    j = np.arange(len(who)) - (counts.cumsum() - counts)[who]
-    stop = np.minimum(ends[j + 1], t[who])
-    values = who, ends[j], stop, (ends[j] + ends[j + 1]) / 2, stop - ends[j]
-    new = {
-        event: (happened[who] * (stop == t[who])).astype(int),
-        **dict(zip(added, values, strict=True)),
-    }
-    return frame.iloc[who].reset_index(drop=True).assign(**new)
+    j = np.arange(len(who)) - (counts.cumsum() - counts - first)[who]
+    begin, stop = np.maximum(ends[j], since[who]), np.minimum(ends[j + 1], t[who])
+    values = who, begin, stop, (ends[j] + ends[j + 1]) / 2, stop - begin
+    rows = frame.reset_index(drop=True).take(who)
+    rows.index = pd.RangeIndex(len(who))
+    rows[event] = (happened[who] * (stop == t[who])).astype(int)
+    for name, column in zip(added, values, strict=True):
+        rows[name] = column
+    return rows
+
+
+def _subjects(frame: pd.DataFrame, time: str, event: str, start: str | None) -> list[Array]:
+    """When each one's follow-up began and ended, and whether it ended in the event."""
+    found = [np.zeros(len(frame))] * (start is None)
+    for name in [start] * (start is not None) + [time, event]:
+        if not isinstance(name, Hashable):
+            raise DataError(f"Give the name of a column, not {brief(name)}.")
+        column = read_column(find_column(frame, cast(str, name)), str(name))
+        if column.type.kind not in ("number", "boolean", "duration") or column.type.width:
+            raise DataError(f"{name!r} must be a column of numbers, not {column.type}. Convert it.")
+        found.append(np.where(column.present, column.values, np.nan))
+    since, t, happened = found[0], found[1], indicator(found[2])
+    if (
+        bad := ~(np.isfinite(t - since) & (t > since) & np.isin(happened, (0, 1)))
+    ).any() or not len(t):
+        where = f"Row {frame.index[bad.argmax()]} has not" if len(t) else "No row has"
+        later = f"a positive {time!r}" if start is None else f"a {time!r} after its {start!r}"
+        raise DataError(f"{where} {later} and an {event!r} of 0 or 1. Correct the data.")
+    return [since, t, happened]
