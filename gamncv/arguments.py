@@ -12,8 +12,10 @@ from gamncv.arrays import Array, Mask
 from gamncv.data.frames import as_series
 from gamncv.errors import DataError, GamError, brief, suggestion
 from gamncv.formula.expressions import Evaluator, names_in
+from gamncv.formula.functions import is_truth
+from gamncv.formula.gaps import where_defined
 from gamncv.formula.parser import parse
-from gamncv.formula.variables import all_present, read_columns, select
+from gamncv.formula.variables import read_columns
 from gamncv.runtime import limit_threads
 
 COMPUTING = """discrete cluster chunk_size optimizer gc_level use_chol samfrac mustart etastart
@@ -81,9 +83,9 @@ class MgcvArguments:
         """Those of the `subset`. As in R, a row whose condition is unknown is left out."""
         if isinstance(self.subset, str):
             columns = read_columns(frame, [condition := parse(f"~ {self.subset}")[1]])
-            found = all_present((column.present for column in columns.values()), len(frame))
             evaluator = Evaluator.learn([condition], columns, functions)
-            values = evaluator.evaluate(condition, select(columns, found), int(found.sum()))
+            values, found = where_defined(evaluator, condition, columns, len(frame))
+            values = values == 1 if is_truth(values) else values
         else:
             given = as_series(self.subset, "subset")
             if len(given) != len(frame) or (

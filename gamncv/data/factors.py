@@ -1,6 +1,7 @@
 """Factors: their levels as text, and lists of which levels are neighbours."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from datetime import date, timedelta
@@ -144,10 +145,24 @@ def as_factor(values: Any, float_levels: bool = False) -> pd.Categorical:
 
 
 def matched(factor: pd.Categorical, levels: Sequence[str], ordered: bool) -> pd.Categorical:
-    """As `with_levels`, but a single that was widened to a double finds its level too."""
-    known = set(levels)
-    labels = [label if label in known else _narrowed(label) for label in factor.categories]
+    """As `with_levels`, but a label finds its level in another Unicode form too, and so does a
+    single that was widened to a double."""
+    known, labels = set(levels), factor.categories.tolist()
+    if not known.issuperset(labels):
+        forms = {composed(level): level for level in levels}
+        labels = [x if x in known else forms.get(composed(x)) or _narrowed(x) for x in labels]
     return _recode(factor, labels, levels, ordered)
+
+
+def composed(label: str) -> str:
+    """With each accent as part of its letter. It may also follow it, and the two print alike."""
+    return unicodedata.normalize("NFC", label)
+
+
+def spelt_as(label: str, known: Sequence[str]) -> str:
+    """The label in the Unicode form that it has among the known ones, if it is there."""
+    alike = (other for other in known if composed(other) == composed(label))
+    return label if label in known else next(alike, label)
 
 
 def _narrowed(label: str) -> str:
@@ -178,6 +193,15 @@ def check_is_words(name: str, text: pd.Categorical) -> None:
             f"{name!r} is text, but mostly numbers. {how_to_convert(text)} "
             f"If the values are categories, write factor({name})."
         )
+
+
+def is_digits(text: pd.Categorical) -> bool:
+    return _is_mostly(text, re.compile(r"\s*\d[\d\s]*"))
+
+
+def is_padded(text: pd.Categorical) -> bool:
+    """Whether any label has a leading zero, which no measurement has."""
+    return any(re.match(r"0\d", level) for level in used_levels(text))
 
 
 def warn_of_dates(name: str, text: pd.Categorical) -> None:
@@ -212,8 +236,15 @@ def warn_of_slips(name: str, factor: pd.Categorical) -> None:
             f"{some(markers)}. Make them missing with .replace(), or with na_values= in "
             f"read_csv. {meant}"
         )
+    forms = {composed(level): level for level in levels}
+    if twice := [level for level in levels if forms[composed(level)] != level]:
+        warn(
+            f"{name!r} has levels that print alike but differ in their Unicode form, as when an "
+            f"accent is stored apart from its letter, and are fitted apart: {some(twice)}. Merge "
+            "them with .str.normalize('NFC')."
+        )
     spellings = defaultdict(list)
-    for level in levels:
+    for level in forms:
         if level not in markers:
             spellings[_unpadded(level).casefold()].append(level)
     alike = [
@@ -242,7 +273,12 @@ def _are_alleles(key: str, group: Sequence[str], kinds: int) -> bool:
 def how_to_convert(text: pd.Categorical) -> str:
     """Sentences that show what keeps some text from being numbers, and the remedy."""
     levels = used_levels(text)
-    if offending := [level for level in levels if not PLAIN_NUMBER.fullmatch(level)]:
+    # The value that made a column text, such as a unit, may be in a row that is not used.
+    offending = [level for level in text.categories if not PLAIN_NUMBER.fullmatch(level)]
+    offending.sort(
+        key=lambda level: (bool(WRITTEN_NUMBER.fullmatch(level)), any(map(str.isdigit, level)))
+    )
+    if offending:
         return (
             f"These values are not plain numbers: {some(offending)}. Mend them (read_csv has "
             "decimal=, thousands= and na_values=) and convert with pd.to_numeric()."

@@ -16,6 +16,7 @@ from gamncv.data.factors import as_factor
 from gamncv.data.frames import as_series, to_dates, to_durations, zone_name
 from gamncv.data.table import Block
 from gamncv.errors import DataError, FormulaError, GamError, rows, suggestion
+from gamncv.formula.earlier import EARLIER
 from gamncv.formula.functions import (
     ARITHMETIC,
     COMPARISONS,
@@ -26,6 +27,7 @@ from gamncv.formula.functions import (
     TRANSFORMS,
     State,
 )
+from gamncv.formula.levels import learn_interaction
 from gamncv.formula.parser import Call, Constant, Name, Node, children, label, truth_value, walk
 
 MAX_VALUES = 10_000
@@ -168,27 +170,45 @@ class Evaluator:
             name = builtin_name(call)
             if call.function in functions:
                 evaluator.functions[call.function] = functions[call.function]
-            elif name in TRANSFORMS:
+            elif name in TRANSFORMS or name == "interaction":
                 own = {key: columns[key] for key in names_in(call) if key in columns}
-                present = np.logical_and.reduce([column.present for column in own.values()])
-                block = ColumnValues({key: column[present] for key, column in own.items()})
-                with _blame(call):
-                    arguments, keywords = evaluator._arguments(call, block)
-                    evaluator.states[str(call)] = TRANSFORMS[name].learn(*arguments, **keywords)
+                if state := evaluator._learn(call, own):
+                    evaluator.states[str(call)] = state
             elif name not in FUNCTIONS and name not in LISTS:
                 raise _unknown_function(call, functions)
         return evaluator
+
+    def _learn(self, call: Call, columns: Mapping[str, Column]) -> State:
+        name, present = builtin_name(call), [column.present for column in columns.values()]
+        complete = np.logical_and.reduce(present)
+        block = ColumnValues({key: column[complete] for key, column in columns.items()})
+        with _blame(call):
+            arguments, keywords = self._arguments(call, block)
+            if name == "interaction":
+                return learn_interaction(*arguments, **keywords)
+            x = dict(call.keywords).get("x") or next(iter(call.arguments), None)
+            if name == "cut" and isinstance(x, Name) and x.name in columns:
+                if columns[x.name].type.kind == "date":  # R has another default for dates
+                    keywords.setdefault("right", False)
+            elif name == "relevel":
+                _refuse_position_in_interaction(x, keywords.get("ref", (None, *arguments)[-1]))
+            return TRANSFORMS[name].learn(*arguments, **keywords)
+
+    def by_row(self, node: Node, block: Block, n: int) -> Any:
+        """A value for each of the n rows, which may be undefined."""
+        values = self.value(node, block)
+        if not isinstance(values, np.ndarray | pd.Categorical) or values.shape[:1] != (n,):
+            raise FormulaError(
+                f"{node} does not give one value for each row. Make it a column of the data."
+            )
+        return values
 
     def evaluate(self, node: Node, block: Block, n: int, limits: bool = False) -> Any:
         """A defined value for each of the n rows: floats, booleans or a Categorical.
 
         If they may be the `limits` of intervals, two columns of them may be infinite.
         """
-        values = self.value(node, block)
-        if not isinstance(values, np.ndarray | pd.Categorical) or values.shape[:1] != (n,):
-            raise FormulaError(
-                f"{node} does not give one value for each row. Make it a column of the data."
-            )
+        values = self.by_row(node, block, n)
         bounded = limits and values.ndim == 2
         check_defined(np.clip(values, -1, 1) if bounded else values, label(node))
         return values
@@ -214,7 +234,9 @@ class Evaluator:
                 given = arguments or [keywords["x"]]
                 columns = [x for x in given[1:] if isinstance(x, np.ndarray) and name in SEVERAL]
                 return TRANSFORMS[name].apply(given[0], *columns, **self.states[str(node)])
-            return FUNCTIONS[name](*arguments, **keywords)
+            function = FUNCTIONS.get(node.function) or FUNCTIONS[name]
+            function = function if self.revision else EARLIER.get(name, function)
+            return function(*arguments, **keywords, **self.states.get(str(node), {}))
 
     def _argument(self, call: Call, node: Node, block: Block) -> Any:
         """A function that reads labels gets a column's exact values, where floats would not do."""
@@ -294,10 +316,22 @@ def _as_level(constant: Any, call: Call, rows: ColumnValues) -> Any:
     times = rows.exact.get(source.name) if is_factor and isinstance(source, Name) else None
     if isinstance(constant, bool) or not isinstance(constant, int | float):
         return constant
+    if (
+        isinstance(times, pd.Index)
+        and call.function == "relevel"
+        and 1 <= constant <= times.nunique()
+    ):
+        return constant  # a position
     if isinstance(times, pd.DatetimeIndex):
         return to_dates(np.array([constant]), zone_name(times))[0]
     is_duration = isinstance(times, pd.TimedeltaIndex)
     return to_durations(np.array([constant]))[0] if is_duration else constant
+
+
+def _refuse_position_in_interaction(x: Node | None, ref: Any) -> None:
+    """R counts the combinations that do not occur, and we do not list them."""
+    if isinstance(x, Call) and x.function == "interaction" and isinstance(ref, float):
+        raise TypeError("give the level of an interaction by its label, in quotes")
 
 
 def _upright(value: Any) -> Any:

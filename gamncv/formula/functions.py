@@ -1,5 +1,6 @@
 """The functions that a formula may call, including those that learn from the data."""
 
+import re
 from collections.abc import Callable
 from functools import partial, reduce
 from math import comb
@@ -11,9 +12,17 @@ from formulaic.transforms import poly
 from scipy import linalg, special
 
 from gamncv.arrays import Array, Mask
-from gamncv.data.factors import as_factor, how_to_convert, level_label, used_levels, with_levels
+from gamncv.data.factors import as_factor, composed, how_to_convert, level_label
 from gamncv.data.frames import to_days
-from gamncv.errors import suggestion
+from gamncv.formula.levels import (
+    factor,
+    flag,
+    interaction,
+    keeping_levels,
+    learn_relevel,
+    relevel,
+    with_default_contrasts,
+)
 from gamncv.formula.splines import bs, cut, learn_bs, learn_cut, learn_ns, ns
 
 # The operators and functions that a formula may use, each of which works row by row.
@@ -31,15 +40,7 @@ ARITHMETIC = {
     "%%": np.mod,
     "%/%": np.floor_divide,
 }
-LOGIC = {
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    "&": np.logical_and,
-    "|": np.logical_or,
-    "||": np.logical_or,
-}
+INEQUALITIES = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
 ELEMENTWISE = {
     "log2": np.log2,
     "log10": np.log10,
@@ -65,8 +66,8 @@ ELEMENTWISE = {
     "atan2 arctan2": np.arctan2,
     "asinh arcsinh": np.arcsinh,
     "atanh arctanh": np.arctanh,
-    "pmin minimum": np.minimum,
-    "pmax maximum": np.maximum,
+    "minimum": np.minimum,
+    "maximum": np.maximum,
     "plogis expit": special.expit,
     "qlogis logit": special.logit,
     "pnorm": special.ndtr,
@@ -76,6 +77,18 @@ ELEMENTWISE = {
     "!": np.logical_not,
 }
 """Each under R's name and then, where it differs, Python's."""
+
+
+WITH_GAPS = np.float16
+"""The type of truth values among which some are unknown, and NaN. Numbers are always doubles."""
+
+
+def truth(values: Any, unknown: Any) -> Any:
+    return np.where(unknown, np.nan, values).astype(WITH_GAPS) if np.any(unknown) else values
+
+
+def is_truth(value: Any) -> bool:
+    return isinstance(value, bool) or str(getattr(value, "dtype", "")) in ("bool", "float16")
 
 
 def numbers(value: Any) -> Array:
@@ -97,9 +110,20 @@ def _propagate(ufunc: np.ufunc, /, *arguments: Any) -> Array:
     """Apply a ufunc, without letting a comparison pass off an undefined value as FALSE."""
     operands = [numbers(argument) for argument in arguments]
     result = ufunc(*operands)
-    if result.dtype == bool and np.any(undefined := reduce(np.logical_or, map(np.isnan, operands))):
-        return np.where(undefined, np.nan, result)
-    return result
+    if result.dtype != bool:
+        return result
+    return truth(result, reduce(np.logical_or, map(np.isnan, operands)))
+
+
+def _connect(decisive: bool, /, *arguments: Any) -> Array:
+    """| is decided by any TRUE and & by any FALSE, even if other arguments are unknown."""
+    operands = [numbers(argument) for argument in arguments]
+    decided = reduce(np.logical_or, (np.abs(x) > 0 if decisive else x == 0 for x in operands))
+    return truth(decided == decisive, ~decided & reduce(np.logical_or, map(np.isnan, operands)))
+
+
+def _extreme(ufunc: np.ufunc, /, *arguments: Any) -> Array:
+    return reduce(ufunc, map(numbers, arguments))
 
 
 def _operator(ufunc: np.ufunc, /, *operands: Any) -> Array:
@@ -112,19 +136,27 @@ def _is_in(x: Any, choices: Any) -> Mask:
     if any(np.ndim(choice) for choice in choices):
         raise TypeError("the values to look for must be constants, as in c('a', 'b')")
     if isinstance(x, pd.Categorical):
-        return x.isin([level_label(choice) for choice in choices])
+        wanted = {composed(level_label(choice)) for choice in choices}
+        return x.isin([level for level in x.categories if composed(level) in wanted]) | (
+            (x.codes < 0) & (None in choices)
+        )
     return np.isin(numbers(x), [numbers(choice) for choice in choices])
 
 
 def _compare(ufunc: np.ufunc, left: Any, right: Any, /) -> Mask:
     """== or !=, by label if either side is text."""
     if any(isinstance(side, pd.Categorical) for side in (left, right)):
-        return ufunc(_labels(left), _labels(right))
+        a, b = _labels(left, composed), _labels(right, composed)
+        return truth(ufunc(a, b), pd.isna(a) | pd.isna(b))
     return _propagate(ufunc, left, right)
 
 
-def _labels(value: Any) -> Array:
-    return np.asarray(as_factor(value) if np.ndim(value) else level_label(value), dtype=object)
+def _labels(value: Any, spelling: Callable[[str], str] = str) -> Array:
+    """With None for NA."""
+    if not np.ndim(value):
+        return np.array(None if value is None else spelling(level_label(value)), dtype=object)
+    given = as_factor(value)
+    return np.array([*map(spelling, given.categories), None], dtype=object)[given.codes]
 
 
 def _ifelse(test: Any, yes: Any, no: Any) -> Any:
@@ -132,14 +164,36 @@ def _ifelse(test: Any, yes: Any, no: Any) -> Any:
     if any(isinstance(branch, str | pd.Categorical) for branch in (yes, no)):
         chosen = np.where(test, _labels(yes), _labels(no))
         return as_factor(np.where(np.isnan(test), np.array(None), chosen))
-    return np.where(np.isnan(test), np.nan, np.where(test, numbers(yes), numbers(no)))
+    chosen = np.where(np.isnan(test), np.nan, np.where(test, numbers(yes), numbers(no)))
+    return truth(chosen == 1, np.isnan(chosen)) if is_truth(yes) and is_truth(no) else chosen
+
+
+def _is_missing(x: Any) -> Mask:
+    return x.codes < 0 if isinstance(x, pd.Categorical) else np.isnan(numbers(x))
 
 
 def _log(x: Any, base: Any = None) -> Array:
-    return np.log(numbers(x)) if base is None else np.log(numbers(x)) / np.log(numbers(base))
+    """Exact at the powers of 2 and of 10, which floor() would notice."""
+    if base is None:
+        return np.log(numbers(x))
+    x, base = numbers(x), numbers(base)
+    return np.where(
+        base == 10, np.log10(x), np.where(base == 2, np.log2(x), np.log(x) / np.log(base))
+    )
 
 
-def _round(x: Any, digits: int = 0) -> Array:
+def _round(x: Any, digits: float = 0) -> Array:
+    """R takes the nearer of the two doubles on either side, and in a tie the even one. NumPy
+    multiplies first, which makes a tie of 0.15, though it is stored as a little less."""
+    x, unit = numbers(x), 10.0 ** np.floor(float(digits) + 0.5)
+    scaled = np.abs(x) * unit
+    low, high = np.floor(scaled) / unit, np.ceil(scaled) / unit
+    down, up = np.abs(x) - low, high - np.abs(x)
+    nearer = np.where((down < up) | ((down == up) & (np.floor(scaled) % 2 == 0)), low, high)
+    return np.where(scaled < 1e15, np.sign(x) * nearer, x)
+
+
+def _numpy_round(x: Any, digits: int = 0) -> Array:
     return np.round(numbers(x), int(digits))
 
 
@@ -150,27 +204,11 @@ def _clip(x: Any, lower: Any, upper: Any) -> Array:
 def _date(text: str) -> float:
     if not isinstance(text, str):
         raise TypeError("it takes one date in quotes. Convert a column with pd.to_datetime()")
+    if not re.fullmatch(r"\d{4}([-/])\d\d?\1\d\d?", text.strip()):
+        raise ValueError(
+            "it takes the year, month and day, as in '2021-03-01'. For a time, add part of a day"
+        )
     return to_days(pd.DatetimeIndex([text]))[0]
-
-
-def _factor(x: Any, levels: Any = None, *, ordered: bool | None = None) -> pd.Categorical:
-    if not isinstance(levels, tuple | None):
-        raise TypeError("levels must be a list of values, as in c('low', 'high')")
-    factor = as_factor(x)
-    labels = [level_label(level) for level in levels or factor.categories]
-    return with_levels(factor, labels, bool(factor.ordered if ordered is None else ordered))
-
-
-def _interaction(*variables: Any) -> pd.Categorical:
-    """The combinations that occur, the first variable changing fastest as in R."""
-    factors = [as_factor(variable) for variable in variables]
-    codes = np.column_stack([factor.codes for factor in reversed(factors)])
-    if (codes < 0).any():
-        raise ValueError("one of its variables is undefined in some rows")
-    combinations, which = np.unique(codes, axis=0, return_inverse=True)
-    parts = [f.categories[c] for f, c in zip(factors, combinations.T[::-1], strict=True)]
-    levels = [".".join(labels) for labels in zip(*parts, strict=True)]
-    return as_factor(pd.Categorical.from_codes(which.ravel(), categories=levels))
 
 
 def _cbind(*parts: Any) -> Array:
@@ -189,7 +227,7 @@ def _identity(x: Any) -> Any:
 
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: partial(_operator, ufunc) for name, ufunc in (ARITHMETIC | LOGIC).items()},
+    **{name: partial(_operator, ufunc) for name, ufunc in (ARITHMETIC | INEQUALITIES).items()},
     **{
         name: partial(_elementwise, ufunc)
         for names, ufunc in ELEMENTWISE.items()
@@ -198,15 +236,24 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(["(", "I"], _identity),
     **dict.fromkeys(["ifelse", "where"], _ifelse),
     **dict.fromkeys(["%in%", "isin"], _is_in),
-    **dict.fromkeys(["factor", "as.factor", "C"], _factor),
-    **dict.fromkeys(["ordered", "as.ordered"], partial(_factor, ordered=True)),
+    **dict.fromkeys(["|", "||"], partial(_connect, True)),
+    "&": partial(_connect, False),
+    "pmin": partial(_extreme, np.minimum),
+    "pmax": partial(_extreme, np.maximum),
+    "factor": factor,
+    "as.factor": keeping_levels,
+    "ordered": partial(factor, ordered=True),
+    "as.ordered": partial(keeping_levels, ordered=True),
+    "C": with_default_contrasts,
+    "is.na": _is_missing,
     "==": partial(_compare, np.equal),
     "!=": partial(_compare, np.not_equal),
     "log": _log,
     "round": _round,
+    **dict.fromkeys(["np.round", "numpy.round"], _numpy_round),
     "clip": _clip,
     "as.Date": _date,
-    "interaction": _interaction,
+    "interaction": interaction,
     "cbind": _cbind,
     "Surv": _surv,
 }
@@ -215,7 +262,8 @@ FOR_LABELS = {"factor", "as.factor", "C", "ordered", "as.ordered", "interaction"
 COMPARISONS = {"==", "!=", "%in%", "isin"}
 FOR_MATRICES = {
     *ARITHMETIC,
-    *LOGIC,
+    *INEQUALITIES,
+    *["&", "|", "||", "pmin", "pmax"],
     *" ".join(ELEMENTWISE).split(),
     *["(", "I", "==", "!=", "log", "round", "clip", "ifelse", "where", "cbind"],
 }
@@ -285,6 +333,7 @@ def _finite(x: Any) -> Array:
 def _learn_scale(x: Any, center: float = True, scale: float = True) -> State:
     """As in R, each option is TRUE, FALSE or the number to use."""
     x = _finite(x)
+    center, scale = (bool(option) if is_truth(option) else option for option in (center, scale))
     shift = float(x.mean() if center is True else center)
     spread = float(np.sqrt(np.sum((x - shift) ** 2) / (len(x) - 1)) if scale is True else scale)
     if scale is not False and not spread > 0:
@@ -301,7 +350,8 @@ def _learn_poly(x: Any, *others: Any, degree: Any = None, raw: bool = False) -> 
     if degree is None and others and not np.ndim(others[-1]):
         others, degree = others[:-1], others[-1]
     each = [
-        _learn_polynomials(column, 1 if degree is None else degree, raw) for column in (x, *others)
+        _learn_polynomials(column, 1 if degree is None else degree, flag("raw", raw))
+        for column in (x, *others)
     ]
     if comb(each[0]["degree"] + len(each), len(each)) > MAX_PRODUCTS:
         raise ValueError(f"it would have over {MAX_PRODUCTS:,} columns. Lower the degree")
@@ -350,18 +400,6 @@ def _polynomials(
     return np.asarray(poly(_scale(x, **scaling), degree, _state=state))
 
 
-def _learn_relevel(x: Any, ref: Any) -> State:
-    levels, first = used_levels(as_factor(x)), level_label(ref)
-    if first not in levels:
-        raise ValueError(f"there is no level {first!r}. {suggestion(first, levels)}")
-    return {"first": first}
-
-
-def _relevel(x: Any, first: str) -> pd.Categorical:
-    factor = as_factor(x)
-    return with_levels(factor, list(dict.fromkeys([first, *factor.categories])), ordered=False)
-
-
 def _summary(statistic: Callable[[Array], Any]) -> Transform:
     """A number such as the mean(x) of I(x - mean(x)), which must not move with the new data."""
 
@@ -380,6 +418,14 @@ def _of_numbers(learn: Callable[..., State], apply: Callable[..., Any]) -> Trans
     )
 
 
+SUMMARIES: dict[str, Callable[[Array], Any]] = {
+    "mean": np.mean,
+    "median": np.median,
+    "min": np.min,
+    "max": np.max,
+    "sd": lambda x: _learn_scale(x)["spread"],
+    "std": np.std,
+}
 SEVERAL = {"poly", "polym"}
 """The transforms that may take several variables."""
 TRANSFORMS = {
@@ -390,11 +436,6 @@ TRANSFORMS = {
     "scale": Transform(_learn_scale, _scale),
     "center": Transform(partial(_learn_scale, scale=False), _scale),
     "poly": Transform(_learn_poly, _poly),
-    "relevel": Transform(_learn_relevel, _relevel),
-    "mean": _summary(np.mean),
-    "median": _summary(np.median),
-    "min": _summary(np.min),
-    "max": _summary(np.max),
-    "sd": _summary(lambda x: _learn_scale(x)["spread"]),
-    "std": _summary(np.std),
+    "relevel": Transform(learn_relevel, relevel),
+    **{name: _summary(statistic) for name, statistic in SUMMARIES.items()},
 }

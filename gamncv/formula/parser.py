@@ -114,7 +114,10 @@ TOKEN = re.compile(
     | (?P<stray>.)""",
     re.VERBOSE,
 )
-SYNONYMS = {"**": "^", "//": "%/%", "%": "%%", "&&": "&"}
+SYNONYMS = {"**": "^", "&&": "&"}
+DIVISIONS = {"//": "%/%", "%": "%%"}
+"""Python's hold their operands as * does, and R's more tightly."""
+ESCAPE = re.compile(r"""\\(["'\\nt]|x[0-9a-fA-F]{2}|u[0-9a-fA-F]{4}|U000[0-9a-fA-F]{5})""")
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
@@ -122,7 +125,19 @@ COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 INFIX = (
     {"|": 1, DOUBLE_BAR: 1, "&": 2}
     | dict.fromkeys(COMPARISONS, 4)
-    | {"+": 5, "-": 5, "*": 6, "/": 6, "%%": 7, "%/%": 7, "%in%": 7, ":": 8, "^": 10}
+    | {
+        "+": 5,
+        "-": 5,
+        "*": 6,
+        "/": 6,
+        "%": 6,
+        "//": 6,
+        "%%": 7,
+        "%/%": 7,
+        "%in%": 7,
+        ":": 8,
+        "^": 10,
+    }
 )
 PREFIX = {"!": 3, "+": 9, "-": 9}
 
@@ -216,6 +231,9 @@ class Parser:
                 operands.append(self.expression(power - 1 if operator == "^" else power))
                 if operator in COMPARISONS and self.next.text in COMPARISONS:
                     raise self.error("'&' between two comparisons, as in 0 < x & x < 1")
+            if operator in DIVISIONS:
+                operator = DIVISIONS[operator]
+                operands = [_bracketed(part, first=not j) for j, part in enumerate(operands)]
             node = Call(operator, tuple(operands))
         self.depth -= 1
         return node
@@ -332,6 +350,12 @@ class Parser:
         )
 
 
+def _bracketed(operand: Node, first: bool) -> Node:
+    """As it must be written beside one of R's divisions."""
+    looser = ("*", "/") if first else ("%%", "%/%", "%in%")
+    return Call("(", (operand,)) if is_call(operand, *looser) else operand
+
+
 def _number(text: str) -> Constant:
     """R prints 15 digits, in fixed notation unless scientific notation is shorter."""
     value = float(digits := text.removesuffix("L"))
@@ -344,7 +368,7 @@ def _number(text: str) -> Constant:
 
 
 def _string(text: str) -> Constant:
-    value = re.sub(r"""\\(["'\\])""", r"\1", text[1:-1])
+    value = ESCAPE.sub(lambda found: found[0].encode().decode("unicode_escape"), text[1:-1])
     return Constant(value, '"' + re.sub(r'(["\\])', r"\\\1", value) + '"')
 
 

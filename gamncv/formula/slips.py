@@ -14,9 +14,17 @@ from gamncv.data.table import Block, Table
 from gamncv.errors import some, warn
 from gamncv.formula.design import Design
 from gamncv.formula.expressions import Evaluator
-from gamncv.formula.parser import Call, Name, walk
+from gamncv.formula.functions import FOR_LABELS
+from gamncv.formula.parser import Call, Name, Node, children, is_call, walk
 from gamncv.formula.terms import Request
-from gamncv.formula.variables import WEIGHTS, expressions_of, read_columns, read_knots, select
+from gamncv.formula.variables import (
+    WEIGHTS,
+    Encoder,
+    expressions_of,
+    read_columns,
+    read_knots,
+    select,
+)
 from gamncv.smooths.adaptive import Adaptive
 from gamncv.smooths.b_splines import BSpline, PSpline
 from gamncv.smooths.grouped import RandomEffect
@@ -37,6 +45,8 @@ def warn_of_slips(
     warnings = [
         *_functions_of_other_rows(request, design.encoder.evaluator, frame, complete),
         *_ids_as_slopes(design, table.columns),
+        *_codes_of_factors(request, design.encoder),
+        *_times_in_seconds(request, design.encoder, frame, complete),
     ]
     if not table.columns[WEIGHTS].all():
         warnings += [
@@ -91,6 +101,51 @@ def _looks_like_ids(name: str, x: Array, factors: Sequence[pd.Categorical]) -> b
         and pd.Series(factor.codes).groupby(x).nunique().max() == 1
         for factor in factors
     )
+
+
+def _codes_of_factors(request: Request, encoder: Encoder) -> Iterator[str]:
+    def is_factor(node: Node) -> bool:
+        if isinstance(node, Name):
+            return node.name in encoder.types and encoder.types[node.name].kind == "factor"
+        return is_call(node, *FOR_LABELS)
+
+    for call in (node for tree in expressions_of(request) for node in walk(tree)):
+        if is_call(call, "ifelse") and "ifelse" not in encoder.evaluator.functions:
+            for branch in filter(is_factor, children(call)):
+                yield (
+                    f"{call} takes the labels of the factor {branch}, where R would take their "
+                    "positions 1, 2 and so on. If the labels are meant, write np.where() instead."
+                )
+
+
+def _times_in_seconds(
+    request: Request, encoder: Encoder, frame: pd.DataFrame, complete: Mask
+) -> Iterator[str]:
+    """R's as.numeric() gives seconds for a time of day, which matters unless it only rescales."""
+    dates = [Name(name) for name, type in encoder.types.items() if type.kind == "date"]
+    for tree in expressions_of(request) if dates else ():
+        calls = (
+            node for node in walk(tree) if is_call(node, "as.numeric", "as.double", "as.integer")
+        )
+        times = {x.name for call in calls for x in children(call) if x in dates}  # type: ignore
+        if not times or is_call(tree, "Surv"):
+            continue
+        block = select(read_columns(frame, [tree]), complete)
+        seconds = {name: 86_400 * block[name] for name in times if (block[name] % 1).any()}
+        if seconds and not _affine(
+            *(encoder.evaluator.value(tree, b) for b in (block, {**block, **seconds}))
+        ):
+            yield (
+                f"In {tree}, {next(iter(seconds))!r} counts days since 1970, where R would count "
+                "seconds. If days are meant, use the column without converting it. For seconds, "
+                "multiply it by 86400."
+            )
+
+
+def _affine(a: Any, b: Any) -> bool:
+    """Whether b is a in other units. A factor is judged by its codes."""
+    a, b = (np.ravel(getattr(x, "codes", x)).astype(float) for x in (a, b))
+    return _agree(*((x - x.mean()) / (x.std() or 1) for x in (a, b)))
 
 
 def _functions_of_other_rows(

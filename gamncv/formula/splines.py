@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from gamncv.arrays import Array
+from gamncv.data.factors import level_label
+from gamncv.formula.levels import flag
 
 MOST = 1000
 
@@ -41,7 +43,7 @@ def learn_bs(
     intercept: bool = False,
     **options: Any,
 ) -> dict[str, Any]:
-    degree = _count("degree", degree, 1)
+    degree, intercept = _count("degree", degree, 1), flag("intercept", intercept)
     inner = None if df is None else _count("df", df, degree + intercept) - degree - intercept
     return {
         "knots": _knots(x, inner, knots, options),
@@ -63,6 +65,7 @@ def bs(x: Array, knots: Array, degree: int, first: int) -> Array:
 def learn_ns(
     x: Array, df: Any = None, knots: Any = None, intercept: bool = False, **options: Any
 ) -> dict[str, Any]:
+    intercept = flag("intercept", intercept)
     inner = None if df is None else _count("df", df, 1 + intercept) - 1 - intercept
     return {"knots": _knots(x, inner, knots, options), "first": int(not intercept)}
 
@@ -74,13 +77,20 @@ def ns(x: Array, knots: Array, first: int) -> Array:
     return (splines(inside) + (x - inside)[:, None] * splines(inside, 1))[:, first:] @ natural
 
 
+CUT_OPTIONS = {"include.lowest": False, "right": True, "dig.lab": 3, "ordered_result": False}
+"""In R's order."""
+
+
 def learn_cut(
-    x: Array, breaks: Any, labels: Any = None, right: bool = True, **options: Any
+    x: Array, breaks: Any, labels: Any = None, *unnamed: Any, **named: Any
 ) -> dict[str, Any]:
-    lowest, ordered = (options.pop(key, False) for key in ("include.lowest", "ordered_result"))
-    digits = _count("dig.lab", options.pop("dig.lab", 3), 1)
-    if options:
-        raise TypeError(f"it has no argument {next(iter(options))}")
+    # As in R, the unnamed arguments fill the places that the named ones leave.
+    free = [name for name in CUT_OPTIONS if name not in named]
+    options = CUT_OPTIONS | named | dict(zip(free, unnamed, strict=False))
+    if len(options) > len(CUT_OPTIONS) or len(unnamed) > len(free):
+        raise TypeError(f"after breaks and labels, it takes only {', '.join(CUT_OPTIONS)}")
+    digits = _count("dig.lab", options.pop("dig.lab"), 1)
+    lowest, right, ordered = map(flag, options, options.values())
     if np.ndim(breaks):
         ends = np.sort(np.array(breaks, float))
     else:
@@ -88,6 +98,9 @@ def learn_cut(
         ends[[0, -1]] += np.array([-1, 1]) * np.ptp(x) / 1000
     if len(ends) < 2 or not (np.diff(ends) > 0).all():
         raise ValueError("it needs two or more breaks that differ")
+    settings = {"ends": ends, "right": right, "lowest": lowest, "ordered": ordered}
+    if labels is False:
+        return settings | {"labels": ()}
     if labels is None:
         spellings = (
             [f"{end:.{count}g}".replace("inf", "Inf") for end in ends]
@@ -104,16 +117,17 @@ def learn_cut(
         labels = tuple(f"{a}{low},{high}{b}" for a, low, high, b in parts)
     if not isinstance(labels, tuple) or not len(labels) == len(set(labels)) == len(ends) - 1:
         raise ValueError(f"labels must be {len(ends) - 1} different names, as in c('low', 'high')")
-    settings = {"right": bool(right), "lowest": bool(lowest), "ordered": bool(ordered)}
-    return {"ends": ends, "labels": tuple(map(str, labels)), **settings}
+    return settings | {"labels": tuple(map(level_label, labels))}
 
 
 def cut(
     x: Array, ends: Array, labels: tuple[str, ...], right: bool, lowest: bool, ordered: bool
-) -> pd.Categorical:
+) -> Array | pd.Categorical:
+    """Without labels, the intervals' numbers."""
     codes = ends.searchsorted(x, "left" if right else "right") - 1
     if lowest:
-        codes[x == ends[0]], codes[x == ends[-1]] = 0, len(labels) - 1
-    return pd.Categorical.from_codes(
-        np.where(codes < len(labels), codes, -1), list(labels), ordered
-    )
+        codes[x == ends[0]], codes[x == ends[-1]] = 0, len(ends) - 2
+    codes[codes == len(ends) - 1] = -1
+    if not labels:
+        return np.where(codes < 0, np.nan, codes + 1.0)
+    return pd.Categorical.from_codes(codes, list(labels), ordered)

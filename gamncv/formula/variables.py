@@ -1,6 +1,6 @@
 """A model's variables: learned from the complete training rows, and encoded alike in new data."""
 
-from collections.abc import Collection, Container, Iterable, Mapping, Sequence
+from collections.abc import Collection, Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -13,6 +13,8 @@ from gamncv.data.factors import (
     as_factor,
     check_is_words,
     how_to_convert,
+    is_digits,
+    is_padded,
     matched,
     used_levels,
     warn_of_dates,
@@ -22,6 +24,7 @@ from gamncv.data.frames import as_series, find_column, to_dates, to_durations
 from gamncv.data.table import Block, Table
 from gamncv.errors import DataError, FormulaError, rows, some, suggestion
 from gamncv.formula.expressions import Evaluator, check_defined, names_in, needed_columns
+from gamncv.formula.gaps import all_present, warn_of_rows_that_r_keeps, where_defined
 from gamncv.formula.parser import Name, Node, is_call, label, walk
 from gamncv.formula.terms import Formula, Request
 
@@ -48,8 +51,6 @@ class Variable:
         if isinstance(values, pd.Categorical):
             if values.ndim == 2:
                 return replace(cls.learn(expression, values.ravel(), types), width=values.shape[1])
-            if source.kind == "text":
-                check_is_words(str(expression), values)
             levels = used_levels(values)
             return cls(expression, columns, "ordered" if values.ordered else "factor", levels)
         if values.ndim == 2:
@@ -151,13 +152,6 @@ class Encoder:
         return total
 
 
-def all_present(masks: Iterable[Mask], n: int) -> Mask:
-    complete = np.ones(n, dtype=bool)
-    for present in masks:
-        complete &= present
-    return complete
-
-
 def select(columns: Mapping[str, Column], which: Mask) -> Block:
     """Indexing by a mask copies, so later changes to the user's frame reach nothing here."""
     return ColumnValues({name: column[which] for name, column in columns.items()})
@@ -182,7 +176,10 @@ def read_sample(
     weights, offset = request.weights, request.offset
     covariates = _by_label([node for formula in formulas for node in formula.covariates])
     offsets, expressions = _offsets(request), expressions_of(request)
-    columns = read_columns(frame, expressions)
+    columns = every_row = read_columns(frame, expressions)
+    if whole is not None:
+        every_row = read_columns(whole, expressions)
+        columns = {name: _as_part(columns[name], every_row[name]) for name in columns}
     given = {"weights": weights, "offset": None if isinstance(offset, str) else offset}
     extras = {
         role: _read_per_row(frame, value, role)
@@ -190,29 +187,35 @@ def read_sample(
         if value is not None
     }
 
-    present = {name: column.present for name, column in columns.items()}
-    present |= {name: column.present for name, column in extras.values()}
-    present |= {name: find_column(frame, name).notna().to_numpy() for name in also}
+    others = {name: column.present for name, column in extras.values()}
+    others |= {name: find_column(frame, name).notna().to_numpy() for name in also}
+    present = {name: column.present for name, column in columns.items()} | others
     complete, missing = _complete_rows(present, len(frame))
     data, n = select(columns, complete), int(complete.sum())
 
     types = {name: column.type for name, column in columns.items()}
-    every_row = columns if whole is None else read_columns(whole, expressions)
     evaluator = Evaluator.learn(expressions, every_row, request.functions)
+    _refuse_is_na(expressions, evaluator)
     values = {key: evaluator.evaluate(node, data, n) for key, node in covariates.items()}
+    y = evaluator.evaluate(response, data, n, limits=True)
+    _check_text(values | {label(response): y}, formulas, types)
     variables = {key: Variable.learn(node, values[key], types) for key, node in covariates.items()}
     for key, found in values.items() if not request.drop_unused_levels else ():
         if isinstance(found, pd.Categorical):
+            count = len(frame if whole is None else whole)
+            found = where_defined(evaluator, covariates[key], every_row, count)[0]
             variables[key] = replace(variables[key], levels=tuple(found.categories))
     encoder = Encoder(types, evaluator, variables, offsets)
 
     block = {key: variable.encode(values[key]) for key, variable in variables.items()}
-    block[RESPONSE] = _response(response, evaluator.evaluate(response, data, n, limits=True), types)
-    _check_levels([response, *covariates.values()], [block[RESPONSE], *values.values()], types)
+    block[RESPONSE] = _response(response, y, types)
+    _check_levels([response, *covariates.values()], [block[RESPONSE], *values.values()])
     block[WEIGHTS] = _weights(*extras["weights"], complete) if "weights" in extras else np.ones(n)
     block[OFFSET] = encoder.offset(data, n)
     if "offset" in extras:
         block[OFFSET][:, 0] += _finite_numbers(*extras["offset"], complete)
+    if missing:
+        warn_of_rows_that_r_keeps(evaluator, expressions, columns, complete, others.values())
     return encoder, Table(block, n, complete, frame.index.copy(deep=True), missing)
 
 
@@ -235,17 +238,50 @@ def columns_of(request: Request, also: Sequence[str] = ()) -> set[str]:
     return names | {request.weights} if isinstance(request.weights, str) else names
 
 
-def _check_levels(
-    nodes: Sequence[Node], values: Sequence[Any], types: Mapping[str, ColumnType]
+def _as_part(part: Column, whole: Column) -> Column:
+    """Text keeps the labels of the other rows, one of which may be why it is not numbers."""
+    if part.type.kind != "text" or part.type != whole.type or part.type.width:
+        return part
+    return replace(part, values=part.values.set_categories(whole.values.categories))
+
+
+def _refuse_is_na(expressions: Sequence[Node], evaluator: Evaluator) -> None:
+    for node in (node for tree in expressions for node in walk(tree)):
+        if is_call(node, "is.na") and "is.na" not in evaluator.functions:
+            raise FormulaError(
+                f"{node} is never TRUE in a formula, because rows with missing values are left "
+                "out first. Compute it as a column, and fill the gaps with .fillna()."
+            )
+
+
+def _check_text(
+    values: Mapping[str, Any], formulas: Sequence[Formula], types: Mapping[str, ColumnType]
 ) -> None:
+    """Text that enters the model as it is must be words, unless a smooth needs it as a factor."""
+    factors = {k: x.ravel() for k, x in values.items() if isinstance(x, pd.Categorical)}
+    text = {key: x for key, x in factors.items() if key in types and types[key].kind == "text"}
+    groups = set[str]()
+    for spec in (call.spec for formula in formulas for call in formula.smooths):
+        for keys in spec.needing_a_factor():
+            digits = [key for key in keys if key in text and is_digits(text[key])]
+            # Beside another factor they may be a slope, unless they are padded as "007" is.
+            alone = sum(key in factors for key in keys) == 1
+            groups.update(
+                keys if len(keys) == 1 else (k for k in digits if alone or is_padded(text[k]))
+            )
+    for key in text:
+        if key not in groups:
+            check_is_words(str(Name(key)), text[key])
+            warn_of_dates(str(Name(key)), text[key])
+
+
+def _check_levels(nodes: Sequence[Node], values: Sequence[Any]) -> None:
     """Warn of likely slips, once for each set of levels, unless the formula lists the levels."""
     seen = set()
     for node, factor in zip(nodes, values, strict=True):
         if not isinstance(factor, pd.Categorical):
             continue
         factor = factor.ravel()
-        if isinstance(node, Name) and types[node.name].kind == "text":
-            warn_of_dates(str(node), factor)
         listed = any(is_call(part, "c", "list") for part in walk(node))
         key = (*names_in(node), frozenset(used_levels(factor)))
         if not listed and key not in seen:

@@ -28,6 +28,7 @@ def build_smooths(
     smooths, raw = list[Smooth](), dict[Any, tuple[Expansion, Table]]()
     for spec in specs:
         _check_shapes(spec, table)
+        _warn_of_partial_k(spec)
     for j, spec in enumerate(specs):
         # Terms with one id have the first's basis, learned from the covariates of them all.
         linked = [spec] if spec.id is None else [other for other in specs if other.id == spec.id]
@@ -43,7 +44,20 @@ def build_smooths(
                 f"The formula has {count} smooths called {label}. Keep one, or tell them apart "
                 "by smoothing a copy of the variable under another name."
             )
-    return smooths
+    return _with_distinct_penalties(smooths)
+
+
+def _with_distinct_penalties(smooths: list[Smooth]) -> list[Smooth]:
+    """Penalty 11 at the level 1 of g, and penalty 1 at its level 11, would both end in g111."""
+    counts = Counter(penalty.label for smooth in smooths for penalty in smooth.penalties)
+
+    def spaced(smooth: Smooth) -> Smooth:
+        ends = [penalty.label.removeprefix(smooth.label) for penalty in smooth.penalties]
+        labels = [f"{smooth.label} {end}" if end else smooth.label for end in ends]
+        pairs = zip(smooth.penalties, labels, strict=True)
+        return replace(smooth, penalties=tuple(replace(p, label=label) for p, label in pairs))
+
+    return [*map(spaced, smooths)] if max(counts.values(), default=1) > 1 else smooths
 
 
 def _soap_part(spec: Spec, specs: Sequence[Spec]) -> str:
@@ -121,6 +135,16 @@ def _check_linked(specs: Sequence[Spec]) -> None:
 
 def _same(a: Any, b: Any) -> bool:
     return repr(a) == repr(b)  # options may hold arrays, which == compares entry by entry
+
+
+def _warn_of_partial_k(spec: Spec) -> None:
+    k = spec.options.get("k")
+    sizes = {size not in (None, -1) for size in k} if isinstance(k, tuple | list) else set()
+    if spec.kind != "s" and len(sizes) == 2:
+        warn(
+            f"{spec.label} has a k for only some of its margins. Those are used, where mgcv would "
+            "give every margin the default. Give each margin a number; re margins ignore theirs."
+        )
 
 
 def _check_shapes(spec: Spec, table: Table) -> None:

@@ -230,10 +230,13 @@ class SoapFilm(Basis):
             )
         points = given_points(self.term, self.variables, knots)
         nodes = grid.nearest(points)
-        if not (inside := grid.interior[nodes]).all():
+        if not grid.interior[nodes].all():
+            given = np.column_stack([knots[name] for name in self.variables])
+            places = np.flatnonzero(~grid.interior[grid.nearest(given)]).tolist()
             raise FormulaError(
-                f"The knot {points[inside.argmin()].tolist()} of {self.term} is on or outside its "
-                "boundary, to within a cell of the grid. Move it inwards, or raise xt's nmax."
+                f"{len(places):,} of the {len(given):,} knots of {self.term} lie on or outside its "
+                f"boundary, to within a cell of the grid, first {given[places[0]].tolist()}. Move "
+                f"them inwards, or drop them from each variable with np.delete(values, {places})."
             )
         nodes = np.unique(nodes)
         require_room(self.term, len(nodes), beside=len(grid.points) // 4)

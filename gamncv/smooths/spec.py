@@ -8,6 +8,7 @@ from typing import Any
 from gamncv.errors import FormulaError
 from gamncv.smooths.basis import Basis, Recipe, find_basis
 from gamncv.smooths.checks import Options
+from gamncv.smooths.grouped import Grouped
 from gamncv.smooths.isotropic import stretched
 from gamncv.smooths.shape import Shape
 from gamncv.smooths.tensor import SeparableTensor, Tensor
@@ -43,6 +44,12 @@ class Spec:
 
     def basis(self) -> Recipe:
         return CONSTRUCTORS[self.kind](self, self._options)
+
+    def needing_a_factor(self) -> list[tuple[str, ...]]:
+        """The variables of each of its bases that is for groups."""
+        basis = self.basis()
+        margins = getattr(basis, "margins", (basis,))
+        return [margin.variables for margin in margins if isinstance(margin, Grouped)]
 
     @property
     def _options(self) -> Options:
