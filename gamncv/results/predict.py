@@ -23,6 +23,9 @@ from gamncv.linalg.factorizations import triangular_factor
 from gamncv.results.calls import check_flag, check_room, check_text
 from gamncv.results.groups import between_groups
 from gamncv.results.spelling import as_labels, terms_called, written_as
+from gamncv.smooths.grouped import RandomCurves, RandomEffect
+from gamncv.smooths.isotropic import ThinPlate
+from gamncv.smooths.tensor import SeparableTensor, Tensor
 
 TYPES = ("response", "link", "terms", "iterms", "lpmatrix")
 
@@ -92,13 +95,22 @@ class Predictor:
         return self.estimate.model.matrix.times(self.estimate.beta, self.excluded)
 
     @cached_property
-    def _column_means(self) -> Array:
-        """Over the fit's rows: of the columns, and of their absolute values."""
+    def _means_of_others(self) -> dict[str, tuple[float, Array]]:
+        """For each constrained smooth, take the mean of all other terms over the fit's rows. These
+        are its variance, and its covariances with the smooth's coefficients."""
         matrix, table = self.estimate.model.matrix, self.estimate.model.data.sample.table
         sums = table.map(
             lambda block: [f(matrix.compressed(block)).sum(axis=0) for f in (lambda X: X, abs)]
         )
-        return np.sum(sums, axis=0) / table.n
+        means, sizes = np.sum(sums, axis=0) / table.n
+        T, V, found = self.estimate.coordinates.sparse, self.estimate.covariance().total, {}
+        for term in self.shown:
+            if _is_constrained(term, (abs(means) <= 1e-8 * sizes)[term.columns].all()):
+                others = means * matrix.in_predictor[term.predictors[0]]
+                others[term.columns] = 0
+                moved = V @ (working := T.T @ others)
+                found[term.label] = float(working @ moved), T[term.columns] @ moved
+        return found
 
     @property
     def shown(self) -> list[Term]:
@@ -120,7 +132,7 @@ class Predictor:
     def lpmatrix(self, block: Block) -> dict[str, Array]:
         return {"fit": self.estimate.model.design.matrix(block, self.excluded)}
 
-    def terms(self, block: Block) -> dict[str, Array]:
+    def terms(self, block: Block, with_mean: bool = False) -> dict[str, Array]:
         estimate, matrix, shown = self.estimate, self.estimate.model.matrix, self.shown
         fit, se = np.zeros((2, len(block[OFFSET]), len(shown)))
         Z = matrix.sparse_part(block, self.excluded).tocsc()
@@ -134,25 +146,14 @@ class Predictor:
                 se[:, j] = np.sqrt(estimate.variances([whole])[0, 0])
             elif self.uncertain:
                 se[:, j] = _lengths(X @ triangular_factor(self.root[term.columns].T).T)
+            if self.uncertain and with_mean and term.label in self._means_of_others:
+                variance, covariances = self._means_of_others[term.label]
+                se[:, j] = np.sqrt(np.maximum(se[:, j] ** 2 + 2 * (X @ covariances) + variance, 0))
         return self._band(fit, se)
 
     def iterms(self, block: Block) -> dict[str, Array]:
-        """A centred smooth's error is taken together with that of its predictor's mean."""
-        found = self.terms(block)
-        if not self.uncertain:
-            return found
-        estimate, matrix = self.estimate, self.estimate.model.matrix
-        means, sizes = self._column_means
-        for j, term in enumerate(self.shown):
-            if term.smooth is None or (abs(means) > 1e-8 * sizes)[term.columns].any():
-                continue
-            own = matrix.design.term_matrix(term, block)
-            shift = means * matrix.in_predictor[term.predictors[0]]
-            used = np.union1d(np.flatnonzero(shift), np.r_[term.columns])
-            rows = np.tile(shift[used], (len(own), 1))
-            rows[:, used.searchsorted(np.r_[term.columns])] = own
-            found["se"][:, j] = _lengths(rows @ estimate.root_of(used))
-        return self._band(found["fit"], found["se"])
+        """A constrained smooth's error is taken together with that of its predictor's mean."""
+        return self.terms(block, with_mean=True)
 
     def link(self, block: Block) -> dict[str, Array]:
         eta, V = self.moments(block)
@@ -193,6 +194,20 @@ class Predictor:
         if not self.uncertain:
             return {"fit": fit}
         return {"fit": fit, "se": se, "lower": fit - self.z * se, "upper": fit + self.z * se}
+
+
+def _is_constrained(term: Term, centred: bool) -> bool:
+    """Whether a smooth had a constant to give up. A numeric `by` takes it only if `centred`."""
+    if (smooth := term.smooth) is None:
+        return False
+    basis = smooth.basis
+    parts = basis.margins if isinstance(basis, Tensor | SeparableTensor) else [basis]
+    has_none = (
+        any(isinstance(part, RandomEffect | RandomCurves) for part in parts)
+        or (isinstance(basis, Tensor) and basis.centred is not None)  # ti()
+        or (isinstance(basis, ThinPlate) and basis.m[1:] == (0,))
+    )
+    return not has_none and (centred or smooth.by is None or smooth.level is not None)
 
 
 def outputs(estimate: Estimate, type: str) -> list[str]:
