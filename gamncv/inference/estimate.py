@@ -187,7 +187,8 @@ class Estimate:
     def _edf_of_correlated(self) -> dict[str, float]:
         taken = self.penalty.traces(self.optimum.fit.sp, self.posterior.precision.selected_inverse)
         parts = (part for part in self.penalty.nonlinear if isinstance(part, Unstructured))
-        sets = zip(self.model.design.correlated, parts, strict=True)
+        unstructured = (own for own in self.model.design.correlated if own.root is not None)
+        sets = zip(unstructured, parts, strict=True)
         return {
             label: len(part.positions) - float(taken[part.numbers[k, : k + 1]].sum())
             for own, part in sets
