@@ -12,7 +12,7 @@ from gamncv.correlation.structures import ErrorModel
 from gamncv.correlation.whitening import Whitener
 from gamncv.data.table import Block, Table, Whole
 from gamncv.errors import DataError, FitError, FormulaError, listing, silenced
-from gamncv.families import CoxPH, Family
+from gamncv.families import Family
 from gamncv.families.base import RowError
 from gamncv.fit.b_splines import LocalBuilder
 from gamncv.fit.coordinates import (
@@ -22,7 +22,7 @@ from gamncv.fit.coordinates import (
     storage,
     unpenalized_factor,
 )
-from gamncv.fit.cox import PartialLikelihood, RiskSets
+from gamncv.fit.cox import PartialLikelihood, within_risk_sets
 from gamncv.fit.elimination import BorderedBuilder, Elimination
 from gamncv.fit.newton import Problem
 from gamncv.fit.rows import Chunk, Dataset
@@ -106,7 +106,7 @@ class Model:
                 rows, layout = self._rows(coordinates)
         penalty = penalty.without(coordinates.kept)
         constraints = self._working_constraints(coordinates)
-        kind = PartialLikelihood if isinstance(self.family, CoxPH) else Problem
+        kind = Problem if self.family.additive else PartialLikelihood
         return kind(
             *(rows, self.family, penalty, self.scale, coordinates, constraints),
             layout=layout,
@@ -115,17 +115,9 @@ class Model:
             first_beta=None if self.first_beta is None else coordinates.working(self.first_beta),
         )
 
-    def with_baseline(self, beta: Array) -> "Model":
-        """A Cox model with its baseline hazard at these coefficients. Any other stays as it is."""
-        if not isinstance(self.family, CoxPH):
-            return self
-        rows = self.data.whole
-        X = self.design.matrix(rows.table.columns)
-        baseline = RiskSets.of(rows.y).baseline(X, X @ beta + rows.offset[0])
-        return replace(self, family=self.family.given(baseline))
-
     def _identified(self, rotation: Coordinates, free: Mask, rows: Dataset) -> Coordinates:
-        """Without the unpenalized columns that repeat others."""
+        """Without the unpenalized columns that repeat others, or a baseline hazard."""
+        rows = rows if self.family.additive else within_risk_sets(rows)
 
         def by_qr(examined: Mask) -> Coordinates:
             return rotation.identified(

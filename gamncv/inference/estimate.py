@@ -16,7 +16,6 @@ from gamncv.criteria.methods import Method
 from gamncv.criteria.ncv import NCV, held_out_predictors
 from gamncv.criteria.reml import REML
 from gamncv.errors import DataError, GamError, GamWarning
-from gamncv.families import CoxPH
 from gamncv.fit.coordinates import Coordinates, diagonalize
 from gamncv.fit.criterion import Criterion
 from gamncv.fit.model import Model
@@ -296,7 +295,7 @@ class Estimate:
     @cached_property
     def loglik(self) -> float:
         model, optimum = self.model, self.optimum
-        if not model.family.has_likelihood or isinstance(model.family, CoxPH):
+        if not (model.family.has_likelihood and model.family.additive):
             return -optimum.fit.at.value if model.family.has_likelihood else np.nan
         scored_scale = len(optimum.theta) > len(self.theta)
         phi = float(np.exp(optimum.theta[-1])) if scored_scale else self.posterior.scale
