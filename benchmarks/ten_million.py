@@ -16,6 +16,7 @@ from contextlib import suppress
 from multiprocessing import get_context
 from pathlib import Path
 
+import dask
 import dask.dataframe as dd
 import psutil
 from cases import series, smooths
@@ -84,6 +85,7 @@ def main(n: int, folder: Path) -> None:
         million = other.submit(in_memory).result()
     peak, passes = Peak(), record_passes()
     peak.start()
+    dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
     cluster = LocalCluster(
         n_workers=WORKERS,
         threads_per_worker=1,

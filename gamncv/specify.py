@@ -163,7 +163,7 @@ def eliminated(design: Design, rows: Dataset, errors: ErrorModel | None) -> Elim
         return None
     if errors is None:
         return Elimination.of(design, rows.table)
-    return Elimination.of(design, rows.whole.in_fit.table, errors.sites.group)
+    return Elimination.of(design, rows.whole.in_fit.table, errors)
 
 
 MOST_SLOPES = 4e7
@@ -180,7 +180,7 @@ def check_size(model: Model, method: Method) -> None:
         cause = (
             method.name
             if method.correlated
-            else "a shape, H, cox.ph, or errors correlated across groups"
+            else "a shape, H, cox.ph, or a moving average or nugget in errors that span the groups"
         )
         what = f"With {cause}, groups cannot be eliminated one by one. So the model"
     require_room(what, width, beside=p - width)
@@ -263,13 +263,14 @@ def specify(
             "cox.ph, subset= and drop_unused_levels=False need the rows in memory, but the data "
             "are a Dask frame. Pass data.compute(), or filter the frame yourself."
         )
-    if mgcv.subset is not None:
-        data, request, structure = _subset(data, request, structure, neighbourhood, mgcv)
     source: Callable[..., tuple[Encoder, Family, Dataset, pd.DataFrame]] = read_frame
+    if mgcv.subset is not None:
+        whole, data, request, structure = _subset(data, request, structure, neighbourhood, mgcv)
+        source = partial(source, whole=whole)
     if structure:
         restarts = (structure.restarts,) * isinstance(structure.restarts, str)
         data = as_frame(data, columns_of(request, structure.columns + restarts))
-        source = partial(read_frame, also=structure.columns)
+        source = partial(source, also=structure.columns)
     elif not is_dask(data):
         data = as_frame(data, columns_of(request, neighbourhood.columns))
     elif method.correlated:
@@ -337,8 +338,8 @@ def _subset(
     structure: Structure | None,
     nei: Neighbourhood,
     mgcv: MgcvArguments,
-) -> tuple[pd.DataFrame, Request, Structure | None]:
-    """Those rows of the data, and of any argument that has a value for each."""
+) -> tuple[pd.DataFrame, pd.DataFrame, Request, Structure | None]:
+    """The whole frame; and those rows of it, and of any argument that has a value for each."""
     restarts = structure and structure.restarts
     also = *nei.columns, *mgcv.columns, *(structure.columns if structure else ())
     frame = as_frame(data, columns_of(request, also + (restarts,) * isinstance(restarts, str)))  # type: ignore
@@ -352,7 +353,7 @@ def _subset(
     request = replace(
         request, weights=some(request.weights, "weights"), offset=some(request.offset, "offset")
     )
-    return frame[kept], request, structure and structure.for_subset(frame, kept)
+    return frame, frame[kept], request, structure and structure.for_subset(frame, kept)
 
 
 def _min_sp(given: Any, design: Design) -> Array | None:
@@ -376,9 +377,10 @@ def read_frame(
     family: Family,
     nei: Neighbourhood,
     also: tuple[str, ...] = (),
+    whole: pd.DataFrame | None = None,
 ) -> tuple[Encoder, Family, Dataset, pd.DataFrame]:
     """The variables, the family as adapted to the response, the rows, and the frame they are of."""
-    encoder, table = read_sample(request, frame, (*nei.columns, *also))
+    encoder, table = read_sample(request, frame, (*nei.columns, *also), whole)
     check_response(family, request.predictors, label(request.response), table)
     family, columns = family.adapted(table.columns[RESPONSE]), dict(table.columns)
     if isinstance(family, CoxPH):  # whose weights mark the events, and do not weigh the rows

@@ -121,7 +121,7 @@ record("constant", parser.Constant, "value text")
 record("call", parser.Call, "function arguments keywords")
 record("column", ColumnType, "kind timezone width levels_from_doubles=float_levels")
 record("variable", Variable, "expression columns kind levels timezone width")
-record("transforms", Evaluator, "learned=states functions")
+record("transforms", Evaluator, "learned=states functions revision")
 record("inputs", Encoder, "columns=types transforms=evaluator variables offsets")
 record(
     "design",
