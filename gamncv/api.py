@@ -1,6 +1,5 @@
 """From a formula and data to a fitted model."""
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -18,12 +17,13 @@ from gamncv.pilots.automatic import too_narrow
 from gamncv.pilots.quantile import QuantilePilot
 from gamncv.results.gam import GAM
 from gamncv.results.quantiles import Quantiles
-from gamncv.results.refitting import Call
+from gamncv.results.refitting import Call, remembered
 from gamncv.runtime import show_progress
 from gamncv.specify import as_probabilities, specify
 
 
 @without_numpy_warnings
+@remembered("gam")
 def gam(
     formula: str | Sequence[str],
     data: Any,
@@ -128,7 +128,6 @@ def gam(
     (2, 3)
     """
     how, control = Method.of(method, gamma, robust), as_control(control)
-    call = {name: value for name, value in locals().items() if name in ARGUMENTS} | others
     with show_progress(control.progress), MgcvArguments.of(others).threads():
         # 1. Parse the formulas, read the data, learn the bases and list the folds.
         given = specify(
@@ -156,10 +155,7 @@ def gam(
             # 5. Find the degrees of freedom and the covariance, and check the fit.
             estimate = infer(model, how, control, problem, criterion, optimum, average)
             estimate.warnings += too_narrow(estimate, problem)
-    return GAM(with_warnings(estimate), Call(gam, call))
-
-
-ARGUMENTS = [name for name in inspect.signature(gam).parameters if name != "others"]
+    return GAM(with_warnings(estimate))
 
 
 @without_numpy_warnings
@@ -226,8 +222,15 @@ def quantiles(
     with show_progress(control.progress):
         given = specify(formula, data, families[0], how, nei, control, **options)
         pilot = QuantilePilot.of(with_structure(given, control)[0])
-        estimates = {elf.qu: fit_model(pilot.model_for(elf), how, control) for elf in families}
-    fits = Quantiles({qu: GAM(with_warnings(estimate)) for qu, estimate in estimates.items()})
+        estimates = [fit_model(pilot.model_for(elf), how, control) for elf in families]
+    call = dict(formula=formula, data=data, method=method, nei=nei, control=control, **options)
+    call |= {"gamma": gamma, "robust": robust}
+    fits = Quantiles(
+        {
+            elf.qu: GAM(with_warnings(estimate), Call.of("gam", call | {"family": elf}))
+            for elf, estimate in zip(families, estimates, strict=True)
+        }
+    )
     if len(crossings := fits.crossings()):
         warn(
             f"The fitted quantiles cross in {len(crossings)} places among the rows of the data: "

@@ -1,18 +1,21 @@
 """mgcv's `gamm()` and `bam()`: other ways to call `gam()`, with defaults of their own."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import accumulate
 from typing import Any
 
 from gamncv.api import gam
 from gamncv.correlation.structures import Structure, as_structure
 from gamncv.criteria.methods import Method
-from gamncv.errors import FormulaError, GamError, brief
+from gamncv.errors import GamError, brief
 from gamncv.families import Family
-from gamncv.formula.parser import Name, split_list
+from gamncv.formula.bars import Bar
+from gamncv.formula.expressions import names_in
+from gamncv.formula.parser import parse, split_list
+from gamncv.formula.random_argument import read_random
+from gamncv.formula.terms import summands
 from gamncv.results.gam import GAM
+from gamncv.results.refitting import Arguments, remembered
 from gamncv.smooths.checks import is_finite
 
 
@@ -40,17 +43,17 @@ def gamm(
         As in `gam`. A `correlation` needs the Gaussian family with the identity link.
     correlation : str, optional
         A structure in the spelling of R's nlme. For series there are "corAR1", "corCAR1" and
-        "corARMA"; for space, "corExp", "corGaus", "corMatern", "corSpher" and "corRatio". The
-        `form` names the times or coordinates, and after a bar any independent groups:
-        "corARMA(form=~t|id, p=1, q=1)", or "corExp(form=~x+y, nugget=TRUE)".
+        "corARMA"; for space, "corExp", "corGaus", "corMatern", "corSpher" and "corRatio"; and for
+        groups, "corCompSymm". The `form` names the times or coordinates, and after a bar any
+        independent groups: "corARMA(form=~t|id, p=1, q=1)", or "corExp(form=~x+y, nugget=TRUE)".
     method : {"ML", "REML"}, default "ML"
         The likelihood that is maximized.
     random : dict or str, optional
         Random effects by grouping factor, as {"Subject": "~age"} or in R's spelling,
         "list(Subject=~age)". The effects of a group are correlated, unless they are given as
-        "pdDiag(~age)". As in nlme, each factor is nested in those before it, and a `correlation`
-        that names no groups holds within the innermost. For crossed factors, write terms such as
-        (1 | item) in the formula.
+        "pdDiag(~age)", "pdIdent(~f - 1)" or "pdCompSymm(~f - 1)". As in mgcv, each factor is nested
+        in those before it, and the groups of a `correlation` are nested in them all. For crossed
+        factors, write terms such as (1 | item) in the formula.
     **options
         Any other argument of `gam`.
 
@@ -73,61 +76,65 @@ def gamm(
     >>> bool(abs(normalized.autocorr()) < 0.1)
     True
     """
-    if not (isinstance(method, str) and method.upper() in ("ML", "REML")):
+    if not _is_likelihood(method):
+        formula = _with_random(formula, None, random)[0]
         raise GamError(
-            f"gamm() fits by method='ML' or 'REML', not {brief(method)}. For others, use gam()."
+            f"gamm() fits by method='ML' or 'REML', not {brief(method)}. For others, give gam() "
+            f"the formula {formula!r}."
         )
     if correlation is not None and as_structure(correlation) is None:
         raise GamError(
             "gamm() takes a correlation structure as text, such as 'corAR1(form=~t|id)', not "
             f"{brief(correlation)}. For a known correlation, use gam() with method='GCCV'."
         )
-    structure = as_structure(correlation)
-    if random is not None:
-        groups = _read_random(random)
-        formula = _with_terms(formula, groups)
-        if structure and not structure.by:
-            structure = replace(structure, by=tuple(name.strip("`") for name in groups))
-    how: Any = Method(method, mixed=True)
-    return gam(formula, data, family, how, correlation=structure, **options)
+    return _mixed_model(formula, data, family, correlation, method, random=random, **options)
 
 
-EFFECTS = re.compile(r"\s*(?:(?:nlme::)?(pd\w+)\(\s*(?:form\s*=\s*)?)?~([^|~]+?)(?(1)\))\s*")
-BARS = {None: "|", "pdSymm": "|", "pdLogChol": "|", "pdNatural": "|", "pdDiag": "||"}
+def _is_likelihood(method: Any) -> bool:
+    return isinstance(method, str) and method.upper() in ("ML", "REML")
 
 
-def _read_random(random: Any) -> dict[str, str]:
-    """By grouping factor, its effects and the bar that follows them in a formula."""
-    given = random
-    if isinstance(random, str) and random.lstrip().startswith("~"):
-        effects, bar, groups = random.partition("|")
-        given = {name: effects for name in groups.split("/") if bar}
-    elif isinstance(random, str):
-        given = dict(part.partition("=")[::2] for part in split_list(random))
-    elif isinstance(random, Mapping):
-        given = {str(Name(str(name))): effects for name, effects in random.items()}
-    found = {}
-    for name, effects in given.items() if isinstance(given, Mapping) else ():
-        match = EFFECTS.fullmatch(effects) if isinstance(effects, str) else None
-        if match and (match[1] in BARS or (match[1], match[2].strip()) == ("pdIdent", "1")):
-            found[name.strip()] = f"{match[2].strip()} {BARS.get(match[1], '|')}"
-    if not found or len(found) < len(given):
-        raise FormulaError(
-            f"Cannot read random={brief(random)}. Give each grouping factor a formula, as in "
-            "{'Subject': '~age'}, or 'pdDiag(~age)' for independent effects."
-        )
-    return found
-
-
-def _with_terms(formula: Any, groups: dict[str, str]) -> Any:
+def _with_random(formula: Any, correlation: Any, random: Any) -> tuple[Any, Any]:
+    """The formula with the effects as terms, and the correlation within their groups."""
     texts = split_list(formula) if isinstance(formula, str) else formula
-    if not (isinstance(texts, Sequence) and texts and isinstance(texts[0], str)):
-        return formula  # for gam() to refuse
-    nested = accumulate(groups, lambda outer, inner: f"{outer}:{inner}")
-    terms = [f"({effects} {name})" for effects, name in zip(groups.values(), nested, strict=True)]
-    return [" + ".join([texts[0], *terms]), *texts[1:]]
+    if random is None or not (isinstance(texts, Sequence) and texts and isinstance(texts[0], str)):
+        return formula, correlation  # of which gam() refuses any that is malformed
+    effects, structure = read_random(random), as_structure(correlation)
+    first = " + ".join([texts[0], *effects.terms])
+    formula = [first, *texts[1:]] if texts[1:] else first
+    return formula, structure.within(effects.groups) if structure else correlation
 
 
+def _revise_random(old: Arguments, formulas: Sequence[str], changes: Arguments) -> Arguments:
+    """An effect of random= that a new formula takes away must first be a term of the old one."""
+    if old["random"] is None or "random" in changes or not formulas:
+        return old
+    taken = [Bar.of(node) for added, node in summands(parse(formulas[0])[1]) if not added]
+    groups = set(read_random(old["random"]).groups)
+    if not any(bar and groups.issuperset(names_in(bar.groups)) for bar in taken):
+        return old
+    formula, correlation = _with_random(old["formula"], old["correlation"], old["random"])
+    return old | {"formula": formula, "correlation": correlation, "random": None}
+
+
+@remembered("gamm", _revise_random)
+def _mixed_model(
+    formula: Any, data: Any, family: Any, correlation: Any, method: Any, random: Any, **options: Any
+) -> GAM:
+    """`gamm()` with any method, as `update()` may ask for."""
+    formula, correlation = _with_random(formula, correlation, random)
+    how: Any = Method(method, mixed=True) if _is_likelihood(method) else method
+    return gam(formula, data, family, how, correlation=correlation, **options)
+
+
+def _revise_rho(old: Arguments, formulas: Sequence[str], changes: Arguments) -> Arguments:
+    """Either of rho= and correlation= replaces the other."""
+    if "correlation" in changes:
+        return old | {"rho": 0.0}
+    return old | {"correlation": None} if "rho" in changes else old
+
+
+@remembered("bam", _revise_rho)
 def bam(
     formula: str | Sequence[str],
     data: Any,
@@ -179,11 +186,12 @@ def bam(
     AR_start = options.pop("AR_start", AR_start)
     if not (is_finite(rho) and abs(rho) < 1):
         raise GamError(f"rho must be a correlation between -1 and 1, not {brief(rho)}.")
+    correlation = options.pop("correlation", None)
+    if rho and correlation is not None:
+        raise GamError("rho= and correlation= both describe the errors. Give only one.")
     if rho:
-        if options.get("correlation") is not None:
-            raise GamError("rho= and correlation= both describe the errors. Give only one.")
         text = f"AR(1) with rho={rho:g}"
-        options["correlation"] = Structure(
-            "corAR1", value=(float(rho),), fixed=True, text=text, restarts=AR_start
-        )
-    return gam(formula, data, family, method, **options)
+        correlation = Structure("corAR1", value=(float(rho),), fixed=True, text=text)
+    if structure := as_structure(correlation):
+        correlation = replace(structure, restarts=AR_start)
+    return gam(formula, data, family, method, correlation=correlation, **options)

@@ -123,17 +123,16 @@ def as_scale(scale: Any, family: Family, method: Method) -> float | None:
 def check_structure(
     structure: Structure, family: Family, method: Method, nei: Any, data: Any
 ) -> None:
-    use_ncv = f"method='NCV' with nei=nei.{structure.setting!r}, which needs no model of it"
+    use_ncv = f"{structure.as_ncv}, which needs no model of the correlation"
     if not family.quadratic:
         raise GamError(
             f"{structure!r} needs a Gaussian response with the identity link, and this one is "
-            f"{family.name} with the {', '.join(family.link_names)} link. To allow for "
-            f"correlation, use {use_ncv}."
+            f"{family.name} with the {', '.join(family.link_names)} link. Use {use_ncv}."
         )
     if method.name not in ("REML", "ML"):
         raise GamError(
             f"{structure!r} is for method='REML' or 'ML', not {method.name}. Use one of those, or "
-            f"leave out the correlation and use {use_ncv}."
+            f"else {use_ncv}."
         )
     if nei is not None:
         raise GamError(
@@ -251,7 +250,7 @@ def specify(
         paraPen=paraPen,
         functions=functions,
         objects=objects,
-        columns=_column_names(data),
+        columns=column_names(data),
         joint=isinstance(family, MultivariateNormal),
         drop_intercept=cox or mgcv.drop_intercept,
         drop_unused_levels=mgcv.drop_unused_levels,
@@ -325,7 +324,7 @@ def specify(
     return Specification(model, method, request, correlation, columns)
 
 
-def _column_names(data: Any) -> list[str]:
+def column_names(data: Any) -> list[str]:
     names = data if isinstance(data, Mapping) else getattr(data, "column_names", None)
     if names is None and not type(data).__name__.startswith("Lazy"):
         names = getattr(data, "columns", ())

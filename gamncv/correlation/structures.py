@@ -25,6 +25,7 @@ from gamncv.errors import DataError, FormulaError, GamError, NeighbourhoodError,
 from gamncv.formula.expressions import literal
 from gamncv.formula.parser import Call, Constant, Name, Node, is_call, parse
 from gamncv.nei.automatic import Auto
+from gamncv.nei.partitions import groups
 from gamncv.nei.sites import Sites, Step
 
 DISCRETE = ("corAR1", "corARMA")
@@ -82,9 +83,15 @@ class Structure:
             return Auto(None, self.coordinates, self.by)
         return Auto(next(iter(self.coordinates), None), (), self.by)
 
-    def within(self, groups: tuple[str, ...]) -> Self:
+    @property
+    def as_ncv(self) -> str:
+        """The arguments that allow for the same dependence by NCV instead."""
+        rule = groups(self.by) if self.kind == "corCompSymm" and self.by else self.setting
+        return f"method='NCV', nei=nei.{rule!r}, correlation=None"
+
+    def within(self, outer: tuple[str, ...]) -> Self:
         """With its own groups nested in these."""
-        return replace(self, by=tuple(dict.fromkeys(groups + self.by)))
+        return replace(self, by=tuple(dict.fromkeys(outer + self.by)))
 
     def for_subset(self, frame: pd.DataFrame, kept: Mask) -> Self:
         """Series stay apart, even if the rows that began them are not kept."""

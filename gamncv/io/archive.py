@@ -16,7 +16,7 @@ import numpy as np
 from gamncv.arrays import Array
 from gamncv.errors import StorageError
 
-FORMAT, VERSION = "gamncv model", 2
+FORMAT, VERSION = "gamncv model", 3
 DOCUMENT = "model.json"
 ZIP = b"PK\x03\x04"
 

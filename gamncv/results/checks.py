@@ -439,8 +439,9 @@ def _check_normalized(estimate: Estimate, errors: ErrorModel, setting: Auto, dat
         said = f"the normalized residuals are correlated {setting.direction}, by "
         said += f"{seen.correlation[lag]:.2f} at {metric.length(lag)}"
         cause = f"{errors.structure!r} does not describe all the correlation, so bands may mislead."
-        remedy = "Try nugget=TRUE or another structure, or method='NCV' with nei=nei."
-        problems.append(Finding(cause, f"{remedy}{setting!r}."))
+        other = "another structure" if errors.structure.nugget else "a nugget or another structure"
+        ncv = f"method='NCV', nei=nei.{setting!r}, correlation=None"
+        problems.append(Finding(cause, f"Try {other}, or refit with {ncv}"))
     return Check(
         converged=optimum.failure is None,
         basis=basis,
@@ -539,11 +540,11 @@ def _correlation(
         if model.data.counts.correlated and directions(model.nei) != [setting]:
             code = f"nei=fit.nei | nei.{seen.nei!r}"
         if not estimate.method.cross_validates:
-            code = f"method='NCV', {code}"
+            code = f"method='NCV', {code}{', correlation=None' * estimate.method.correlated}"
         cause = f"The residuals are correlated {setting.direction}, beyond what the fit allows for"
         remedy = f"Refit with {code}"
         if estimate.method.correlated:
-            remedy += "\nLeave out correlation= for that, or else give GCCV a stronger one."
+            remedy += "\nOr else give GCCV a stronger correlation."
         if seen.warning:
             remedy += "\nIt may be signal instead: look too for a missing term or too small a k."
         yield Finding(f"{cause}: expect rough smooths and narrow bands.", remedy)

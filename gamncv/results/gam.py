@@ -17,6 +17,7 @@ from gamncv.io import FilePath, save
 from gamncv.io.archive import as_path
 from gamncv.io.schema import stored
 from gamncv.nei import Neighbourhood, auto
+from gamncv.results.anova import analysis_of_deviance
 from gamncv.results.calls import (
     check_count,
     check_flag,
@@ -31,7 +32,7 @@ from gamncv.results.groups import require_groups
 from gamncv.results.influence import influence_table
 from gamncv.results.predict import aligned, all_but, check_options, critical_value, predict
 from gamncv.results.predictive import Predictive, residuals
-from gamncv.results.refitting import Call, analysis_of_deviance
+from gamncv.results.refitting import Call
 from gamncv.results.saving import to_save
 from gamncv.results.summary import Summary, summarize
 from gamncv.results.survival import residuals_by_coefficient, survival
@@ -40,7 +41,7 @@ from gamncv.results.term_estimates import random_effects_table
 from gamncv.runtime import require_room
 
 
-@stored("gam", "fit=_estimate", fit=True)
+@stored("gam", "fit=_estimate call=_call", fit=True)
 @without_numpy_warnings
 @public_methods
 class GAM(Effects):
@@ -566,8 +567,9 @@ class GAM(Effects):
         formula : str or list of str, optional
             The new formula, in which a dot stands for that side of the old one.
         **changes
-            Other arguments of `gam`. The rest are as they were given, and the data are as they
-            are now. A copied or pickled fit needs `data` again.
+            Other arguments of the function that made the fit: `gam`, `gamm` or `bam`. The rest
+            are as they were given, and the data are as they are now. A loaded or pickled fit
+            needs `data` again.
 
         Returns
         -------
@@ -585,12 +587,13 @@ class GAM(Effects):
         >>> fit.update(". ~ . + s(ibh)", method="REML").formula
         'O3 ~ s(temp) + s(ibh)'
         """
-        if (call := getattr(self, "_call", None)) is None:
+        if self._call is None:
             raise GamError(
-                "Only a fit that gam(), gamm() or bam() returned keeps its arguments, and a loaded "
-                "one does not. Call gam() again, with fit.formula, fit.family and fit.nei."
+                "This fit does not hold the call that made it, as files of formats 1 and 2 do not. "
+                "Repeat that call with your changes. Its formula alone would lose such arguments "
+                "as method=, knots=, weights= and correlation=."
             )
-        return call.again(self._estimate.model.design.formulas, formula, changes)
+        return self._call.again(formula, changes)
 
     def summary(self) -> Summary:
         """Test the terms, and report how the fit was reached.
@@ -859,7 +862,12 @@ class GAM(Effects):
         >>> fit.save("ozone.gam")  # doctest: +SKIP
         """
         as_path(path)
-        save(GAM(to_save(self._estimate, rows)), path)
+        save(self._to_save(rows), path)
+
+    def _to_save(self, rows: bool) -> "GAM":
+        estimate = to_save(self._estimate, rows)
+        whole = rows and self._estimate is estimate
+        return GAM(estimate, self._call and self._call.to_save(estimate, whole))
 
     def _local_fitted(self) -> pd.Series:
         """Fitted values at the rows in this process: all of them, or a sample of a Dask frame."""

@@ -13,7 +13,6 @@ from gamncv.io.archive import as_path
 from gamncv.io.schema import stored
 from gamncv.results.calls import public_methods
 from gamncv.results.gam import GAM
-from gamncv.results.saving import to_save
 
 
 @without_numpy_warnings
@@ -69,7 +68,7 @@ class Quantiles(Mapping[float, GAM]):
             summarizes and plots, but it has no residuals or other results by row.
         """
         as_path(path)
-        save(Quantiles({qu: GAM(to_save(fit._estimate, rows)) for qu, fit in self.items()}), path)
+        save(Quantiles({qu: fit._to_save(rows) for qu, fit in self.items()}), path)
 
     def predict(self, newdata: Any = None) -> pd.DataFrame:
         """Predict every quantile.

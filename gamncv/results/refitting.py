@@ -1,95 +1,156 @@
-"""A fit's call, to be made again with changes; and the table that compares nested fits."""
+"""The call that made a fit: kept with it, saved with it, and made again with changes."""
 
+import inspect
+import pickle
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import wraps
+from typing import Any, NamedTuple, Self, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from gamncv.errors import GamError, brief, warn
-from gamncv.formula.parser import Call as Node
-from gamncv.formula.parser import parse, split_list
-from gamncv.formula.terms import with_dot
+from gamncv.arguments import COMPUTING
+from gamncv.errors import GamError, StorageError, brief, listing
+from gamncv.formula.parser import split_list
+from gamncv.formula.updating import updated
 from gamncv.inference.estimate import Estimate
+from gamncv.io.own import Placeholder
+from gamncv.io.schema import Writer, stored
+from gamncv.specify import column_names
+
+F = TypeVar("F", bound=Callable[..., Any])
+Arguments: TypeAlias = dict[str, Any]
+Revision: TypeAlias = Callable[[Arguments, Sequence[str], Arguments], Arguments]
+"""From the old arguments, the new formulas and the changes, to the arguments that those change."""
+
+BY_ROW = "weights", "offset", "subset", "AR_start"
+"""Unless they are text, these have a value for each row."""
 
 
+class Fitter(NamedTuple):
+    function: Callable[..., Any]
+    revise: Revision
+
+
+FITTERS: dict[str, Fitter] = {}
+"""By the name that a saved call has."""
+
+
+def remembered(name: str, revise: Revision = lambda old, *_: old) -> Callable[[F], F]:
+    """Decorate a function that returns a fit, so that the fit keeps the call."""
+
+    def decorate(function: F) -> F:
+        signature = inspect.signature(function)
+
+        @wraps(function)
+        def fitter(*positional: Any, **keywords: Any) -> Any:
+            fit, given = function(*positional, **keywords), signature.bind(*positional, **keywords)
+            given.apply_defaults()
+            arguments = dict(zip(signature.parameters, given.args, strict=False)) | given.kwargs
+            fit._call = Call.of(name, arguments)
+            return fit
+
+        FITTERS[name] = Fitter(fitter, revise)
+        return cast(F, fitter)
+
+    return decorate
+
+
+@stored("fitting call", "function arguments omitted")
 @dataclass(frozen=True)
 class Call:
-    """A copy leaves out the data, which may be large or private."""
+    function: str
+    arguments: Arguments
+    omitted: tuple[str, ...] = ()
+    """Arguments that a file or a pickle has left out, and that must be given again."""
 
-    function: Callable[..., Any]
-    arguments: Mapping[str, Any]
+    @classmethod
+    def of(cls, function: str, given: Mapping[str, Any]) -> Self:
+        """The data are shared. The rest are copied, since the user may go on to change them."""
+        kept = {name: x for name, x in _respelt(given).items() if name not in COMPUTING}
+        return cls(function, {name: x if name == "data" else _copy(x) for name, x in kept.items()})
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        kept = {name: value for name, value in self.arguments.items() if name != "data"}
-        return type(self), (self.function, kept)
-
-    def again(self, old: Sequence[str], formula: Any, changes: Mapping[str, Any]) -> Any:
-        arguments = {**self.arguments, **changes}
-        if "data" not in arguments:
-            raise GamError("A copy of a fit does not hold its data. Pass them again as data=.")
-        texts = split_list(formula) if isinstance(formula, str) else formula or ()
-        if not (isinstance(texts, Sequence) and all(isinstance(text, str) for text in texts)):
+    def again(self, formula: Any, changes: Mapping[str, Any]) -> Any:
+        changes = _respelt(changes)
+        if lacking := [f"{name}=" for name in self.omitted if name not in changes]:
             raise GamError(
-                f"The formula must be text such as '. ~ . + s(z)', not {brief(formula)}."
+                "A saved or pickled fit does not hold its data, nor any argument that could not be "
+                f"kept with it. Give update() {listing(lacking)} again."
             )
-        changed = [*map(_updated, old, texts), *texts[len(old) :], *old[len(texts) :]]
-        return self.function(**arguments | {"formula": changed})
+        if self.function not in FITTERS:
+            raise GamError(f"This release has no {brief(self.function)} to call. Upgrade gamncv.")
+        fitter, new = FITTERS[self.function], formula_texts(formula)
+        arguments = fitter.revise(self.arguments, new, changes) | changes
+        old, columns = formula_texts(arguments["formula"]), column_names(arguments["data"])
+        changed = [updated(*pair, columns) for pair in zip(old, new, strict=False)]
+        formulas = [*changed, *new[len(old) :], *old[len(new) :]]
+        return fitter.function(**arguments | {"formula": formulas})
+
+    def to_save(self, estimate: Estimate, rows: bool) -> Self:
+        """Without the data or the user's code, and with only those objects that are in use."""
+        arguments = dict(self.arguments)
+        called = estimate.model.design.encoder.evaluator.functions
+        arguments["functions"] = {name: Placeholder("function", name) for name in called}
+        if objects := arguments.get("objects"):
+            arguments["objects"] = {name: x for name, x in objects.items() if self._names(name)}
+        if estimate.method.correlation and not isinstance(arguments.get("correlation"), str):
+            arguments["correlation"] = estimate.method.correlation
+        private = [name for name in BY_ROW if not isinstance(arguments.get(name), str | None)]
+        self = replace(self, arguments=arguments)._without(["data", *(() if rows else private)])
+        return self._without([name for name, x in self.arguments.items() if not _can_save(x)])
+
+    def __getstate__(self) -> Arguments:
+        """A pickle leaves out the data, which may be large or private."""
+        arguments = dict(self.arguments)
+        for key in "functions", "objects":
+            if given := arguments.get(key):
+                arguments[key] = {k: x for k, x in given.items() if self._names(k) or _pickles(x)}
+        return vars(replace(self, arguments=arguments)._without(["data"]))
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def _names(self, name: Any) -> bool:
+        return str(name) in f"{self.arguments['formula']} {self.arguments.get('subset')}"
+
+    def _without(self, names: Sequence[str]) -> Self:
+        kept = {name: x for name, x in self.arguments.items() if name not in names}
+        return replace(self, arguments=kept, omitted=tuple(dict.fromkeys([*self.omitted, *names])))
 
 
-def _updated(old: str, new: str) -> str:
-    """With each dot standing for that side of the old formula."""
-    (left, right), (new_left, new_right) = parse(old), parse(new)
-    left = new_left if left is None else with_dot(new_left, left) if new_left else left
-    as_written = isinstance(new_right, Node) and new_right.function in "+-"
-    terms = with_dot(
-        new_right, right if as_written and _starts_with_dot(new_right) else Node("(", (right,))
-    )
-    return f"{left or ''} ~ {terms}".strip()
+def formula_texts(formula: Any) -> list[str]:
+    texts = split_list(formula) if isinstance(formula, str) else () if formula is None else formula
+    if not (isinstance(texts, Sequence) and all(isinstance(text, str) for text in texts)):
+        raise GamError(f"The formula must be text such as '. ~ . + s(z)', not {brief(formula)}.")
+    return list(texts)
 
 
-def _starts_with_dot(node: Any) -> bool:
-    """Whether its only dot is its first term, where the old terms need no brackets."""
-    first, *others = node.arguments
-    if any(with_dot(other, node) != other for other in others) or not others:
+def _respelt(arguments: Mapping[str, Any]) -> Arguments:
+    """With one name for each, where mgcv has others."""
+    return {"start" if key == "coef" else key.replace(".", "_"): x for key, x in arguments.items()}
+
+
+def _copy(value: Any) -> Any:
+    """Of plain containers and of columns. Matrices may be large, and are shared."""
+    if type(value) is dict:
+        return {key: _copy(item) for key, item in value.items()}
+    if type(value) is list:
+        return [_copy(item) for item in value]
+    return value.copy() if isinstance(value, np.ndarray | pd.Series) and value.ndim == 1 else value
+
+
+def _can_save(value: Any) -> bool:
+    try:
+        Writer().write(value)
+    except StorageError:
         return False
-    return str(first) == "." or (
-        getattr(first, "function", "") in ("+", "-") and _starts_with_dot(first)
-    )
+    return True
 
 
-def analysis_of_deviance(estimates: Sequence[Estimate]) -> pd.DataFrame:
-    """Each fit against the one before it, on the scale of the largest."""
-    first, rows = estimates[0], []
-    for estimate in estimates:
-        model, posterior = estimate.model, estimate.posterior
-        same = type(model.family) is type(first.model.family) and posterior.n == first.posterior.n
-        if not same or model.design.response != first.model.design.response:
-            raise GamError("anova() compares fits of one family to the same rows of one response.")
-        if model.errors or not model.family.has_likelihood or np.isnan(estimate.goodness.deviance):
-            raise GamError(
-                "These fits have no deviance of independent rows. Use compare(), or their aic."
-            )
-        spent = posterior.reference_df.sum() + estimate.corrected_edf - posterior.edf.sum()
-        deviance = estimate.goodness.deviance if model.family.ordinary else -2 * estimate.loglik
-        rows.append((posterior.n - spent, deviance))
-    if any(e.model.data.counts.correlated or e.method.correlated for e in estimates):
-        warn(
-            "anova() of several fits takes the rows as independent, so with correlated ones it "
-            "finds differences too readily. Use compare(), or the tests in summary()."
-        )
-    table = pd.DataFrame(
-        rows, pd.RangeIndex(1, len(rows) + 1, name="fit"), ["residual_df", "residual_deviance"]
-    )
-    df, drop = -table.diff().to_numpy().T
-    largest = estimates[int(table["residual_df"].to_numpy().argmin())]
-    posterior, ordinary = largest.posterior, largest.model.family.ordinary
-    scaled = np.where(drop * df > 0, np.abs(drop) / (posterior.scale if ordinary else 1), np.nan)
-    if ordinary and posterior.scale_estimated:
-        statistic = scaled / np.abs(df)
-        p = special.fdtrc(np.abs(df), posterior.residual_df, statistic)
-    else:
-        statistic, p = scaled, special.chdtrc(np.abs(df), scaled)
-    return table.assign(df=df, deviance=drop, statistic=statistic, p_value=p)
+def _pickles(value: Any) -> bool:
+    try:
+        pickle.dumps(value)
+    except Exception:  # whatever its own __reduce__ may raise
+        return False
+    return True

@@ -265,7 +265,7 @@ def rewrite(path, change):
 @pytest.mark.parametrize(
     "old, new, message",
     [
-        ('"version": 2', '"version": 3', "newer gamncv"),
+        ('"version": 3', '"version": 4', "newer gamncv"),
         ("gamncv model", "other", "not a gamncv model"),
         ('"$type": "gam"', '"$type": "os.system"', "damaged"),
         ('"fit":', '"predict":', "wrong fields"),
