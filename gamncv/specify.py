@@ -25,15 +25,16 @@ from gamncv.errors import (
     suggestion,
     warn,
 )
-from gamncv.families import CoxPH, Family, MultivariateNormal
+from gamncv.families import Family, MultivariateNormal
 from gamncv.fit.elimination import FEWEST, Elimination
-from gamncv.fit.model import Model, check_response
+from gamncv.fit.model import Model
+from gamncv.fit.response import read_variables
 from gamncv.fit.rows import Dataset, Partition
-from gamncv.formula import RESPONSE, WEIGHTS, Design, Request, as_frame, is_dask
-from gamncv.formula.parser import label
+from gamncv.formula import Design, Request, as_frame, is_dask
 from gamncv.formula.reading import learn_design
 from gamncv.formula.slips import warn_of_slips
-from gamncv.formula.variables import Encoder, columns_of, read_sample
+from gamncv.formula.survival import with_strata
+from gamncv.formula.variables import Encoder, columns_of
 from gamncv.nei import Neighbourhood
 from gamncv.nei.automatic import Auto, places
 from gamncv.nei.folds import LeaveOneOut, as_neighbourhood
@@ -233,7 +234,7 @@ def specify(
     **others: Any,
 ) -> Specification:
     """Parse the formulas, read the data, learn the bases and list the folds. Nothing is fitted."""
-    mgcv, cox = MgcvArguments.of(others), isinstance(family, CoxPH)
+    mgcv = MgcvArguments.of(others)
     check_sp(sp)
     check_scale(scale)
     method.require_suitable(family)
@@ -252,12 +253,13 @@ def specify(
         objects=objects,
         columns=column_names(data),
         joint=isinstance(family, MultivariateNormal),
-        drop_intercept=cox or mgcv.drop_intercept,
+        drop_intercept=family.has_baseline or mgcv.drop_intercept,
         drop_unused_levels=mgcv.drop_unused_levels,
         H=mgcv.H,
     )
+    request = with_strata(request) if family.has_baseline else request
     neighbourhood, memory = as_neighbourhood(nei), control.memory
-    if is_dask(data) and (cox or mgcv.subset is not None or not mgcv.drop_unused_levels):
+    if is_dask(data) and not (family.additive and mgcv.subset is None and mgcv.drop_unused_levels):
         raise DataError(
             "cox.ph, subset= and drop_unused_levels=False need the rows in memory, but the data "
             "are a Dask frame. Pass data.compute(), or filter the frame yourself."
@@ -295,7 +297,8 @@ def specify(
         report_stage("learning the bases")
         design = learn_design(request, encoder, rows.table)
         warn_of_slips(request, design, rows.table, frame, rows.sample.table.complete)
-        elimination = None if method.correlated or cox else eliminated(design, rows, errors)
+        by_group = family.additive and not method.correlated
+        elimination = eliminated(design, rows, errors) if by_group else None
     given_sp, min_sp = as_sp(sp, design.sp_labels, design.sp_in_terms), _min_sp(mgcv.min_sp, design)
     first_sp = (
         as_sp(mgcv.in_out["sp"], design.sp_labels, design.sp_in_terms) if mgcv.in_out else None
@@ -379,12 +382,7 @@ def read_frame(
     whole: pd.DataFrame | None = None,
 ) -> tuple[Encoder, Family, Dataset, pd.DataFrame]:
     """The variables, the family as adapted to the response, the rows, and the frame they are of."""
-    encoder, table = read_sample(request, frame, (*nei.columns, *also), whole)
-    check_response(family, request.predictors, label(request.response), table)
-    family, columns = family.adapted(table.columns[RESPONSE]), dict(table.columns)
-    if isinstance(family, CoxPH):  # whose weights mark the events, and do not weigh the rows
-        columns[RESPONSE], columns[WEIGHTS] = family.prepare(columns[RESPONSE], columns[WEIGHTS])
-        table.columns = columns
+    encoder, table, family = read_variables(request, frame, family, (*nei.columns, *also), whole)
     folds = (LeaveOneOut() if isinstance(nei, Auto) else nei).resolve(frame, table.complete)
     rows = Dataset.in_memory(Partition.of(table, family, folds))
     return encoder, family, replace(rows, places=places(nei, frame, table.complete)), frame

@@ -16,6 +16,7 @@ from gamncv.criteria.downdate import Batch, Schedule, leave_one_out
 from gamncv.criteria.ncv import FoldSteps
 from gamncv.data.table import Parts, add_up
 from gamncv.families.jet import Derivatives
+from gamncv.fit.cox import squared_scores
 from gamncv.fit.newton import Fit, Problem, WeightedLoss
 from gamncv.fit.rows import Chunk
 from gamncv.inference.posterior import Posterior, Uncertainty
@@ -25,7 +26,8 @@ from gamncv.linalg.interface import HatMatrix, Symmetric
 
 def jackknife(problem: Problem, fit: Fit, posterior: Posterior) -> Uncertainty:
     n = problem.data.n
-    meat = problem.data.total(_squares, problem.loss, fit) * ((n - 1) / n)
+    if (meat := squared_scores(problem, fit)) is None:
+        meat = problem.data.total(_squares, problem.loss, fit) * ((n - 1) / n)
     sampling = fit.H.hat_covariance(meat, posterior.precision)
     return posterior.with_smoothing_bias(sampling, sampling)
 

@@ -22,7 +22,7 @@ from gamncv.criteria.methods import Method
 from gamncv.data.columns import ColumnType
 from gamncv.data.table import Table
 from gamncv.errors import ConvergenceWarning, GamWarning, StorageError
-from gamncv.families.cox import Baseline
+from gamncv.families.risk_sets import Baseline
 from gamncv.fit.coordinates import Coordinates
 from gamncv.fit.elimination import Elimination
 from gamncv.fit.model import Model
@@ -208,10 +208,10 @@ for _name, _kind, _keys in [
     ("twlss", families.TweedieLSS, "link a b"),
     ("mvn", families.MultivariateNormal, "d"),
     ("gfam", families.GroupedFamilies, "families=fl"),
-    ("cox.ph", families.CoxPH, "link baseline"),
+    ("cox.ph", families.CoxPH, "link baseline strata"),
 ]:
     record(f"{_name} family", _kind, _keys)
-record("baseline hazard", Baseline, "strata times hazard variance slopes")
+record("baseline hazard", Baseline, "strata times hazard variance slopes reference")
 
 # Neighbourhoods and correlations.
 record("leave one out", folds.LeaveOneOut)

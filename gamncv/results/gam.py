@@ -9,7 +9,7 @@ import pandas as pd
 from gamncv.arrays import Array
 from gamncv.correlation import Correlation
 from gamncv.errors import GamError, without_numpy_warnings
-from gamncv.families import CoxPH, Family
+from gamncv.families import Family
 from gamncv.formula import is_dask
 from gamncv.formula.design import axis_scales
 from gamncv.inference.estimate import Estimate
@@ -35,7 +35,7 @@ from gamncv.results.predictive import Predictive, residuals
 from gamncv.results.refitting import Call
 from gamncv.results.saving import to_save
 from gamncv.results.summary import Summary, summarize
-from gamncv.results.survival import residuals_by_coefficient, survival
+from gamncv.results.survival import hazard_residuals, survival
 from gamncv.results.tables import anova_table, concurvity_table, correlation_table, variance_table
 from gamncv.results.term_estimates import random_effects_table
 from gamncv.runtime import require_room
@@ -203,7 +203,7 @@ class GAM(Effects):
     @property
     def fitted(self) -> Any:
         """Fitted values on the response scale, on the data's index. Incomplete rows are NaN."""
-        if isinstance(self.family, CoxPH):
+        if self.family.has_baseline:
             return self.survival()["fit"].rename("fitted")
         return self._responses(self._estimate.eta, "fitted")
 
@@ -249,10 +249,9 @@ class GAM(Effects):
         """
         check_text("type", type, "deviance")
         generator(seed)
-        if isinstance(self.family, CoxPH) and type in ("schoenfeld", "score"):
-            return residuals_by_coefficient(self._estimate, str(type))
-        cox = isinstance(self.family, CoxPH) and type == "martingale"
-        found = residuals(self._estimate, "response" if cox else type, seed)
+        if type in self.family.own_residuals:
+            return hazard_residuals(self._estimate, str(type))
+        found = residuals(self._estimate, type, seed)
         if found.ndim == 1:
             return self._aligned({"residuals": found})
         return self._aligned({f"residuals{k}": column for k, column in enumerate(found.T, 1)})
@@ -385,7 +384,7 @@ class GAM(Effects):
             if pd.api.types.is_list_like(weights):
                 raise GamError("With a Dask frame, weights= must be a number or a column's name.")
             return by_partition(lambda rows: self.predict(rows, *options, **others), newdata)
-        if isinstance(self.family, CoxPH) and type == "response" and interval != "prediction":
+        if self.family.has_baseline and type == "response" and interval != "prediction":
             found = survival(self._estimate, newdata, None, level, exclude)
             result = found[["fit", "lower", "upper"]] if interval else found["fit"]
             return (result, found["se"].rename("fit")) if se_fit else result
@@ -535,7 +534,8 @@ class GAM(Effects):
         newdata : DataFrame or dict, optional
             The subjects, with their strata if the model has any. By default, those of the fit.
         times : array of float, optional
-            The times of each subject's curve. By default there is one, the row's own.
+            The times of each subject's curve. By default there is one, the row's own; and with
+            Surv(start, stop, event), the chance is that of surviving from its start to its stop.
         level : float, default 0.95
             The coverage of the intervals, which are symmetric in the log of the cumulative hazard.
 
