@@ -272,6 +272,14 @@ class ErrorModel:
         """How many parameters are."""
         return 0 if self.structure.fixed else len(self.t)
 
+    @property
+    def remedy(self) -> str:
+        """For a search that has failed."""
+        return (
+            f"Check the times and groups of {self.structure!r}, which summary() states; or give it "
+            "fewer parameters, or a value= to start from."
+        )
+
     def start(self, correlation: float, distance: float, nugget: float = 0.27) -> Array:
         """A t under which the process has roughly this correlation at this distance."""
         own = self.process.start(correlation, distance)
@@ -321,7 +329,20 @@ class ErrorModel:
                 parts.append("distances are in days")
             elif step and step.size != 1:
                 parts.append("distances are in its own units")
+        if (time := self._half_life()) is not None:
+            parts.append(f"the correlation halves in {time}")
         return "; ".join(parts)
+
+    def _half_life(self) -> Step | None:
+        """Where the unit of time is so short or so long that Phi itself says little."""
+        kind, step, t = self.structure.kind, self.sites.step, self.t[0]
+        if step is None or 0.001 < self.parameters().get("Phi", 0.5) < 0.999:
+            return None
+        if kind == "corCAR1" and np.exp(t) > step.size / 10:
+            return Step(np.log(2) * np.exp(t), step.dated, exact=False)
+        if kind == "corAR1" and t > 1:
+            return Step(-np.log(2) / np.log1p(-2 * expit(-2 * t)) * step.size, step.dated, False)
+        return None
 
     def _split(self, t: Array) -> tuple[Array, float]:
         return (t[:-1], float(expit(t[-1]))) if self.structure.nugget else (t, 0.0)
@@ -371,6 +392,12 @@ def _in_steps(structure: Structure, sites: Sites) -> tuple[Sites, float]:
             f"{structure!r} needs dates or whole-number times, which may jitter, but "
             f"{structure.coordinates[0]!r} has {sites.points[sites.points % 1 != 0][0]:g}. Use "
             "corCAR1, which takes any times."
+        )
+    gaps = sites.in_steps().gaps
+    if structure.kind == "corARMA" and (gaps <= CLOCK).sum() < np.isfinite(gaps).sum() / 10:
+        raise DataError(
+            f"{structure!r} needs a regular series, but {structure.coordinates[0]!r} has no step "
+            f"longer than {step}. Round the times to their interval, or use corCAR1."
         )
     per_unit = step.size < CLOCK or abs(sum(structure.value[:1])) ** step.size > 1e-3
     if step.dated or (sites.points % 1).any() or not per_unit:

@@ -50,12 +50,14 @@ class Step:
     def __str__(self) -> str:
         about = "" if self.exact else "about "
         if not self.dated:
-            return f"{about}{self.size:.{12 if self.exact else 4}g}"
+            return about + (f"{self.size:.4g}" if self.size % 1 or about else f"{self.size:,.0f}")
         for name, days in DURATIONS.items():
             count = round(self.size / days)
             if count and abs(self.size / days / count - 1) < (1e-9 if self.exact else 0.01):
                 about *= name not in ("year", "month")
                 return f"{about}{count:,} {name}{'s' * (count != 1)}"
+            if about and count >= 3:
+                return f"{about}{self.size / days:.3g} {name}s"
         return f"{about}{self.size * DAY:.3g} microseconds"
 
     @classmethod

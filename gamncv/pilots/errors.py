@@ -9,7 +9,7 @@ import numpy as np
 
 from gamncv.arrays import Array, Mask
 from gamncv.control import Control
-from gamncv.correlation.structures import STRONG, WEAK, ErrorModel
+from gamncv.correlation.structures import DISCRETE, STRONG, WEAK, ErrorModel
 from gamncv.criteria.methods import Method
 from gamncv.errors import FitError, listing
 from gamncv.fit.bfgs import NEGLIGIBLE, Minimum, Point, bfgs
@@ -127,13 +127,17 @@ class Search:
     """Of t's covariance."""
     stuck: Mask
     """Which entries of t stayed at their start, because the score does not depend on them there."""
+    confounded: Mask
+    """Which entries the score depends on, but only as it does on other parameters."""
 
     @classmethod
     def of(cls, score: JointScore, start: Point, minimum: Minimum) -> Self:
-        count = len(score.errors.t)
-        root = _covariance_root(score, minimum.point)[-count:]
+        count, hessian = len(score.errors.t), _hessian(score, minimum.point)
+        curvatures, axes = np.linalg.eigh(hessian)
+        root = (axes / np.sqrt(np.maximum(np.abs(curvatures), FLAT)))[-count:]
+        vague = np.linalg.norm(root, axis=1) > VAGUE
         stayed = np.abs(minimum.point.x - start.x)[-count:] < STAYED
-        return cls(minimum, root, stayed & (np.linalg.norm(root, axis=1) > VAGUE))
+        return cls(minimum, root, vague & stayed, vague & (hessian.diagonal()[-count:] > 1))
 
     @property
     def conclusive(self) -> bool:
@@ -165,6 +169,14 @@ def with_estimated_errors(model: Model, method: Method, control: Control) -> Mod
     if found.stuck.any():
         names = listing(list(compress(errors.parameters(), found.stuck)))
         failure = f"the search for {names} never left its start, where the likelihood is flat"
+    elif found.confounded.any():
+        names = listing(list(compress(errors.parameters(), found.confounded)))
+        warning = (
+            f"The data cannot tell {names} of {errors.structure!r} apart from other parameters, so "
+            "the estimates are arbitrary. Remove the structure, or any random effect or order "
+            "that describes the same correlation."
+        )
+        model = replace(model, pilot_warnings=(*model.pilot_warnings, warning))
     return replace(model, errors=replace(errors, t=t, root=found.root, failure=failure))
 
 
@@ -175,6 +187,8 @@ def _starts(score: JointScore) -> list[Point]:
     spacing = _usual(apart[:, 0])
     tried = [errors.t] * bool(errors.structure.value)
     tried += [errors.start(WEAK, spacing), errors.start(STRONG, spacing)]
+    if errors.structure.kind in DISCRETE and spacing > 1:  # no slope then leads across zero
+        tried.append(errors.start(-WEAK, spacing))
     if not (points := [point for t in tried if (point := score.profiled(t))]):
         raise FitError(
             f"The correlation matrix of {errors.structure!r} is singular at every start. Add "
@@ -211,12 +225,11 @@ def _usual(distances: Array) -> float:
     return float(np.median(finite)) if len(finite) else 1.0
 
 
-def _covariance_root(score: JointScore, point: Point) -> Array:
-    """From the score's Hessian, by differences of its gradient."""
+def _hessian(score: JointScore, point: Point) -> Array:
+    """By differences of the gradient."""
     hessian = np.zeros((len(point.x),) * 2)
     for j, step in enumerate(CURVATURE_STEP * np.eye(len(point.x))):
         up, down = (score(point.x + sign * step, point) for sign in (1, -1))
         if up is not None and down is not None:
             hessian[j] = (up.gradient - down.gradient) / (2 * CURVATURE_STEP)
-    curvatures, axes = np.linalg.eigh(symmetric(hessian))
-    return axes / np.sqrt(np.maximum(np.abs(curvatures), FLAT))
+    return symmetric(hessian)
