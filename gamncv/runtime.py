@@ -234,6 +234,7 @@ SMALL = 100e6
 def require_memory(what: str, needed: float, remedy: str) -> None:
     """Refuse work that would take so many more bytes than the process can still have."""
     if needed > SMALL and needed > (limit := capacity()):
+        needed = min(needed, 1e30)  # a count that the user gave may overflow a float
         raise FitError(f"{what} would need about {_shortfall(needed, limit)}. {remedy}")
 
 
@@ -252,7 +253,7 @@ def require_room(what: str, p: int, beside: int = 0) -> None:
 
 def _shortfall(needed: float, limit: float) -> str:
     digits = 1 if min(limit, needed - limit) > 1e8 else 2
-    wanted, left = (f"{size / 1e9:,.{digits}f} GB" for size in (needed, limit))
+    wanted, left = (f"{size / 10**9:,.{digits}f} GB" for size in (needed, limit))
     return f"{wanted} of memory, and this process has {left} left"
 
 

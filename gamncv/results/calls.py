@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from gamncv.errors import GamError, suggestion, without_numpy_warnings
-from gamncv.runtime import SMALL, capacity
+from gamncv.runtime import require_memory
 
 F = TypeVar("F", bound=Callable[..., Any])
 C = TypeVar("C", bound=type)
@@ -85,19 +85,25 @@ def check_numbers(name: str, value: Any, example: float) -> None:
         )
 
 
+DRAW_COPIES = 4
+"""Of its values, that making a draw holds at once."""
+
+
 def check_count(name: str, value: Any, numbers_each: int) -> None:
-    """A number of draws, each of which takes so many numbers."""
+    """A number of draws, each of so many numbers."""
     if not isinstance(value, Integral) or value < 1:
         raise GamError(f"{name} must be a positive whole number, not {value!r:.80}.")
-    check_room(f"{name}={value}", int(value) * int(numbers_each))
+    count, each = int(value), int(numbers_each)
+    require_memory(
+        f"{name}={count} draws of {each:,} numbers",
+        8 * DRAW_COPIES * count * each,
+        "Ask for fewer at a time, with another seed for each batch.",
+    )
 
 
 def check_room(cause: str, numbers: int) -> None:
-    if 8 * numbers > SMALL and 8 * numbers > capacity():
-        raise GamError(
-            f"{cause} makes a result of {numbers:,} numbers, which is more than memory holds. "
-            "Ask for fewer."
-        )
+    """For so many numbers in a result and its working copies."""
+    require_memory(cause, 8 * numbers, "Ask for fewer at a time.")
 
 
 def generator(seed: Any) -> np.random.Generator:

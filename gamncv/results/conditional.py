@@ -216,18 +216,34 @@ def _not_kept(name: str) -> GamError:
     )
 
 
+NUMBERS_A_ROW = 12
+"""About as many as a frame of draws and its working copies hold, apart from the covariates."""
+
+
 @dataclass(frozen=True)
 class Samples:
     estimate: Estimate
-    B: Array
-    """The coefficients, with a column for each draw."""
+    count: int
+    random: np.random.Generator
 
     @classmethod
     def of(cls, estimate: Estimate, draws: int, seed: Any) -> Self:
         check_count("draws", draws, len(estimate.beta))
-        return cls(estimate, estimate.beta[:, None] + estimate.draws(int(draws), generator(seed)))
+        return cls(estimate, int(draws), generator(seed))
+
+    @cached_property
+    def B(self) -> Array:
+        """The coefficients, with a column for each draw."""
+        return self.estimate.beta[:, None] + self.estimate.draws(self.count, self.random)
+
+    def _check_room(self, points: int, covariates: int) -> None:
+        """For a frame with a row for each draw at each point, before anything is drawn."""
+        frame = points * (NUMBERS_A_ROW + 2 * covariates)
+        cause = f"draws={self.count} at {points:,} values each"
+        check_room(cause, self.count * (frame + len(self.estimate.beta)))
 
     def coefficients(self) -> pd.DataFrame:
+        self._check_room(len(self.estimate.beta), 0)
         design = self.estimate.model.design
         terms = np.empty(len(design.names), object)
         for term in design.terms:
@@ -236,16 +252,16 @@ class Samples:
         return by_draw({"term": terms}, self.B, {"coefficient": names})
 
     def smooths(self, effects: Sequence[Effect]) -> pd.DataFrame:
-        count = self.B.shape[1]
-        check_room(f"draws={count}", count * sum(effect.points.n for effect in effects))
+        covariates = {key for effect in effects for key in effect.variables}
+        self._check_room(sum(effect.points.n for effect in effects), len(covariates))
         frames = [by_draw(e.labels, e.values(self.B), e.places) for e in effects]
         return stacked(frames, ["term", "by_level", "draw", "value"])
 
     def fitted(self, newdata: Any, type: str, exclude: str | Sequence[str] | None) -> pd.DataFrame:
-        estimate, design, count = self.estimate, self.estimate.model.design, self.B.shape[1]
+        estimate, design, count = self.estimate, self.estimate.model.design, self.count
         names = outputs(estimate, type)
         table, complete, index, excluded = encoded(estimate, newdata, exclude)
-        check_room(f"draws={count}", count * len(names) * len(index))
+        self._check_room(len(names) * len(index), len(design.variables))
 
         times = estimate.model.matrix.times(self.B, excluded)
 

@@ -17,7 +17,6 @@ from gamncv.inference import significance
 from gamncv.linalg import bordered
 from gamncv.linalg.dense import DenseFactor
 from gamncv.pilots import automatic
-from gamncv.results import calls
 from gamncv.smooths import markov_field
 from tests.support import (
     CASES,
@@ -315,7 +314,6 @@ def test_what_would_be_dense_in_the_groups_is_refused(monkeypatch):
     data = pd.DataFrame({"g": np.arange(2 * levels) // 2, "x": rng.random(2 * levels)})
     data["y"] = rng.normal(size=levels)[data["g"]] + rng.normal(size=2 * levels)
     monkeypatch.setattr(runtime, "capacity", lambda: 2e8)
-    monkeypatch.setattr(calls, "capacity", lambda: 2e8)
     fit = gam("y ~ s(x) + (1 | g)", data, method="REML")
     assert fit.variance_components().loc["(1 | g)", "std_dev"] == pytest.approx(1, abs=0.06)
     for call in fit.vcov, fit.concurvity, partial(fit.predict, type="lpmatrix"):
