@@ -5,12 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from gamncv.arrays import Array
 from gamncv.data.factors import as_factor
 from gamncv.errors import DataError
-from gamncv.families.base import MeanFamily, RowError, Start, Values
+from gamncv.families.base import MeanFamily, Start, Values
 from gamncv.families.jet import Value
 from gamncv.families.risk_sets import Baseline, RiskSets, entry
 from gamncv.formula.survival import Lifetimes
@@ -81,15 +80,7 @@ class CoxPH(MeanFamily):
         return self._with(strata=tuple(strata.categories), baseline=None), y
 
     def with_baseline(self, y: Array, w: Array, X: Array, eta: Array) -> Self:
-        found = RiskSets.of(y, w).baseline(X, eta)
-        if self.strata is None:
-            f = np.exp(-found.reference)
-            sums = found.hazard * f, found.variance * f**2, (found.slopes.T * f).T
-            found = Baseline(found.strata, found.times, *sums)
-        return self._with(baseline=found)
-
-    def given(self, baseline: Baseline) -> Self:
-        return self._with(baseline=baseline)
+        return self._with(baseline=RiskSets.of(y, w).baseline(X, eta))
 
     def expected(self, y: Array, eta: Values) -> Value:
         """Each row's cumulative hazard while it is at risk."""
@@ -112,30 +103,16 @@ class CoxPH(MeanFamily):
     def residuals(self, y: Array, eta: Array, theta: Array, type: str) -> Array:
         martingale = y[:, 2] - self.expected(y, eta)
         size = np.sqrt(np.maximum(self.deviance(y, eta, theta), 0))
+        size[np.isinf(size)] = np.nan  # an event of no weight, where the baseline has none
         return (np.sign(martingale) * size if type == "deviance" else martingale)[:, None]
 
     def values(self, y: Array) -> Array:
-        return y[:, 0]
+        """The events. A censored time is no value to set against a fit."""
+        return y[:, 2]
 
     def start(self, y: Array, w: Array) -> Start:
         return [0.0], []
 
     def prepare(self, y: Any, w: Array) -> tuple[Array, Array]:
-        if np.shape(y)[1:] == (4,):
-            return y, w
-        if isinstance(y, pd.Categorical) or np.shape(y)[1:] not in ((), (2,), (3,)):
-            raise DataError("cox.ph needs numbers: a time, or cbind(time, stratum).")
-        if np.shape(y)[1:] != (3,):
-            y = np.column_stack([y, w] if y.ndim == 2 else [y, np.ones(len(y)), w])
-        elif (w != 1).any():
-            raise DataError(
-                "Surv() gives the events, so cox.ph has no use for weights. Remove them."
-            )
-        if (bad := ~np.isin(y[:, 2], (0, 1)) | ~np.isfinite(y).all(axis=1)).any():
-            remedy = "Give finite times, and 1 for an event or 0 for a censored time."
-            raise RowError(
-                f"Time, stratum and event cannot be {y[bad.argmax()].tolist()}", bad, remedy
-            )
-        if not y[:, 2].any():
-            raise DataError("Every time is censored. Mark events with 1.")
-        return y, np.ones(len(w))
+        """The response has been checked as survival times."""
+        return y, w

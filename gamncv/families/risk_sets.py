@@ -79,7 +79,7 @@ class RiskSets:
     last: Index
 
     @classmethod
-    def of(cls, y: Array, w: Array = np.ones(1)) -> Self:  # noqa: B008
+    def of(cls, y: Array, w: Array) -> Self:
         stops, starts = _pairs(y[:, 1], y[:, 0]), _pairs(y[:, 1], entry(y))
         events = np.unique(stops[y[:, 2] * w > 0])
         first, last = (events.searchsorted(x, "right") for x in (starts, stops))

@@ -24,8 +24,8 @@ from gamncv.linalg.dense import DenseMatrix, DenseSymmetric
 from gamncv.linalg.interface import Symmetric
 from gamncv.runtime import require_memory
 
-COPIES = 12
-"""Of the model matrix, which a fit holds at its peak."""
+COPIES = 10
+"""Of the model matrix, that a fit adds at its peak."""
 
 
 def within_risk_sets(data: Dataset) -> Dataset:

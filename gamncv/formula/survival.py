@@ -15,7 +15,7 @@ from gamncv.data.table import Table
 from gamncv.errors import DataError, FormulaError, rows, some, suggestion, warn
 from gamncv.formula.design import Design
 from gamncv.formula.expressions import Evaluator, literal, names_in
-from gamncv.formula.parser import Call, Constant, Name, Node, children, is_call, label, parse
+from gamncv.formula.parser import Call, Constant, Name, Node, children, is_call, label, parse, walk
 from gamncv.formula.terms import Formula, Request
 from gamncv.formula.variables import (
     WEIGHTS,
@@ -96,12 +96,8 @@ class Surv:
         return [node for node in (self.start, self.time, self.origin) if node]
 
     @property
-    def factors(self) -> list[Node]:
-        return [Call("factor", (node,)) for node in self.strata]
-
-    @property
     def expressions(self) -> list[Node]:
-        return [*self.times, *filter(None, (self.time2, self.event)), *self.factors]
+        return [*self.times, *filter(None, (self.time2, self.event)), *self.strata]
 
     @property
     def required(self) -> list[Node]:
@@ -144,6 +140,8 @@ def _stratifying(*nodes: Node) -> tuple[Node, ...]:
             found += _stratifying(*node.arguments)
         elif not isinstance(node, Constant):
             found.append(node)
+        elif isinstance(node.value, str):
+            raise FormulaError(f"The strata must be a variable. Write {node.value} without quotes.")
     return tuple(dict.fromkeys(found))
 
 
@@ -160,15 +158,19 @@ def with_strata(request: Request) -> Request:
             f"write {FORMS['counting']}, and for strata add a term strata(g)."
         )
     nodes = [node for f in request.formulas for product in f.parametric for node in product]
-    if "strata" in request.functions or not (calls := [x for x in nodes if is_call(x, "strata")]):
-        return request
-    strata = Call("strata", _stratifying(*surv.strata, *calls))
-    if isinstance(response, Call) and surv.type != "mgcv":
-        keywords = dict(response.keywords) | {"strata": strata}
-        response = replace(response, keywords=tuple(keywords.items()))
-    else:
-        response = Call("cbind", (surv.time, strata))
-    return replace(request, response=response, formulas=[*map(_unstratified, request.formulas)])
+    calls = [x for x in nodes if is_call(x, "strata") and "strata" not in request.functions]
+    if calls:
+        strata = Call("strata", _stratifying(*surv.strata, *calls))
+        if isinstance(response, Call) and surv.type != "mgcv":
+            keywords = dict(response.keywords) | {"strata": strata}
+            response = replace(response, keywords=tuple(keywords.items()))
+        else:
+            response = Call("cbind", (surv.time, strata))
+        formulas = [*map(_unstratified, request.formulas)]
+        request = replace(request, response=response, formulas=formulas)
+    if not any(formula.covariates for formula in request.formulas):
+        raise FormulaError("A Cox model has no intercept, so it needs a term. Add a covariate.")
+    return request
 
 
 def _unstratified(formula: Formula) -> Formula:
@@ -233,13 +235,13 @@ class Reader:
         if not self.surv.strata:
             time = self.numbers(self.surv.time) if self.surv.type == "mgcv" else np.zeros(0)
             return as_factor(time[:, 1]) if time.ndim == 2 else None
-        return reduce(_crossed, map(self._factor, self.surv.factors))
+        return reduce(_crossed, map(self.factor, self.surv.strata))
 
-    def _factor(self, node: Node) -> pd.Categorical:
+    def factor(self, node: Node) -> pd.Categorical:
         codes, present = np.full(self.n, -1), self.present(node)
         if not present.any():
             return pd.Categorical.from_codes(codes, [])
-        factor = self._values(node, present)
+        factor = self._values(Call("factor", (node,)), present)
         codes[present] = factor.codes
         return pd.Categorical.from_codes(codes, factor.categories)
 
@@ -286,6 +288,10 @@ def read_lifetimes(
     )
     times = _lifetimes(reader, table)
     if surv.type == "mgcv":
+        if times.strata is not None and not any(
+            is_call(x, "strata") for x in walk(request.response)
+        ):
+            _warn_of_second_column(times.strata, table.columns[WEIGHTS])
         table.columns = {**table.columns, WEIGHTS: np.ones(table.n)}
     return encoder, table, times
 
@@ -323,7 +329,8 @@ def _lifetimes(reader: Reader, table: Table) -> Lifetimes:
     if (strata := reader.strata()) is not None:
         strata = strata[complete].remove_unused_categories()
         refuse(strata.codes < 0, "The stratum is undefined", "Correct or drop those rows.")
-        _warn_of_strata(reader, strata, table)
+        for node in (node for node in surv.strata if isinstance(node, Name)):
+            warn_of_slips(node.name, reader.factor(node)[complete])
     return Lifetimes(lower, upper, start, strata)
 
 
@@ -363,17 +370,10 @@ def _tied(times: Array) -> Array:
     return times
 
 
-def _warn_of_strata(reader: Reader, strata: pd.Categorical, table: Table) -> None:
-    surv = reader.surv
-    for node, factor in zip(surv.strata, surv.factors, strict=True):
-        if isinstance(node, Name):
-            warn_of_slips(label(node), reader._factor(factor)[table.complete])
-    if surv.type != "mgcv":
-        return
+def _warn_of_second_column(strata: pd.Categorical, weights: Array) -> None:
     slip = "The second column of the response is read as the stratum, but it looks like"
-    unweighted = (table.columns[WEIGHTS] == 1).all()
-    meant = "If strata are meant, add + strata(g) to that."
-    if unweighted and set(strata.categories) in ({"0", "1"}, {"FALSE", "TRUE"}):
+    meant = "If strata are meant, give them as a term strata(g)."
+    if (weights == 1).all() and set(strata.categories) in ({"0", "1"}, {"FALSE", "TRUE"}):
         warn(f"{slip} the events, and no weights mark any. Write {FORMS['right']}. {meant}")
-    elif len(strata.categories) > table.n / 2:
+    elif len(strata.categories) > len(strata) / 2:
         warn(f"{slip} a time. For late entry, write {FORMS['counting']}. {meant}")

@@ -100,6 +100,8 @@ FAR = 5.0
 """How far from its start, on the log scale, a parameter must be for its optimum to be tested."""
 RISE = 0.01
 """In log likelihood: the least that one more unit costs beyond a true optimum."""
+WIDEST = 300.0
+"""A range of log hazards whose ratios, once squared, are near the limits of floating point."""
 LIGHT = 0.2
 """Weights that count copies are in doubt if their mean is below this."""
 
@@ -111,6 +113,11 @@ def runaway(score: Score, optimum: Optimum) -> tuple[str, str] | None:
     problem = score.problem
     if not problem.family.has_likelihood:
         return None
+    if problem.family.has_baseline and optimum.failure and _span(problem, optimum) > WIDEST:
+        return f"the hazard ratios ran away beyond exp({WIDEST:g})", (
+            "Remove any term that puts the events in order, which makes the likelihood monotone "
+            "and its estimate infinite; or take the log of a covariate with outlying values."
+        )
     with np.errstate(all="ignore"):
         cause = _parameter(score, optimum) or _spread(problem, optimum)
     if cause is None:
@@ -186,6 +193,10 @@ def _spread(problem: Problem, optimum: Optimum) -> str | None:
     count = rows.total(_vanished, family, optimum.fit.beta, size)
     cause = f"the {family.name} family's scale ran away to its lower limit in {count:,} rows"
     return cause if count else None
+
+
+def _span(problem: Problem, optimum: Optimum) -> float:
+    return float(np.ptp(problem.data.whole.chunk().eta(optimum.fit.beta)))
 
 
 def _vanished(chunk: Chunk, family: Family, beta: Array, size: float) -> int:

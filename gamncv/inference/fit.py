@@ -38,10 +38,10 @@ def infer(
     """Degrees of freedom, the default covariance, and whatever may be wrong with the fit."""
     report_stage("covariance")
     cause, remedy = runaway(Score(problem, criterion, model.sp, control), optimum) or (None, None)
-    unsettled = model.errors.failure if model.errors else None
-    optimum = replace(optimum, failure=cause or optimum.failure or unsettled)
-    if model.family.has_baseline:
-        model = with_baseline(model, problem.coordinates.restore(optimum.fit.beta))
+    if model.errors and model.errors.failure and not (cause or optimum.failure):
+        cause, remedy = model.errors.failure, model.errors.remedy
+    optimum = replace(optimum, failure=cause or optimum.failure)
+    model = with_baseline(model, problem.coordinates.restore(optimum.fit.beta))
     estimate = Estimate.of(model, method, control, problem, criterion, optimum)
     if average is not None:
         found = average.results(estimate.posterior, estimate.covariance())

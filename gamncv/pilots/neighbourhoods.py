@@ -24,6 +24,7 @@ from gamncv.fit.model import Model
 from gamncv.fit.newton import Fit, Problem
 from gamncv.fit.rows import Partition
 from gamncv.fit.search import optimize
+from gamncv.inference.baseline import with_baseline
 from gamncv.inference.correlogram import Correlogram, score_residuals
 from gamncv.inference.posterior import Posterior
 from gamncv.nei import Folds, Neighbourhood
@@ -197,7 +198,8 @@ def _pilot_fit(model: Model) -> tuple[Array, Array, Problem, Fit]:
         criterion = method.criterion(model, problem)
         optimum = optimize(problem, criterion, _freed(model), ROUGH)
         at, edf = optimum.fit.at, Posterior.of(problem, optimum).edf
-        eta = partition.predictors(design, problem.coordinates.restore(at.beta))
+        eta = partition.predictors(design, beta := problem.coordinates.restore(at.beta))
+        model = with_baseline(model, beta)
     e = score_residuals(model.family, partition.chunk(), eta, at.theta)[0]
     if problem.quadratic and 2 * at.value <= at.rounding:  # an exact fit leaves only rounding
         e = np.zeros_like(e)

@@ -128,19 +128,13 @@ def _stratum_numbers(family: CoxPH, reader: Reader) -> Array:
 
 def hazard_residuals(estimate: Estimate, type: str) -> Any:
     """Martingale residuals; or for each coefficient, Schoenfeld's or the score residuals."""
-    if type != "martingale":
-        return residuals_by_coefficient(estimate, type)
-    rows = estimate.model.data.whole
-    values = residuals(estimate, "response")[:, None]
-    return aligned(values, rows.table.complete, rows.table.index, ["residuals"])
-
-
-def residuals_by_coefficient(estimate: Estimate, type: str) -> pd.DataFrame:
-    """Schoenfeld's or the score residuals."""
     rows, design = estimate.model.data.whole, estimate.model.design
+    place = rows.table.complete, rows.table.index
+    if type == "martingale":
+        return aligned(residuals(estimate, "response")[:, None], *place, ["residuals"])
     sets = RiskSets.of(rows.y, rows.w)
     values = getattr(sets, type)(sets.centred(design.matrix(rows.table.columns)), estimate.eta[0])
-    return aligned(values, rows.table.complete, rows.table.index, list(design.names), squeeze=False)
+    return aligned(values, *place, list(design.names), squeeze=False)
 
 
 @without_numpy_warnings
