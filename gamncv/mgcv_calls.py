@@ -100,7 +100,8 @@ def _with_random(formula: Any, correlation: Any, random: Any) -> tuple[Any, Any]
     if random is None or not (isinstance(texts, Sequence) and texts and isinstance(texts[0], str)):
         return formula, correlation  # of which gam() refuses any that is malformed
     effects, structure = read_random(random), as_structure(correlation)
-    first = " + ".join([texts[0], *effects.terms])
+    written = {str(Bar.of(node)) for added, node in summands(parse(texts[0])[1]) if added}
+    first = " + ".join([texts[0], *(term for term in effects.terms if term not in written)])
     formula = [first, *texts[1:]] if texts[1:] else first
     return formula, structure.within(effects.groups) if structure else correlation
 

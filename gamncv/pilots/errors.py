@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from itertools import compress
+from itertools import compress, pairwise
 from typing import Self
 
 import numpy as np
@@ -27,7 +27,10 @@ FLAT = 1e-3
 """A smaller curvature of the score leaves a parameter without a useful interval."""
 STAYED, VAGUE = 0.01, 5.0
 """An entry of t is stuck if it has moved less than the one, with a standard error of the other."""
-MOST_SITES, MOST_NEIGHBOURS = 500, 256
+MOST_SITES, DOUBLINGS = 500, 2 ** np.arange(9)
+"""The sites, and the numbers of their neighbours, that starting values are taken from."""
+CLUSTERED = 8
+"""Twice as many neighbours reach twice as far at most, unless they lie in another cluster."""
 PROMISING = 3.0
 """A start is worth a search for its smoothing parameters if it is within this much of the best."""
 
@@ -127,17 +130,13 @@ class Search:
     """Of t's covariance."""
     stuck: Mask
     """Which entries of t stayed at their start, because the score does not depend on them there."""
-    confounded: Mask
-    """Which entries the score depends on, but only as it does on other parameters."""
 
     @classmethod
     def of(cls, score: JointScore, start: Point, minimum: Minimum) -> Self:
-        count, hessian = len(score.errors.t), _hessian(score, minimum.point)
-        curvatures, axes = np.linalg.eigh(hessian)
-        root = (axes / np.sqrt(np.maximum(np.abs(curvatures), FLAT)))[-count:]
-        vague = np.linalg.norm(root, axis=1) > VAGUE
+        count = len(score.errors.t)
+        root = _covariance_root(score, minimum.point)[-count:]
         stayed = np.abs(minimum.point.x - start.x)[-count:] < STAYED
-        return cls(minimum, root, vague & stayed, vague & (hessian.diagonal()[-count:] > 1))
+        return cls(minimum, root, stayed & (np.linalg.norm(root, axis=1) > VAGUE))
 
     @property
     def conclusive(self) -> bool:
@@ -169,24 +168,22 @@ def with_estimated_errors(model: Model, method: Method, control: Control) -> Mod
     if found.stuck.any():
         names = listing(list(compress(errors.parameters(), found.stuck)))
         failure = f"the search for {names} never left its start, where the likelihood is flat"
-    elif found.confounded.any():
-        names = listing(list(compress(errors.parameters(), found.confounded)))
-        warning = (
-            f"The data cannot tell {names} of {errors.structure!r} apart from other parameters, so "
-            "the estimates are arbitrary. Remove the structure, or any random effect or order "
-            "that describes the same correlation."
-        )
-        model = replace(model, pilot_warnings=(*model.pilot_warnings, warning))
     return replace(model, errors=replace(errors, t=t, root=found.root, failure=failure))
 
 
 def _starts(score: JointScore) -> list[Point]:
-    """The best first: any given value, weak and strong correlation, and that of the residuals."""
+    """The best first.
+
+    They are any given value, weak and strong correlation between neighbours, weak correlation
+    between any clusters of sites, and what the residuals of the best of those suggest.
+    """
     errors = score.errors
-    rows, near, apart = errors.sites.nearest(MOST_NEIGHBOURS, MOST_SITES)
+    rows, others, apart = errors.sites.nearest(DOUBLINGS[-1], MOST_SITES)
     spacing = _usual(apart[:, 0])
     tried = [errors.t] * bool(errors.structure.value)
     tried += [errors.start(WEAK, spacing), errors.start(STRONG, spacing)]
+    reaches = [_usual(x) for x in apart.T[DOUBLINGS - 1] if np.isfinite(x).any()]
+    tried += [errors.start(WEAK, far) for near, far in pairwise(reaches) if far > CLUSTERED * near]
     if errors.structure.kind in DISCRETE and spacing > 1:  # no slope then leads across zero
         tried.append(errors.start(-WEAK, spacing))
     if not (points := [point for t in tried if (point := score.profiled(t))]):
@@ -195,7 +192,7 @@ def _starts(score: JointScore) -> list[Point]:
             "nugget=TRUE."
         )
     e = score.residuals(best := min(points, key=lambda point: point.value))
-    products = np.where(np.isfinite(apart), e[rows, None] * e[near], np.nan)
+    products = np.where(np.isfinite(apart), e[rows, None] * e[others], np.nan)
     for t in _suggested(errors, products, apart):
         value = score.value(t, best)
         if value is not None and value < best.value + PROMISING and (point := score.profiled(t)):
@@ -225,11 +222,12 @@ def _usual(distances: Array) -> float:
     return float(np.median(finite)) if len(finite) else 1.0
 
 
-def _hessian(score: JointScore, point: Point) -> Array:
-    """By differences of the gradient."""
+def _covariance_root(score: JointScore, point: Point) -> Array:
+    """From the score's Hessian, by differences of its gradient."""
     hessian = np.zeros((len(point.x),) * 2)
     for j, step in enumerate(CURVATURE_STEP * np.eye(len(point.x))):
         up, down = (score(point.x + sign * step, point) for sign in (1, -1))
         if up is not None and down is not None:
             hessian[j] = (up.gradient - down.gradient) / (2 * CURVATURE_STEP)
-    return symmetric(hessian)
+    curvatures, axes = np.linalg.eigh(symmetric(hessian))
+    return axes / np.sqrt(np.maximum(np.abs(curvatures), FLAT))

@@ -14,7 +14,9 @@ STORED = json.loads(Path(__file__).with_name("correlated.json").read_text())
 
 def frame(name):
     if name == "field":
-        return simulated().head(150)
+        return simulated().head(150).assign(triple=np.arange(150) // 3)
+    if name == "weekly":
+        return datasets.load("seattle").query("day % 7 == 0")
     weather = datasets.load("seattle").head(600).eval("season = day // 100")
     return weather if name == "weather" else weather.query("day % 7 != 3 and day % 11 != 0")
 
@@ -34,7 +36,7 @@ def test_gamm(case):
     assert_agrees(fit, data, case)
     found = fit.correlation_parameters()["estimate"]
     np.testing.assert_allclose(found, [*case["parameters"].values()], 5e-3)
-    if case["data"] != "field":  # in space they depend on the order of the factorization
+    if "AR" in case["correlation"]:  # otherwise they depend on the order of the factorization
         np.testing.assert_allclose(fit.residuals("normalized")[:5], case["normalized"], atol=2e-3)
 
 
