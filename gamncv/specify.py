@@ -38,7 +38,7 @@ from gamncv.formula.variables import Encoder, columns_of
 from gamncv.nei import Neighbourhood
 from gamncv.nei.automatic import Auto, places
 from gamncv.nei.folds import LeaveOneOut, as_neighbourhood
-from gamncv.runtime import report_stage, require_room, share_cores
+from gamncv.runtime import capacity, report_stage, require_room, share_cores
 from gamncv.smooths.checks import is_finite
 
 
@@ -258,7 +258,8 @@ def specify(
         H=mgcv.H,
     )
     request = with_strata(request) if family.has_baseline else request
-    neighbourhood, memory = as_neighbourhood(nei), control.memory
+    neighbourhood = as_neighbourhood(nei)
+    memory = control.memory if is_dask(data) else min(control.memory, capacity() / 3)
     if is_dask(data) and not (family.additive and mgcv.subset is None and mgcv.drop_unused_levels):
         raise DataError(
             "cox.ph, subset= and drop_unused_levels=False need the rows in memory, but the data "

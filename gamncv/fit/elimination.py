@@ -47,17 +47,17 @@ class Elimination:
     a map, or if correlated errors link too many levels."""
 
     @classmethod
-    def of(cls, design: Design, table: Table, errors: Any = None) -> Self | None:
+    def of(cls, design: Design, table: Table, errors: ErrorModel | None = None) -> Self | None:
         """None for a small model."""
         candidates = sorted(
             DesignMatrix.of(design).sparse_terms, key=lambda t: (not t.linked, -len(t.columns))
         )
         if sum(len(terms.columns) for terms in candidates) < FEWEST:
             return None
-        series = errors.sites.group if isinstance(errors, ErrorModel) else errors
+        series = errors.sites.group if errors else None
         chosen, labels = _leading(candidates, table, series)
         linked = any(terms.linked for terms in chosen)
-        if isinstance(errors, ErrorModel) and not (chosen and chosen[0] is candidates[0]):
+        if errors and not (chosen and chosen[0] is candidates[0]):
             mixing = errors.whitener and errors.whitener.matrix
             if mixing is not None:
                 (chosen, labels), linked = _leading(candidates, table, None), True

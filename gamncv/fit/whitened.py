@@ -22,7 +22,6 @@ from gamncv.runtime import require_memory
 
 AT_ONCE = 8_000_000
 """Entries that are whitened together."""
-WITHOUT_A_MODEL = "leave out the correlation and use gam() with method='NCV' and nei=nei.window(k)"
 
 
 @dataclass(frozen=True)
@@ -88,12 +87,13 @@ class Whitening:
 
 def _require_rows(n: int, width: float, bytes_each: int) -> None:
     require_memory(
-        "Under a moving average or a nugget, each row depends on all the earlier ones of its "
-        f"group. So {n:,} rows with {width:,.0f} columns each are kept, and they",
+        "Under this correlation structure each row depends on all the earlier ones of its group. "
+        f"So {n:,} rows of {width:,.0f} columns are kept at once, and they",
         # The rest is for the copies that a pass makes of its chunk, and for the p x p matrices.
         1.25 * bytes_each * n * width,
         "Use corAR1, corCAR1 or corARMA(p=2) without a nugget, split the rows into shorter "
-        f"independent groups, or {WITHOUT_A_MODEL}.",
+        "independent groups, or leave out the correlation and use gam() with method='NCV' and "
+        "neighbourhoods such as nei=nei.window(5).",
     )
 
 

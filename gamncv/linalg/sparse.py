@@ -308,7 +308,7 @@ FULL_BYTES, SPARSE_BYTES, LINK_BYTES = 64, 160, 200
 FEWER_LINKS = (
     "Merge some levels. If correlated errors link them, make the series restart with each level "
     "(AR_start=, or a form such as ~t|g), or leave out the correlation and use gam() with "
-    "method='NCV' and nei=nei.window(k)."
+    "method='NCV' and neighbourhoods such as nei=nei.window(5)."
 )
 
 
