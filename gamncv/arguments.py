@@ -67,11 +67,11 @@ class MgcvArguments:
                 "na_action must be 'na.omit', 'na.exclude' or 'na.fail', not "
                 f"{brief(self.na_action)}."
             )
-        for name in "drop_unused_levels", "drop_intercept":
-            if np.asarray(value := getattr(self, name), object).size == 0 or not all(
-                isinstance(x, bool | np.bool_) for x in np.ravel(np.asarray(value, object))
-            ):
-                raise GamError(f"{name} must be True or False, not {brief(value)}.")
+        by_formula = np.ravel(np.asarray(self.drop_intercept, object)).tolist()
+        flags = {"drop_unused_levels": [self.drop_unused_levels], "drop_intercept": by_formula}
+        for name, values in flags.items():
+            if not (values and all(isinstance(x, bool | np.bool_) for x in values)):
+                raise GamError(f"{name} must be True or False, not {brief(getattr(self, name))}.")
         if self.in_out is not None and not (
             isinstance(self.in_out, Mapping) and {"sp"} <= set(self.in_out) <= {"sp", "scale"}
         ):

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date, timedelta
 from decimal import Decimal
 from numbers import Real
@@ -74,7 +74,7 @@ def read_neighbours(nb: Any, what: str, error: type[GamError]) -> Neighbours:
         if level_label(other) not in known:
             raise error(
                 f"{what} gives {region!r} the neighbour {level_label(other)!r}, which is not one "
-                "of its keys. Give every region an entry."
+                f"of its keys. Give every region an entry.{note_on_form(level_label(other), names)}"
             )
         return level_label(other)
 
@@ -171,6 +171,26 @@ def _narrowed(label: str) -> str:
         if printed(float(single)) == label:
             return level_label(single)
     return label
+
+
+def note_on_form(label: str, known: Iterable[object]) -> str:
+    """For a message about a label that is not known, but may print like one that is."""
+    if spelt_as(label, [*map(str, known)]) == label:
+        return ""
+    return (
+        " It is there in another Unicode form, which prints alike. Give both the same with "
+        "unicodedata.normalize('NFC', text)."
+    )
+
+
+def alphabetical(labels: Iterable[str]) -> list[str]:
+    """Without regard to case or accents, as R sorts in most locales."""
+
+    def letters(label: str) -> str:
+        parts = unicodedata.normalize("NFD", label.casefold())
+        return "".join(part for part in parts if not unicodedata.combining(part))
+
+    return sorted(labels, key=letters)
 
 
 def with_levels(factor: pd.Categorical, levels: Sequence[str], ordered: bool) -> pd.Categorical:
@@ -272,18 +292,21 @@ def _are_alleles(key: str, group: Sequence[str], kinds: int) -> bool:
 
 def how_to_convert(text: pd.Categorical) -> str:
     """Sentences that show what keeps some text from being numbers, and the remedy."""
-    levels = used_levels(text)
     # The value that made a column text, such as a unit, may be in a row that is not used.
-    offending = [level for level in text.categories if not PLAIN_NUMBER.fullmatch(level)]
-    offending.sort(
-        key=lambda level: (bool(WRITTEN_NUMBER.fullmatch(level)), any(map(str.isdigit, level)))
-    )
-    if offending:
+    if offending := not_numbers(text.categories):
         return (
             f"These values are not plain numbers: {some(offending)}. Mend them (read_csv has "
             "decimal=, thousands= and na_values=) and convert with pd.to_numeric()."
         )
-    return f"Convert its values ({some(levels, 3)}) with pd.to_numeric()."
+    return f"Convert its values ({some(used_levels(text), 3)}) with pd.to_numeric()."
+
+
+def not_numbers(labels: Iterable[str]) -> list[str]:
+    """Those that are not plain numbers: first words such as "kg", and last the likes of "1,5"."""
+    return sorted(
+        (label for label in labels if not PLAIN_NUMBER.fullmatch(label)),
+        key=lambda label: (bool(WRITTEN_NUMBER.fullmatch(label)), any(map(str.isdigit, label))),
+    )
 
 
 def _is_mostly(text: pd.Categorical, pattern: re.Pattern[str]) -> bool:

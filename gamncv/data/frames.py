@@ -13,6 +13,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from gamncv.arrays import Array, Mask
+from gamncv.data.factors import note_on_form
 from gamncv.errors import DataError, GamError, suggestion
 
 # A column in any library's dtype, as the same values in one of a few plain pandas dtypes.
@@ -242,7 +243,8 @@ def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
             raise DataError(f"{name!r} is an index, not a column. Use data.reset_index().")
         if name in map(str, frame.columns):
             raise DataError(f"The name of column {name} is not text. Use data.rename(columns=str).")
-        raise DataError(f"The data have no column {name!r}. {suggestion(name, frame.columns)}")
+        remedy = note_on_form(name, frame.columns).strip() or suggestion(name, frame.columns)
+        raise DataError(f"The data have no column {name!r}. {remedy}")
     column = frame[name]
     if isinstance(column, pd.DataFrame):
         raise _repeated(name, column.shape[1])

@@ -1,6 +1,7 @@
 """Evaluating a formula's expressions and options, without running any of its text as code."""
 
 import copy
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -48,6 +49,8 @@ def literal(node: Node, objects: Objects = NO_OBJECTS) -> Any:
             return value.item() if isinstance(value, np.generic) else copy.deepcopy(value)
         case Name() if truth := truth_value(node):
             return truth.value
+        case Name("pi" | "np.pi"):
+            return np.pi
         case Name(name):
             raise FormulaError(
                 f"An option needs a value, not the name {name}: a formula does not see your "
@@ -376,6 +379,8 @@ def _blame(call: Call) -> Iterator[None]:
         raise
     except (TypeError, ValueError, IndexError, ArithmeticError) as error:
         reason = str(error) if str(error).endswith((".", "?")) else f"{error}."
+        if isinstance(error, TypeError) and builtin_name(call) in (*FUNCTIONS, *TRANSFORMS):
+            reason = re.sub(r"^[\w.<>]+\(\) ", "it ", reason)  # Python names our own function
         raise FormulaError(f"Cannot compute {call}: {reason}") from error
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gamncv.arrays import OBJECT
 from gamncv.data.factors import as_factor, level_label, matched, spelt_as, with_levels
-from gamncv.errors import suggestion, warn
+from gamncv.errors import suggestion
 
 Combination = tuple[str, ...]
 
@@ -47,14 +47,8 @@ def with_default_contrasts(x: Any, *others: Any, **options: Any) -> pd.Categoric
 def learn_relevel(x: Any, ref: Any) -> dict[str, Any]:
     """As in R, a number is a position. One that cannot be, such as a year, is a label."""
     levels = as_factor(x).categories.tolist()
-    first = spelt_as(level_label(ref), levels)
-    if isinstance(ref, float) and ref in range(1, len(levels) + 1):
-        named, first = first, levels[int(ref) - 1]
-        if named != first and named in levels:
-            warn(
-                f"As in R, the {named} in relevel() is a position, so the reference level is "
-                f"{first!r}. Put the label in quotes: ref={first!r} or ref={named!r}."
-            )
+    is_position = isinstance(ref, float) and ref in range(1, len(levels) + 1)
+    first = levels[int(ref) - 1] if is_position else spelt_as(level_label(ref), levels)
     if first not in levels:
         raise ValueError(f"there is no level {first!r}. {suggestion(first, levels)}")
     return {"first": first}

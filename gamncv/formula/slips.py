@@ -10,6 +10,7 @@ import pandas as pd
 
 from gamncv.arrays import Array, Index, Mask
 from gamncv.data.columns import Column, ColumnValues
+from gamncv.data.factors import alphabetical
 from gamncv.data.table import Block, Table
 from gamncv.errors import some, warn
 from gamncv.formula.design import Design
@@ -18,6 +19,7 @@ from gamncv.formula.functions import FOR_LABELS
 from gamncv.formula.parser import Call, Name, Node, children, is_call, walk
 from gamncv.formula.terms import Request
 from gamncv.formula.variables import (
+    RESPONSE,
     WEIGHTS,
     Encoder,
     expressions_of,
@@ -27,7 +29,7 @@ from gamncv.formula.variables import (
 )
 from gamncv.smooths.adaptive import Adaptive
 from gamncv.smooths.b_splines import BSpline, PSpline
-from gamncv.smooths.grouped import RandomEffect
+from gamncv.smooths.grouped import Grouped, RandomEffect
 
 ID_NAME = re.compile(r"(^|[\W_])(?i:id)$|[a-z]I[Dd]$")
 TRIAL_ROWS = 500
@@ -45,6 +47,7 @@ def warn_of_slips(
     warnings = [
         *_functions_of_other_rows(request, design.encoder.evaluator, frame, complete),
         *_ids_as_slopes(design, table.columns),
+        *_orders_of_text(request, design, table.columns),
         *_codes_of_factors(request, design.encoder),
         *_times_in_seconds(request, design.encoder, frame, complete),
     ]
@@ -101,6 +104,33 @@ def _looks_like_ids(name: str, x: Array, factors: Sequence[pd.Categorical]) -> b
         and pd.Series(factor.codes).groupby(x).nunique().max() == 1
         for factor in factors
     )
+
+
+def _orders_of_text(request: Request, design: Design, block: Block) -> Iterator[str]:
+    """Text sorts by code point, and in R by the locale. Mostly that only changes the contrasts."""
+    nodes = {key: variable.expression for key, variable in design.variables.items()}
+    decisive = {RESPONSE: slice(None)}  # by variable, the levels whose order changes the fit
+    for term in design.terms:
+        if term.label in (request.paraPen or ()):
+            decisive |= dict.fromkeys(term.variables, slice(None))
+        elif term.smooth and term.smooth.by and design.variables[term.smooth.by].kind == "ordered":
+            decisive.setdefault(term.smooth.by, slice(1))
+    for _, basis, keys in _margins(design):
+        xt = basis.xt if isinstance(basis, Grouped) else {}
+        if "S" in xt or not isinstance(xt.get("penalty", {}), Mapping):
+            decisive |= dict.fromkeys(keys, slice(None))
+    for key, part in decisive.items():
+        node = nodes.get(key, request.response)
+        while isinstance(node, Call) and is_call(node, *FOR_LABELS) and len(children(node)) == 1:
+            (node,) = children(node)
+        source = design.encoder.types.get(node.name) if isinstance(node, Name) else None
+        levels = list(getattr(block.get(key), "categories", ()))
+        if source and source.kind == "text" and levels[part] != alphabetical(levels)[part]:
+            yield (
+                f"The levels of {node} sort by code point, as {some(levels)}. R would have "
+                f"{some(alphabetical(levels))}, and the order changes this model. List them in the "
+                "order that you mean, with levels=c('a', 'b') in factor() or ordered()."
+            )
 
 
 def _codes_of_factors(request: Request, encoder: Encoder) -> Iterator[str]:

@@ -177,15 +177,18 @@ def read_sample(
     covariates = _by_label([node for formula in formulas for node in formula.covariates])
     offsets, expressions = _offsets(request), expressions_of(request)
     columns = every_row = read_columns(frame, expressions)
-    if whole is not None:
-        every_row = read_columns(whole, expressions)
-        columns = {name: _as_part(columns[name], every_row[name]) for name in columns}
     given = {"weights": weights, "offset": None if isinstance(offset, str) else offset}
     extras = {
         role: _read_per_row(frame, value, role)
         for role, value in given.items()
         if value is not None
     }
+    if whole is not None:
+        every_row = read_columns(whole, expressions)
+        columns = {name: _as_part(columns[name], every_row[name]) for name in columns}
+        if isinstance(weights, str):
+            in_whole = _read_per_row(whole, weights, "weights")[1]
+            extras["weights"] = weights, _as_part(extras["weights"][1], in_whole)
 
     others = {name: column.present for name, column in extras.values()}
     others |= {name: find_column(frame, name).notna().to_numpy() for name in also}

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.linalg import eigh
 
 from gamncv.arrays import OBJECT, Array, Index
-from gamncv.data.factors import Neighbours, adjacency, level_label, read_neighbours
+from gamncv.data.factors import Neighbours, adjacency, level_label, note_on_form, read_neighbours
 from gamncv.data.table import Block, Table
 from gamncv.errors import DataError, FormulaError, warn
 from gamncv.linalg.sparse import Matrix, as_dense
@@ -33,9 +33,11 @@ class Regions(Levels):
     def codes(self, block: Block) -> Index:
         codes = super().codes(block)
         if (codes < 0).any():
+            region = block[self.name][codes.argmin()]
             raise DataError(
-                f"{self.term} has no value for {block[self.name][codes.argmin()]!r}, which is not "
-                "on its map or is linked to no region with data. Add it to xt and fit again."
+                f"{self.term} has no value for {region!r}, which is not on its map or is linked to "
+                "no region with data."
+                + (note_on_form(region, self.levels) or " Add it to xt and fit again.")
             )
         return codes
 
@@ -95,9 +97,10 @@ class MarkovField(Grouped):
         names, S = self._precision(seen)
         observed = pd.Index(names, dtype=OBJECT).get_indexer(pd.Index(seen.levels, dtype=OBJECT))
         if (observed < 0).any():
+            region = seen.levels[observed.argmin()]
             raise DataError(
-                f"'{seen.name}' has the region {seen.levels[observed.argmin()]!r}, which the xt of "
-                f"{self.term} lacks. Add it there, or drop its rows."
+                f"'{seen.name}' has the region {region!r}, which the xt of {self.term} lacks."
+                + (note_on_form(region, names) or " Add it there, or drop its rows.")
             )
         part = connected_components(S != 0, directed=False)[1]
         kept = np.flatnonzero(np.isin(part, part[observed]))

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from gamncv import gam, load
-from gamncv.errors import DataError, FormulaError, GamWarning
+from gamncv.errors import DataError, FormulaError, GamError, GamWarning
 from gamncv.formula.expressions import Evaluator
 from gamncv.formula.parser import parse
 from tests.formula.test_expressions import columns
@@ -90,8 +90,7 @@ def test_levels_outside_the_subset_are_kept_on_request(data):
 
 def test_a_number_in_relevel_is_a_position_unless_it_cannot_be(data):
     means = data.groupby("k").y.mean()
-    with pytest.warns(GamWarning, match="position.*ref='1' or ref='2'"):
-        fit = gam("y ~ relevel(factor(k), ref=2)", data, method="REML")
+    fit = gam("y ~ relevel(factor(k), ref=2)", data, method="REML")
     assert fit.coef.iloc[0] == pytest.approx(means[1])
     for right in "relevel(factor(k), '2')", "relevel(factor(k + 2000), 2002)":
         assert gam(f"y ~ {right}", data, method="REML").coef.iloc[0] == pytest.approx(means[2])
@@ -289,3 +288,34 @@ def test_a_column_is_no_constant(frame):
         columns("s(x, fx=`T`)", frame)
     with pytest.raises(FormulaError, match="only constants"):
         columns("I(i %in% c(T, 2))", frame.assign(T=3))
+
+
+@pytest.mark.parametrize(
+    "formula, options",
+    [
+        ("v ~ x", {}),
+        ("y ~ s(x, by=ordered(v), k=4)", {}),
+        ("y ~ v", {"paraPen": {"v": np.eye(1)}}),
+        ("y ~ s(v, bs='re', xt=list(S=S))", {"objects": {"S": np.diag([1.0, 2])}}),
+    ],
+)
+def test_text_that_r_sorts_otherwise_is_noticed_where_order_matters(frame, formula, options):
+    frame["v"] = np.where(frame.l, "Yes", "no")
+    with pytest.warns(GamWarning, match="as 'Yes', 'no'. R would have 'no', 'Yes'"):
+        read(formula, frame, **options)
+    read(formula, frame.assign(v=frame.v.str.lower()), **options)
+    read("y ~ v + s(x, by=v, k=4) + s(z, by=ordered(v, levels=c('Yes', 'no')), k=4)", frame)
+
+
+def test_a_name_in_another_unicode_form_is_explained(frame):
+    with pytest.raises(DataError, match="another Unicode form"):
+        read("y ~ \u00e9t\u00e9", frame.rename(columns={"x": "e\u0301te\u0301"}))
+    nb = {"a": ["b"], "b": ["a", "e\u0301"], "e\u0301": ["b"]}
+    with pytest.raises(DataError, match="another Unicode form"):
+        read("y ~ s(g, bs='mrf', xt=list(nb=nb))", frame.replace("c", "\u00e9"), objects={"nb": nb})
+
+
+@pytest.mark.parametrize("option", ["drop_unused_levels", "drop_intercept"])
+def test_a_flag_of_the_fit_is_checked(frame, option):
+    with pytest.raises(GamError, match="True or False"):
+        gam("y ~ g", frame, **{option: [False] if "levels" in option else "no"})
