@@ -7,54 +7,9 @@ from contextlib import suppress
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 unsigned = numba.uint64
 """An index of this type needs no test of whether it counts from the end."""
-
-
-class _CheckedFiles(IndexDataCacheFile):
-    """Machine code is stored with a checksum, since damaged code would crash the process.
-
-    The sum covers the signature and the source too. Numba writes its index before the code, so a
-    disk that fills in between leaves the index pointing at whatever had that file's name before.
-    """
-
-    def save(self, key: Any, data: Any) -> None:
-        code = self._dump(data)
-        super().save(key, (self._checksum(key, code), code))
-
-    def load(self, key: Any) -> Any:
-        if (stored := super().load(key)) is None:
-            return None
-        checksum, code = stored
-        return pickle.loads(code) if checksum == self._checksum(key, code) else None
-
-    def _checksum(self, key: Any, code: bytes) -> bytes:
-        return hashlib.sha256(
-            repr((key, self._source_stamp, self._version)).encode() + code
-        ).digest()
-
-
-class _Cache(FunctionCache):
-    """Whatever goes wrong with the files, the loop can still be compiled."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        name, stamp = f"{self._impl.filename_base}.checked", self._impl.locator.get_source_stamp()
-        self._cache_file = _CheckedFiles(self.cache_path, name, stamp)
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return super().load_overload(sig, target_context)
-        except Exception:  # a damaged pickle can raise anything
-            with suppress(OSError):
-                self.flush()  # so that the next save mends the cache
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(sig, data)
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -66,6 +21,56 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     }
     loop = numba.njit(**options)(function)
     # If no folder can be written to, or Numba's cache has changed shape, compile in every process.
-    with suppress(RuntimeError, OSError, AttributeError, TypeError):
-        loop._cache = _Cache(function)
+    with suppress(Exception):
+        loop._cache = _checked_cache(function)
     return loop
+
+
+def _checked_cache(function: Callable[..., Any]) -> Any:
+    """Numba's own cache=True crashes the process on a damaged file, and fails on a full disk.
+
+    Mending that takes its private names. They are used only here, where any may be missing.
+    """
+    from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+    class Files(IndexDataCacheFile):
+        """Machine code is stored with a checksum, which covers the signature and the source too.
+
+        Numba writes its index before the code, so a disk that fills in between leaves the index
+        pointing at whatever had that file's name before.
+        """
+
+        def save(self, key: Any, data: Any) -> None:
+            code = self._dump(data)
+            super().save(key, (checksum(key, code), code))
+
+        def load(self, key: Any) -> Any:
+            if (stored := super().load(key)) is None:
+                return None
+            return pickle.loads(stored[1]) if stored[0] == checksum(key, stored[1]) else None
+
+    class Cache(FunctionCache):
+        """Whatever goes wrong with the files, the loop can still be compiled."""
+
+        def load_overload(self, *args: Any, **options: Any) -> Any:
+            try:
+                return super().load_overload(*args, **options)
+            except Exception:  # a damaged pickle can raise anything
+                with suppress(Exception):
+                    self.flush()  # so that the next save mends the cache
+                return None
+
+        def save_overload(self, *args: Any, **options: Any) -> None:
+            with suppress(Exception):
+                super().save_overload(*args, **options)
+
+    def checksum(key: Any, code: bytes) -> bytes:
+        return hashlib.sha256(repr((key, stamp, numba.__version__)).encode() + code).digest()
+
+    # An override of a name that has gone would never be called, and would guard nothing.
+    _ = FunctionCache.load_overload, FunctionCache.save_overload
+    _ = IndexDataCacheFile.load, IndexDataCacheFile.save
+    cache = Cache(function)
+    _, stamp = cache._cache_file, cache._impl.locator.get_source_stamp()
+    cache._cache_file = Files(cache.cache_path, f"{cache._impl.filename_base}.checked", stamp)
+    return cache

@@ -5,15 +5,11 @@ a lost worker held.
 """
 
 import concurrent.futures
-import ctypes
-import os
 import pickle
-import platform
-import threading
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Set
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Generic, Self, TypeVar
 
@@ -138,6 +134,10 @@ class RemoteParts(Generic[T]):
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), ([], self.hosts)
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """No part is ever changed, so a copy shares them."""
+        return self
+
     @property
     def count(self) -> int:
         if not self.futures:
@@ -245,48 +245,11 @@ def _keys(name: str, items: Iterable[Any]) -> list[Any]:
     return [(group, j) for j, _ in enumerate(items)]
 
 
-class _Allocator:
-    """Dask starts its workers with MALLOC_TRIM_THRESHOLD_. The C library then returns each array
-    to the system as it is freed, and fetching those pages again slows a pass by a third. So while
-    our tasks run, freed memory is reused as in any other process."""
-
-    TRIM, MAP = -1, -3
-    """The numbers of glibc's two thresholds."""
-
-    def __init__(self) -> None:
-        self.lock, self.tasks = threading.Lock(), 0
-
-    @contextmanager
-    def reusing(self) -> Iterator[None]:
-        trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
-        tuned = "MALLOC_MMAP_THRESHOLD_" in os.environ
-        if tuned or not trim.isdigit() or platform.libc_ver()[0] != "glibc":
-            yield
-            return
-        libc = ctypes.CDLL(None)
-        with self.lock:
-            self.tasks += 1
-            libc.mallopt(self.TRIM, 2**26)
-            libc.mallopt(self.MAP, 2**25)
-        try:
-            yield
-        finally:
-            with self.lock:
-                self.tasks -= 1
-                if not self.tasks:
-                    libc.mallopt(self.TRIM, min(int(trim), 2**31 - 1))
-                    libc.mallopt(self.MAP, 2**17)  # glibc's default
-                    libc.malloc_trim(0)
-
-
-_allocator = _Allocator()
-
-
 @without_numpy_warnings
 def _apply(held: SizedPart, call: bytes) -> Any:
     function, args = pickle.loads(call)
     # Dask gives a task one core, and more threads would fight over it.
-    with serial_blas.held(), _allocator.reusing():
+    with serial_blas.held():
         return function(held.part, *args)
 
 
