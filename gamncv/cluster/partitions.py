@@ -16,6 +16,8 @@ from gamncv.cluster.workers import RemoteParts, SizedPart, by_number, even_cuts,
 from gamncv.data.columns import read_column
 from gamncv.data.frames import find_column, holds_integers
 from gamncv.errors import DataError, GamError, NeighbourhoodError
+from gamncv.formula.limits import lone_limits, warn_of_lone_limits
+from gamncv.formula.parser import Node
 from gamncv.formula.variables import all_present, require_complete
 from gamncv.nei import Neighbourhood
 from gamncv.nei.arguments import Duration
@@ -49,11 +51,12 @@ def current_client() -> distributed.Client:
 
 
 def complete_partitions(
-    data: Any, variables: Sequence[str], also: Sequence[str]
+    data: Any, variables: Sequence[str], also: Sequence[str], limits: Node | None = None
 ) -> tuple[RemoteParts[NumberedFrame], RowCounts]:
     """The complete rows of some columns, with the same types in every partition and none empty.
 
-    The columns in `also` are the neighbourhoods', which may be of any type.
+    The columns in `also` are the neighbourhoods', which may be of any type. `limits` is the
+    response, if it may be censored.
     """
     client, names = current_client(), list(dict.fromkeys([*variables, *also]))
     for name in names:
@@ -68,6 +71,9 @@ def complete_partitions(
         sum(sizes), {name: counts[name] for name in names if counts[name]}, [*complete]
     )
     require_complete(counted.rows, sum(complete), counted.missing)
+    if limits is not None and counted.missing:
+        lone = partitions.each(lambda part: lone_limits(part.frame, limits))
+        warn_of_lone_limits(limits, np.sum(lone, axis=0).tolist())
     examples = [example for example in examples if len(example)]
     dtypes = {name: _common_dtype([example[name] for example in examples]) for name in names}
     return partitions.only(complete).derive(_completed, variables, dtypes), counted

@@ -93,7 +93,8 @@ class Sampler:
         columns, n = read_columns(frame, nodes + weights), len(frame)
         evaluator = Evaluator.learn(nodes, columns, self.functions)
         data = ColumnValues(columns)
-        y, *others = (evaluator.evaluate(node, data, n) for node in nodes + weights)
+        y = evaluator.evaluate(nodes[0], data, n, limits=True)
+        others = [evaluator.evaluate(node, data, n) for node in nodes[1:] + weights]
         w = one_number_a_row(others[-1], repr(self.weights)) if weights else np.ones(n)
 
         informative = np.zeros(n, dtype=bool)
@@ -141,6 +142,12 @@ def _checked(y: Any, w: Any) -> Iterator[Any]:
         yield np.abs(counts - np.round(counts))
     if y.ndim == 1 and np.ptp(y) <= MAX_CATEGORIES:
         yield pd.Categorical(np.round(y))
+    if y.shape[1:] == (2,):  # which may be the limits of intervals, in either of their spellings
+        first, second = y.T
+        yield np.where(second < first, [-np.inf * np.ones(len(y)), first], y.T).T
+        yield pd.Categorical(
+            np.sign(second - first) * (1 + np.isinf(y) @ [1, 2] + 4 * (second == 0))
+        )
 
 
 T = TypeVar("T")
@@ -233,7 +240,8 @@ def read_dask(
     names = column_names(sampler.expressions, data.columns) + [weights] * (weights is not None)
 
     report_stage("reading the partitions")
-    frames, counted = complete_partitions(data, names, nei.columns)
+    limits = request.response if family.takes_limits else None
+    frames, counted = complete_partitions(data, names, nei.columns, limits)
     n = sum(counted.complete)
     frame = sampler.rows(frames, n)
     encoder, drawn = read_sample(request, frame)
@@ -312,7 +320,8 @@ class PartitionReader:
         data = ColumnValues(
             {name: read_column_as(frame[name], name, types[name]) for name in names}
         )
-        values = self.encoder.evaluator.evaluate(self.response.expression, data, len(frame))
+        evaluate = self.encoder.evaluator.evaluate
+        values = evaluate(self.response.expression, data, len(frame), limits=True)
         return np.array(values, float) if not self.response.levels else self.response.encode(values)
 
     def _weights(self, frame: pd.DataFrame) -> Any:

@@ -8,7 +8,7 @@ from gamncv.arrays import Array
 from gamncv.criteria.gcv import pearson
 from gamncv.families import Family
 from gamncv.families.base import Values
-from gamncv.families.jet import Value
+from gamncv.families.jet import Derivatives, Value
 from gamncv.fit.cox import PartialLikelihood
 from gamncv.fit.criterion import Criterion, Partials, Surrogate
 from gamncv.fit.newton import Fit, Problem
@@ -36,6 +36,10 @@ class REML(Criterion):
     """(-l + beta'S beta / 2 phi) / gamma + (log|H| - log|S|+ - M log(2 pi phi / gamma)) / 2.
 
     M is the dimension of the penalty's null space. The first term is stationary in beta.
+
+    If theta transforms the response, it changes the units of the coefficients too. Their flat prior
+    is then kept in the response's own units, which adds M times the mean log slope of the
+    transformation (Box and Cox 1964). mgcv leaves that out.
     """
 
     loss: NegativeLogLikelihood
@@ -61,6 +65,10 @@ class REML(Criterion):
         value += (log_H - log_S - M * np.log(2 * np.pi * phi)) / 2
         value += (M if problem.family.K == 1 else min(M, 1)) * np.log(gamma) / 2  # mgcv's constant
         d_theta = d_theta / gamma
+        if M and type(problem.family).log_unit is not Family.log_unit:
+            log_unit, slope = problem.data.total(_log_unit, problem.family, theta)
+            value += M * log_unit / problem.data.n
+            d_theta += M * slope / problem.data.n
         if self.estimates_scale:
             d_theta[-1] -= roughness.sum() / (phi * gamma) + M / 2
         d_rho = roughness / (phi * gamma) - d_log_S / 2
@@ -146,6 +154,11 @@ class PearsonScale(Criterion):
 
 def _constant(chunk: Chunk, family: Family) -> float:
     return float(np.sum(family.constant(chunk.y, chunk.w, np.zeros(0), 1.0)))
+
+
+def _log_unit(chunk: Chunk, family: Family, theta: Array) -> tuple[float, Array]:
+    found = Derivatives(lambda _, own: family.log_unit(chunk.y, own), chunk.offset, theta, order=1)
+    return float(found.value.sum()), found.in_theta(0).sum(axis=1)
 
 
 def _misfit(

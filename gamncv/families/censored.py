@@ -1,62 +1,104 @@
 """Responses that may be known only to lie in an interval.
 
-The response is one column, or cbind(lower, upper). Equal limits are an exact value. A second column
-of Inf or -Inf says that the value is at least, or at most, the first.
+The response is one column, or cbind(lower, upper). Equal limits are an exact value, and an infinite
+one leaves that side open. As in mgcv, cbind(upper, -Inf) is another way to write cbind(-Inf, upper).
 """
 
+import copy
 from abc import abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import special
 
-from gamncv.arrays import Array
-from gamncv.errors import DataError, GamError
+from gamncv.arrays import Array, Mask
+from gamncv.errors import DataError, GamError, warn
+from gamncv.families import poisson_tails
 from gamncv.families.base import MeanFamily, RowError, Start, Values
 from gamncv.families.distributions import BoxCox, Distribution, stats
-from gamncv.families.jet import LOG_2PI, Value, elementary, value_of
+from gamncv.families.jet import LOG_2PI, Value, value_of
 from gamncv.families.links import LINKS, start_on
 from gamncv.families.location_scale import expm1_ratio
 
+REMOTE = 10
+"""A limit that lies so many times the data's range beyond them says nothing of the value."""
+NARROW = 1e-5
+"""In standard deviations. A narrower interval's chance is its width times the density."""
+OVERFLOW = 1e50
+UNDERFLOW = 700
+"""exp(-700) is about the least double."""
 
+
+@dataclass(frozen=True)
 class Censored(MeanFamily):
     """The fitter's y has the columns lower limit, upper limit and precision."""
 
-    links = ("identity", "log", "sqrt")
+    span: tuple[float, float] | None = field(default=None, init=False, repr=False, compare=False)
+    """The least upper limit and the greatest lower one, in order: learned from the response."""
+
+    links: ClassVar[tuple[str, ...]] = ("identity", "log", "sqrt")
     weights_set_spread = True
+    takes_limits = True
     least: ClassVar[float] = -np.inf
     """The lower end of the response's range."""
 
-    def prepare(self, y: Any, w: Array) -> tuple[Array, Array]:
+    @property
+    def separable(self) -> bool:
+        return True
+
+    def limits(self, y: Any) -> tuple[Array, Array]:
+        """The lower and the upper, from the response as it was written."""
         if np.ndim(y) == 1:
-            y = np.column_stack([super().prepare(y, w)[0]] * 2)
+            return (super().prepare(y, np.zeros(len(y)))[0],) * 2
         if y.shape[1] != 2:
             raise DataError(f"The {self.name} family needs one column, or cbind(lower, upper).")
         first, second = y.T
         left = (second == -np.inf) | (second == self.least) & (second < first)
-        if (bad := ~np.isfinite(first) | ((second < first) & ~left)).any():
+        lower, upper = np.where(left, -np.inf, first), np.where(left, first, second)
+        if (
+            bad := (upper < lower)
+            | (lower == np.inf)
+            | (upper == -np.inf)
+            | left & (first == np.inf)
+        ).any():
             raise RowError(
                 f"The limits {y[bad.argmax()].tolist()} are not an interval",
                 bad,
-                "Put the lower limit first; or a finite limit first, and Inf or -Inf second.",
+                "Put the lower limit first, with -Inf or Inf for a side that is open.",
             )
-        lower, upper = np.where(left, -np.inf, first), np.where(left, first, second)
+        return np.where((lower <= self.least) & (lower < upper), -np.inf, lower), upper
+
+    def adapted(self, y: Any) -> Self:
+        lower, upper = self.limits(y)
+        adapted, ends = copy.copy(self), sorted([float(upper.min()), float(lower.max())])
+        vars(adapted).update(span=tuple(ends) if np.isfinite(ends).all() else None)
+        return adapted
+
+    def prepare(self, y: Any, w: Array) -> tuple[Array, Array]:
+        lower, upper = self.limits(y)
         self.check(upper[w > 0])
-        lower = np.where((lower <= self.least) & (lower < upper), -np.inf, lower)
         if not self.weights_set_spread:
             return np.column_stack([lower, upper, np.ones(len(w))]), w
         return np.column_stack([lower, upper, np.where(w > 0, w, 1)]), 1.0 * (w > 0)
 
     def values(self, y: Array) -> Array:
-        """The middle of each interval, or its one finite end."""
-        ends = np.where(np.isinf(y[:, :2]), y[:, 1::-1], y[:, :2])
-        return np.where(np.isinf(ends), 1.0, ends).mean(axis=1)
+        """The middle of each interval, or its one end that is neither infinite nor remote."""
+        low, high = self.span or (1.0, 1.0)
+        reach = REMOTE * (high - low or abs(high) or 1.0) if self.span else np.inf
+        lower, upper = y[:, 0], y[:, 1]
+        exact = lower == upper  # which in new data may lie anywhere
+        below, above = (lower > low - reach) | exact, (upper < high + reach) | exact
+        lower, upper = np.where(below, lower, upper), np.where(above, upper, lower)
+        return np.where(below | above, lower, low) / 2 + np.where(below | above, upper, high) / 2
 
-    def chances(self, y: Array, eta: Array, theta: Array) -> tuple[Array, Array]:
-        """The fitted cdf just below each interval, and at its top."""
-        cdf = self.distribution(eta, theta, 1.0, y[:, 2]).cdf
+    def precision(self, y: Array) -> Array:
+        return y[:, 2]
+
+    def chances(
+        self, y: Array, eta: Array, theta: Array, phi: float, w: Array
+    ) -> tuple[Array, Array]:
+        cdf = self.distribution(eta, theta, phi, self.precision(y)).cdf
         return cdf(y[:, 0]), cdf(y[:, 1])
 
     def deviance(self, y: Array, eta: Array, theta: Array) -> Array:
@@ -70,13 +112,20 @@ class Censored(MeanFamily):
         """The mean that makes each bounded interval most likely."""
 
 
+def _log_difference(high: Value, low: Value, bounded: Mask) -> Value:
+    """log(exp(high) - exp(low)) where `bounded`, and elsewhere `high`."""
+    bounded = bounded & (value_of(low) > value_of(high) - UNDERFLOW)
+    rest = np.log(-np.expm1(np.where(bounded, low - high, -1.0)))
+    return high + np.where(bounded, rest, 0.0)
+
+
 @dataclass(frozen=True)
 class CensoredNormal(Censored):
     """Normal responses that may be censored, as in a Tobit model: mgcv's `cnorm`.
 
-    The response is one column, or cbind(lower, upper). Equal limits are an exact value, and a
-    second column of Inf or -Inf says that the value is at least, or at most, the first. The
-    standard deviation is sigma over the root of the weight.
+    The response is one column, or cbind(lower, upper). Equal limits are an exact value, and an
+    infinite one leaves that side open. As in mgcv, a second column of -Inf says that the value is
+    at most the first. The standard deviation is sigma over the root of the weight.
 
     Parameters
     ----------
@@ -124,27 +173,44 @@ class CensoredNormal(Censored):
         lower, upper, precision = y.T
         mu, unit = self.g.inverse(eta[0]), np.sqrt(precision) / self.sigma(theta)
         inside, log_cdf = self.values(y), LINKS[self.standard].log
-        a, b = (
-            (self.transformed(np.where(np.isinf(x), inside, x), theta) - mu) * unit
-            for x in (lower, upper)
-        )
+        ends = [self.transformed(np.where(np.isinf(x), inside, x), theta) for x in (lower, upper)]
+        a, b = ((end - mu) * unit for end in ends)
+        # A side is open too if its limit is so far out that the derivatives would overflow.
+        from_below = np.isinf(lower) | (value_of(a) < -OVERFLOW) & (value_of(b) > -OVERFLOW)
+        to_above = np.isinf(upper) | (value_of(b) > OVERFLOW) & (value_of(a) < OVERFLOW)
         # An interval is mirrored into the left tail, where the cdf keeps its digits.
-        mirrored = np.isinf(upper) | (np.isfinite(lower) & (value_of(a) + value_of(b) > 0))
+        mirrored = to_above | (~from_below & (value_of(a) + value_of(b) > 0))
         low, high = log_cdf(np.where(mirrored, -b, a)), log_cdf(np.where(mirrored, -a, b))
-        bounded = np.isfinite(upper - lower) & (lower < upper)
-        between = np.where(bounded, np.log(-np.expm1(np.where(bounded, low - high, -1.0))), 0.0)
-        censored = np.where(np.isinf(lower) & np.isinf(upper), 0.0, high + between)
-        return -np.where(lower == upper, self.log_density(a) + np.log(unit), censored)
+        bounded = ~(from_below | to_above)
+        wide = np.where(from_below & to_above, 0.0, _log_difference(high, low, bounded))
+        width = np.where(lower == upper, 1.0, ends[1] - ends[0]) * unit
+        narrow = (lower == upper) | bounded & (value_of(width) < NARROW)
+        return -np.where(narrow, self.log_density((a + b) / 2) + np.log(width), wide)
 
     def likeliest(self, y: Array, theta: Array) -> Array:
         return self.transformed(y[:, :2], theta).mean(axis=1)
+
+    def adapted(self, y: Any) -> Self:
+        ends = np.ravel(self.limits(y))
+        if (
+            self._given <= 0
+            and len(np.unique(ends[np.isfinite(ends)])) == 1
+            and np.isinf(ends).any()
+        ):
+            warn(
+                f"Every row is censored at the same limit, so without an offset the {self.name} "
+                "family cannot tell sigma from the size of the coefficients. Use the binomial "
+                "family, or fix sigma with theta=."
+            )
+        return super().adapted(y)
 
     def variance(self, eta: Array, theta: Array) -> Array:
         return np.full(eta.shape[1], self.sigma(theta) ** 2)
 
     def start(self, y: Array, w: Array) -> Start:
-        sigma = -self._given or np.std(self.values(y)) or 1.0
-        return [start_on(self.link, self.values(y), w)], [] if self._given > 0 else [np.log(sigma)]
+        values = self.values(y[w > 0])
+        sigma = -self._given or np.std(values) or 1.0
+        return [start_on(self.link, values, w[w > 0])], [] if self._given > 0 else [np.log(sigma)]
 
     def parameters(self, theta: Array) -> dict[str, float]:
         return {"sigma": float(self.sigma(theta))}
@@ -237,6 +303,12 @@ class BoxCoxGaussian(CensoredNormal):
         exact = np.where(y[:, 0] == y[:, 1], y[:, 0], 1.0)
         return super().loss(y, eta, theta) - (self.power(theta) - 1) * np.log(exact)
 
+    def log_unit(self, y: Array, theta: Values) -> Value:
+        """Under any other link, the coefficients do not scale with the transformed response."""
+        if self.link != "identity" or self._given > 0:
+            return 0.0
+        return (self.power(theta) - 1) * np.log(self.values(y))
+
     def mean(self, eta: Values, theta: Values) -> Value:
         """The response's median."""
         m, power = self.g.inverse(eta[0]), self.power(theta)
@@ -251,9 +323,9 @@ class BoxCoxGaussian(CensoredNormal):
 
     def start(self, y: Array, w: Array) -> Start:
         power = self.theta[0] if self.theta else 0.5
-        z = special.boxcox(np.maximum(self.values(y), 1e-10), power)
+        z = special.boxcox(self.values(y[w > 0]), power)
         theta = [] if self._given > 0 else [power, np.log(-self._given or np.std(z) or 1.0)]
-        return [start_on(self.link, z, w)], theta
+        return [start_on(self.link, z, w[w > 0])], theta
 
     def parameters(self, theta: Array) -> dict[str, float]:
         return {"lambda": float(self.power(theta))} | super().parameters(theta)
@@ -294,10 +366,18 @@ class CensoredPoisson(Censored):
     discrete = True
 
     def loss(self, y: Array, eta: Values, theta: Values) -> Value:
-        exact, mu = y[:, 0] == y[:, 1], self.mean(eta, theta)
-        count = np.where(exact, y[:, 0], 0.0)
-        counted = mu - count * self.g.log(eta[0]) + special.gammaln(count + 1)
-        return np.where(exact, counted, -np.log(_poisson_between(*_whole_limits(y), mu)))
+        t, exact = self.g.log(eta[0]), y[:, 0] == y[:, 1]
+        first, last = _whole_limits(np.where(exact[:, None], [0, np.inf], y[:, :2]))
+        from_zero, to_above = first == 0, last > OVERFLOW
+        # The chance is a difference of the tails on the side that is away from the mean.
+        above = to_above | (first > np.exp(value_of(t)))
+        cuts = np.maximum(first, 1), np.where(to_above, 1, last + 1)
+        high = poisson_tails.log_tail(np.where(above, *cuts), t, above)
+        if (bounded := ~(from_zero | to_above)).any():
+            low = poisson_tails.log_tail(np.where(~above, *cuts), t, above)
+            high = _log_difference(high, low, bounded)
+        censored = np.where(from_zero & to_above, 0.0, high)
+        return -np.where(exact, poisson_tails.log_pmf(np.where(exact, y[:, 0], 0), t), censored)
 
     def likeliest(self, y: Array, theta: Array) -> Array:
         """Where the counts just below the interval and at its top are equally likely."""
@@ -305,9 +385,11 @@ class CensoredPoisson(Censored):
         mu = np.exp((special.gammaln(last + 1) - special.gammaln(first)) / (last - first + 1))
         return np.maximum(np.where(y[:, 0] == y[:, 1], y[:, 0], mu), 1e-300)
 
-    def chances(self, y: Array, eta: Array, theta: Array) -> tuple[Array, Array]:
+    def chances(
+        self, y: Array, eta: Array, theta: Array, phi: float, w: Array
+    ) -> tuple[Array, Array]:
         first, last = _whole_limits(y)
-        cdf = self.distribution(eta, theta, 1.0, y[:, 2]).cdf
+        cdf = self.distribution(eta, theta, phi, w).cdf
         return cdf(first - 1), cdf(last)
 
     def variance(self, eta: Array, theta: Array) -> Array:
@@ -334,16 +416,3 @@ class CensoredPoisson(Censored):
 
 def _whole_limits(y: Array) -> tuple[Array, Array]:
     return np.maximum(np.ceil(y[:, 0]), 0), np.floor(y[:, 1])
-
-
-def _poisson_between(first: Array, last: Array, mu: Value) -> Value:
-    """Pr(first <= Y <= last). The derivative of Pr(Y <= k) in mu is -Pr(Y = k)."""
-
-    def series(mu: Array) -> Iterator[Array]:
-        law = stats().poisson
-        low = law.cdf(last, mu) - law.cdf(first - 1, mu)
-        yield np.where(first > mu, law.sf(first - 1, mu) - law.sf(last, mu), low)
-        ends = [law.pmf(first - 1 - j, mu) - np.nan_to_num(law.pmf(last - j, mu)) for j in range(3)]
-        yield from (ends[0], ends[1] - ends[0], ends[2] - 2 * ends[1] + ends[0])
-
-    return elementary(series)(mu)

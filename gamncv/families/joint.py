@@ -8,8 +8,6 @@ import numpy as np
 from gamncv.arrays import Array
 from gamncv.errors import DataError, GamError
 from gamncv.families.base import Family, MeanFamily, RowError, Start, Values
-from gamncv.families.categorical import Categorical
-from gamncv.families.censored import Censored
 from gamncv.families.jet import LOG_2PI, Derivatives, Value
 
 
@@ -138,12 +136,16 @@ class GroupedFamilies(Family):
         members = tuple(self.fl) if isinstance(self.fl, list | tuple) else ()
         for family in members or [None]:
             single = isinstance(family, MeanFamily) and family.has_likelihood
-            if not single or isinstance(family, Censored | Categorical):
+            if not single or family.takes_limits:
                 raise GamError(
                     "gfam needs a list of families that each have one mean and a plain response, "
                     f"as in gfam(list(binomial, gaussian)), and cannot take {family!r}."
                 )
         object.__setattr__(self, "fl", members)
+
+    @property
+    def separable(self) -> bool:
+        return any(family.separable for family in self.fl)
 
     def _parts(self, theta: Values) -> list[tuple[MeanFamily, Values, Value]]:
         """Each family with its own theta and its scale."""

@@ -19,7 +19,6 @@ from gamncv.data.table import Block, Parts, Table, Whole, add_up
 from gamncv.errors import DataError
 from gamncv.families import Binomial, Family
 from gamncv.families.base import Values
-from gamncv.families.censored import Censored
 from gamncv.families.jet import Derivatives, Value
 from gamncv.formula import OFFSET, RESPONSE, WEIGHTS, Design
 from gamncv.formula.compressed import DesignMatrix
@@ -145,7 +144,7 @@ class Partition:
         """The precision or the trials of one copy of each row, or NaN if it has none."""
         trials = _trials(self.table, family)
         w = self.w if trials is None else trials
-        w = w * self.y[:, 2] if isinstance(family, Censored) else w
+        w = w * family.precision(self.y)
         return np.where(w > 0, w, np.nan)
 
     def own_folds(self) -> Mask:
@@ -247,7 +246,8 @@ class Dataset:
 
     @property
     def has_weights(self) -> bool:
-        return bool((self.sample.w != 1).any())
+        given = self.sample.table.columns.get(WEIGHTS, 1)  # a family may have moved them into y
+        return bool(np.any(self.sample.w != 1) or np.any(given != 1))
 
     @cached_property
     def counts(self) -> Counts:

@@ -1,4 +1,4 @@
-"""What the estimation of smoothing parameters adds to the covariance, and so to AIC."""
+"""What the estimation of sp and of a family's parameters adds to the covariance and AIC."""
 
 import numpy as np
 
@@ -23,14 +23,15 @@ def correction(score: Score, optimum: Optimum, posterior: Posterior) -> Array:
     V_c adds to V_b the effects of uncertainty in rho and theta on the estimate of beta, and on
     the Cholesky factor of its covariance.
     """
-    if not (free := int((score.sp < 0).sum())):
+    free = int((score.sp < 0).sum())
+    if not (free or len(optimum.fit.at.theta)):
         return np.zeros((len(posterior.beta), 0))
     Omega, J = curvature(score, optimum)
     curvatures, axes = np.linalg.eigh(Omega)
     curvatures = np.maximum(curvatures, 0)
     of_estimate = (J @ axes)[:, curvatures > FLAT] / np.sqrt(curvatures[curvatures > FLAT])
 
-    if score.problem.layout:  # the Cholesky factor is dense, and its part is of second order
+    if score.problem.layout or not free:  # with groups the factor is dense, and of second order
         return of_estimate
     prior = 0.1 if score.problem.family.K == 1 else 0.02
     spread = axes[:free] * np.sqrt(posterior.scale / (curvatures + prior))

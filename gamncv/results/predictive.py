@@ -15,7 +15,6 @@ from gamncv.data.columns import read_column_as
 from gamncv.data.frames import find_column
 from gamncv.errors import DataError, GamError, brief
 from gamncv.families import GEV, Binomial
-from gamncv.families.censored import Censored
 from gamncv.families.distributions import Distribution, Proportion, invert
 from gamncv.families.jet import Derivatives
 from gamncv.formula import as_frame
@@ -247,8 +246,7 @@ def residuals(estimate: Estimate, type: str | None, seed: Any = 0) -> Array:
             squares = np.maximum(family.deviance(y, eta, theta), 0)
         else:
             scale = estimate.posterior.scale if type == "scaled.pearson" else 1.0
-            squares = raw**2 / (scale * family.variance(eta, theta))
-            squares = squares * y[:, 2] if isinstance(family, Censored) else squares
+            squares = raw**2 * family.precision(y) / (scale * family.variance(eta, theta))
         if not np.isnan(squares).all():
             return np.where((w > 0) & (raw != 0), np.sign(raw) * np.sqrt(w * squares), 0.0)
     if type is None:
@@ -269,11 +267,6 @@ def _quantile_residuals(estimate: Estimate, seed: Any) -> Array:
     """The normal quantile of the cdf at y, drawn at random across a jump (Dunn and Smyth 1996)."""
     family, partition = estimate.model.family, estimate.model.data.sample
     y, w = partition.y, partition.spread_weights(family)
-    if isinstance(family, Censored):
-        lower, upper = family.chances(y, estimate.eta, estimate.theta)
-    else:
-        cdf = family.distribution(estimate.eta, estimate.theta, estimate.posterior.scale, w).cdf
-        upper = cdf(y)
-        lower = cdf(y - 0.5 / np.maximum(w, 1) if family.discrete else np.nextafter(y, -np.inf))
+    lower, upper = family.chances(y, estimate.eta, estimate.theta, estimate.posterior.scale, w)
     chance = np.random.default_rng(seed).uniform(size=len(y)) * (upper - lower) + lower
     return ndtri(np.clip(chance, 1e-300, 1 - 1e-16))
