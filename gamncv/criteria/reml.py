@@ -9,7 +9,6 @@ from gamncv.criteria.gcv import pearson
 from gamncv.families import Family
 from gamncv.families.base import Values
 from gamncv.families.jet import Derivatives, Value
-from gamncv.fit.cox import PartialLikelihood
 from gamncv.fit.criterion import Criterion, Partials, Surrogate
 from gamncv.fit.newton import Fit, Problem
 from gamncv.fit.rows import Chunk
@@ -106,7 +105,7 @@ class REML(Criterion):
 
     def _misfit(self, problem: Problem, fit: Fit, theta: Array, phi: float) -> tuple[float, Array]:
         """-l and its derivative in theta."""
-        if isinstance(problem, PartialLikelihood):
+        if not problem.family.additive:
             return fit.at.value, np.zeros(0)
         if not problem.quadratic or self.estimates_scale:
             return problem.data.total(_misfit, self.loss, fit.beta, theta)

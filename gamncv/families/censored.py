@@ -40,6 +40,10 @@ class Censored(MeanFamily):
     links: ClassVar[tuple[str, ...]] = ("identity", "log", "sqrt")
     weights_set_spread = True
     takes_limits = True
+    separation = (
+        "Perfect separation: {} can grow without limit, since the rows concerned are all censored "
+        "on one side"
+    )
     least: ClassVar[float] = -np.inf
     """The lower end of the response's range."""
 
@@ -69,8 +73,14 @@ class Censored(MeanFamily):
             )
         return np.where((lower <= self.least) & (lower < upper), -np.inf, lower), upper
 
+    def unlimited(self, lower: Array, upper: Array) -> Mask:
+        """The rows whose interval is the whole range. They take no part in a fit."""
+        return (lower <= (0 if self.discrete else -np.inf)) & (upper == np.inf)
+
     def adapted(self, y: Any) -> Self:
         lower, upper = self.limits(y)
+        if self.unlimited(lower, upper).all():
+            raise DataError("No row has a limit that says anything of its value. Give some.")
         adapted, ends = copy.copy(self), sorted([float(upper.min()), float(lower.max())])
         vars(adapted).update(span=tuple(ends) if np.isfinite(ends).all() else None)
         return adapted
@@ -78,9 +88,10 @@ class Censored(MeanFamily):
     def prepare(self, y: Any, w: Array) -> tuple[Array, Array]:
         lower, upper = self.limits(y)
         self.check(upper[w > 0])
+        precision, w = np.where(w > 0, w, 1), np.where(self.unlimited(lower, upper), 0.0, w)
         if not self.weights_set_spread:
             return np.column_stack([lower, upper, np.ones(len(w))]), w
-        return np.column_stack([lower, upper, np.where(w > 0, w, 1)]), 1.0 * (w > 0)
+        return np.column_stack([lower, upper, precision]), 1.0 * (w > 0)
 
     def values(self, y: Array) -> Array:
         """The middle of each interval, or its one end that is neither infinite nor remote."""
@@ -91,6 +102,15 @@ class Censored(MeanFamily):
         below, above = (lower > low - reach) | exact, (upper < high + reach) | exact
         lower, upper = np.where(below, lower, upper), np.where(above, upper, lower)
         return np.where(below | above, lower, low) / 2 + np.where(below | above, upper, high) / 2
+
+    def guess(self, y: Array, constant: Array) -> Array:
+        """Each row at its own value. At a constant, many could be too far in a tail to count."""
+        with np.errstate(all="ignore"):
+            eta = self.g.link(self._first_means(y))
+        return np.where(np.isfinite(eta), eta, constant[0])[None]
+
+    def _first_means(self, y: Array) -> Array:
+        return self.values(y)
 
     def precision(self, y: Array) -> Array:
         return y[:, 2]
@@ -256,6 +276,7 @@ class CensoredLogistic(CensoredNormal):
         return stats().logistic(self.mean(eta, theta), self.sigma(theta) / np.sqrt(w))
 
 
+@dataclass(frozen=True)
 class BoxCoxGaussian(CensoredNormal):
     """Positive responses that are normal after a Box-Cox transformation: mgcv's `bcg`.
 
@@ -279,6 +300,9 @@ class BoxCoxGaussian(CensoredNormal):
     >>> BoxCoxGaussian(theta=(0.5, 2)).parameters([])
     {'lambda': 0.5, 'sigma': 2.0}
     """
+
+    pilot: tuple[float, float] | None = field(default=None, init=False, repr=False, compare=False)
+    """Lambda and sigma to start from, if a fit in other units has found them."""
 
     name = "bcg"
     least = 0.0
@@ -321,10 +345,17 @@ class BoxCoxGaussian(CensoredNormal):
         """By the delta method."""
         return super().variance(eta, theta) * self.mean(eta, theta) ** (2 - 2 * self.power(theta))
 
+    @property
+    def _first(self) -> tuple[float, float]:
+        """Lambda and sigma at the start, with a sigma of 0 if that is left to the data."""
+        return self.pilot or ((self.theta[0], -self._given) if self.theta else (0.5, 0.0))
+
+    def _first_means(self, y: Array) -> Array:
+        return special.boxcox(self.values(y), self._first[0])
+
     def start(self, y: Array, w: Array) -> Start:
-        power = self.theta[0] if self.theta else 0.5
-        z = special.boxcox(self.values(y[w > 0]), power)
-        theta = [] if self._given > 0 else [power, np.log(-self._given or np.std(z) or 1.0)]
+        (power, sigma), z = self._first, self._first_means(y[w > 0])
+        theta = [] if self._given > 0 else [power, np.log(sigma or np.std(z) or 1.0)]
         return [start_on(self.link, z, w[w > 0])], theta
 
     def parameters(self, theta: Array) -> dict[str, float]:
@@ -363,6 +394,7 @@ class CensoredPoisson(Censored):
 
     name = "cpois"
     weights_set_spread = False
+    separation = f"{Censored.separation} or zero"
     discrete = True
 
     def loss(self, y: Array, eta: Values, theta: Values) -> Value:
@@ -395,8 +427,11 @@ class CensoredPoisson(Censored):
     def variance(self, eta: Array, theta: Array) -> Array:
         return self.mean(eta, theta)
 
+    def _first_means(self, y: Array) -> Array:
+        return np.maximum(self.values(y), 0) + 0.1
+
     def start(self, y: Array, w: Array) -> Start:
-        return [start_on(self.link, np.maximum(self.values(y), 0.1), w)], []
+        return [start_on(self.link, self._first_means(y), w)], []
 
     def distribution(self, eta: Array, theta: Array, phi: float, w: Array) -> Distribution:
         return stats().poisson(self.mean(eta, theta))

@@ -180,6 +180,8 @@ def _project(
         W = family.information(eta, theta)
         W = W * chunk.w if W is not None else _observed_weights(chunk, family, eta, theta)
         weights = np.abs(np.einsum("kkn->kn", W))
+        if family.takes_limits:  # a very wide interval has no curvature
+            weights = np.maximum(weights, 1e-3 * np.median(weights))
         information = chunk.X.gram(np.eye(len(eta))[:, :, None] * weights)
         return information, chunk.X.adjoint(weights * eta), chunk.X.adjoint(weights * chunk.offset)
 

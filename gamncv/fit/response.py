@@ -9,6 +9,7 @@ from gamncv.errors import DataError
 from gamncv.families import Family
 from gamncv.fit.model import check_response, refusal
 from gamncv.formula import RESPONSE, WEIGHTS, Request
+from gamncv.formula.limits import lone_limits, warn_of_lone_limits
 from gamncv.formula.parser import label
 from gamncv.formula.survival import is_surv, read_lifetimes
 from gamncv.formula.variables import Encoder, read_sample
@@ -32,5 +33,7 @@ def read_variables(
         table.columns = {**table.columns, RESPONSE: y}
     else:
         encoder, table = read_sample(request, frame, also, whole)
+        if family.takes_limits:
+            warn_of_lone_limits(request.response, lone_limits(frame, request.response))
     check_response(family, request.predictors, name, table)
     return encoder, table, family.adapted(table.columns[RESPONSE])

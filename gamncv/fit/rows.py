@@ -246,8 +246,9 @@ class Dataset:
 
     @property
     def has_weights(self) -> bool:
-        given = self.sample.table.columns.get(WEIGHTS, 1)  # a family may have moved them into y
-        return bool(np.any(self.sample.w != 1) or np.any(given != 1))
+        """Whether any were given, or there are trials. A family may have moved them into y."""
+        given = self.sample.table.columns.get(WEIGHTS, 1)
+        return bool(np.any(given != 1) or not np.isin(self.sample.w, (0, 1)).all())
 
     @cached_property
     def counts(self) -> Counts:

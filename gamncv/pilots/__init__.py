@@ -4,12 +4,13 @@ from dataclasses import replace
 
 from gamncv.control import Control
 from gamncv.criteria.methods import Method
-from gamncv.families import Elf
+from gamncv.families import BoxCoxGaussian, Elf
 from gamncv.fit.model import Model
 from gamncv.inference.averaging import Average
 from gamncv.nei.automatic import Auto, LagMetric
 from gamncv.pilots.anisotropy import with_estimated_scales
 from gamncv.pilots.automatic import choose
+from gamncv.pilots.box_cox import with_estimated_power
 from gamncv.pilots.errors import with_estimated_errors
 from gamncv.pilots.neighbourhoods import correlation_for
 from gamncv.pilots.quantile import QuantilePilot
@@ -24,6 +25,8 @@ def run_pilots(given: Specification, control: Control) -> tuple[Model, Method, A
     (model, average), method = with_structure(given, control), given.method
     if isinstance(model.family, Elf):
         model = QuantilePilot.of(model).model_for(model.family)
+    if isinstance(model.family, BoxCoxGaussian):
+        model = with_estimated_power(model, method, control)
     if method.correlated:
         C, warning = correlation_for(model, given.correlation)
         method = replace(method, correlation=C)
