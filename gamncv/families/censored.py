@@ -1,7 +1,7 @@
 """Responses that may be known only to lie in an interval.
 
 The response is one column, or cbind(lower, upper). Equal limits are an exact value, and an infinite
-one leaves that side open. As in mgcv, cbind(upper, -Inf) is another way to write cbind(-Inf, upper).
+one leaves that side open. As in mgcv, cbind(upper, -Inf) means cbind(-Inf, upper).
 """
 
 import copy
@@ -202,9 +202,10 @@ class CensoredNormal(Censored):
         mirrored = to_above | (~from_below & (value_of(a) + value_of(b) > 0))
         low, high = log_cdf(np.where(mirrored, -b, a)), log_cdf(np.where(mirrored, -a, b))
         bounded = ~(from_below | to_above)
-        wide = np.where(from_below & to_above, 0.0, _log_difference(high, low, bounded))
         width = np.where(lower == upper, 1.0, ends[1] - ends[0]) * unit
         narrow = (lower == upper) | bounded & (value_of(width) < NARROW)
+        width = np.where(narrow, width, 1.0)
+        wide = np.where(from_below & to_above, 0.0, _log_difference(high, low, bounded & ~narrow))
         return -np.where(narrow, self.log_density((a + b) / 2) + np.log(width), wide)
 
     def likeliest(self, y: Array, theta: Array) -> Array:

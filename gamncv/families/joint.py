@@ -135,8 +135,10 @@ class GroupedFamilies(Family):
     def __post_init__(self) -> None:
         members = tuple(self.fl) if isinstance(self.fl, list | tuple) else ()
         for family in members or [None]:
-            single = isinstance(family, MeanFamily) and family.has_likelihood
-            if not single or family.takes_limits:
+            if (
+                not (isinstance(family, MeanFamily) and family.has_likelihood)
+                or family.takes_limits
+            ):
                 raise GamError(
                     "gfam needs a list of families that each have one mean and a plain response, "
                     f"as in gfam(list(binomial, gaussian)), and cannot take {family!r}."

@@ -141,7 +141,7 @@ def test_what_cannot_stay_sparse_is_refused_with_a_remedy(monkeypatch):
         bam("y ~ x + (1 | g)", data, rho=0.3)
     with pytest.raises(GamError, match="moving average"):
         gamm("y ~ x + (1 | run)", data, correlation="corARMA(form=~t, q=1)")
-    with pytest.raises(GamError, match=r"40,000 rows of 501 columns .* GB .* corAR1"):
+    with pytest.raises(GamError, match=r"40,000 rows of 500 columns .* GB .* corAR1"):
         gamm("y ~ (1 | g)", series(40_000, 500), correlation="corARMA(form=~t, q=1)")
 
 

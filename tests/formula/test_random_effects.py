@@ -145,7 +145,7 @@ def test_refusals(terms, message):
         fit_of(terms)
 
 
-@pytest.mark.parametrize("random", [{"id": "x"}, {"id": "pdBlocked(~x)"}, "id", 3, {}])
+@pytest.mark.parametrize("random", [{"id": "x"}, {"id": "pdTens(~x)"}, "id", 3, {}])
 def test_random_must_be_readable(random):
     with pytest.raises(GamError, match="Cannot read random"):
         gamm("y ~ x", subjects(), random=random)

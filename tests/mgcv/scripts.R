@@ -69,7 +69,9 @@ cases <- list(
   case("y ~ s(x, m=c(2, 0), k=8) + x"), case("y ~ cut(x, 4) + ns(z, df=3)"),
   case("y ~ bs(x, df=6) + z"), case("y ~ poly(x, z, degree=3)"),
   case(like("cbind(lo, hi)"), "cnorm()"), case(like("cbind(lo, hi)"), "clog()"),
-  case(like("cbind(few, many)"), "cpois()"), case(like("size"), "bcg()"),
+  case(like("cbind(few, many)"), "cpois()"),
+  # mgcv's REML for bcg depends on the units. It is ours where the geometric mean is one.
+  case(like(sprintf("I(size / %.8f)", exp(mean(log(d$size))))), "bcg()"),
   case(like("zeros"), "ziP()"), case(like("size"), "quasi(link=log, variance=\"mu^2\")", "GCV.Cp"),
   case(like("size"), "Gamma(link=power(1/3))"),
   case(c(like("peak"), "~ z"), "gumbls()"), case(c(like("rain"), "~ 1", "~ z"), "twlss()"),
