@@ -132,7 +132,7 @@ def _score_and_derivatives(
         d_W = batch.by_row(v[:, None] * delta, n)
         d_eta += np.einsum("abcn,bcn->an", L.T, d_W)
         d_theta[: L.q] += np.einsum("qan,an->q", L.in_theta(1), d_g)
-        d_theta[: L.q] += np.einsum("qabn,abn->q", L.in_theta(2), d_W)
+        d_theta[: L.q] += L.through_W(d_W)
     singular = batch.folds[~(M.pivots > SINGULAR)][:1].tolist()
     return V.value, chunk.X.adjoint(d_eta), d_theta, XGX, singular
 

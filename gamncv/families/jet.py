@@ -234,6 +234,15 @@ class Derivatives:
         tensors = [self._tensor(order, self.K + j) for j in range(self.q)]
         return np.array(tensors).reshape(self.q, *[self.K] * order, self.n)
 
+    def through_W(self, d_W: Array) -> Array:
+        """The derivative in each theta of the sum of W times `d_W`, without forming in_theta(2)."""
+        found = np.zeros(self.q)
+        for monomial, c in self._jet.terms.items():
+            if len(monomial) == 3 and monomial[2] >= self.K:
+                a, b, j = monomial
+                found[j - self.K] += np.sum(c * (d_W[a, b] + d_W[b, a]))
+        return found
+
     def _tensor(self, order: int, *also: int) -> Array:
         tensor = np.empty((*[self.K] * order, self.n))
         for index in itertools.product(range(self.K), repeat=order):

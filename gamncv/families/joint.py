@@ -1,14 +1,17 @@
 """Models of several responses at once: jointly normal ones, or ones from different families."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from gamncv.arrays import Array
-from gamncv.errors import DataError, GamError
+from gamncv.errors import DataError, FitError, GamError
 from gamncv.families.base import Family, MeanFamily, RowError, Start, Values
 from gamncv.families.jet import LOG_2PI, Derivatives, Value
+
+MOST_COVARIANCES = 200
+"""Each is a dimension of the search, whose time grows about as the fifth power of d."""
 
 
 @dataclass(frozen=True)
@@ -20,7 +23,7 @@ class MultivariateNormal(Family):
     Parameters
     ----------
     d : int, default 2
-        The number of responses.
+        The number of responses, at most 19.
 
     See Also
     --------
@@ -38,7 +41,7 @@ class MultivariateNormal(Family):
     one_mean = False
 
     def __post_init__(self) -> None:
-        self.require_between("d", self.d, 1, 21, whole=True)
+        self.require_between("d", self.d, 1, 101, whole=True)
 
     @property
     def link_names(self) -> tuple[str, ...]:
@@ -47,6 +50,14 @@ class MultivariateNormal(Family):
     @property
     def means(self) -> int:
         return self.d
+
+    def adapted(self, y: Any) -> Self:
+        if (count := self.d * (self.d + 1) // 2) > MOST_COVARIANCES:
+            raise FitError(
+                f"mvn(d={self.d}) has {count} variances and covariances, and the limit is "
+                f"{MOST_COVARIANCES}. Fit fewer responses at a time."
+            )
+        return self
 
     def _standardized(self, y: Array, eta: Values, theta: Values) -> list[Value]:
         """Each response given those before it. theta has the log sd, and then the regressions."""

@@ -162,7 +162,7 @@ def _through_weights(
     d_W = chunk.X.diagonal(d_H)
     return (
         chunk.X.adjoint(np.einsum("abcn,bcn->an", L.T, d_W)),
-        np.einsum("qbcn,bcn->q", L.in_theta(2), d_W),
+        L.through_W(d_W),
         np.array([chunk.X.adjoint(g) for g in L.in_theta(1)]).reshape(L.q, chunk.X.p),
     )
 

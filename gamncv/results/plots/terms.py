@@ -47,13 +47,17 @@ def has_partial_residuals(effect: Effect) -> bool:
     smooth = effect.term.smooth
     scaled = smooth is not None and smooth.by is not None and smooth.level is None
     summed = not all(covariate.one_a_row for covariate in effect.covariates)
-    return 0 in effect.term.predictors and not scaled and not summed
+    family = effect.estimate.model.family
+    responses = 1 if family.one_mean else family.means
+    return min(effect.term.predictors) < responses and not scaled and not summed
 
 
 def partial_residuals(effect: Effect, which: Index) -> Array:
     """The term plus the working residual, at some of the effect's rows."""
     X = effect.matrix({key: values[which] for key, values in effect.data.items()})
     working = residuals(effect.estimate, "working")[effect.rows[which]]
+    if working.ndim == 2:  # a column for each response
+        working = working[:, min(effect.term.predictors)]
     return X @ effect.estimate.beta[effect.term.columns] + working
 
 
