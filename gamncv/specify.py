@@ -40,6 +40,7 @@ from gamncv.nei.automatic import Auto, places
 from gamncv.nei.folds import LeaveOneOut, as_neighbourhood
 from gamncv.runtime import capacity, report_stage, require_room, share_cores
 from gamncv.smooths.checks import is_finite
+from gamncv.smooths.grouped import RandomEffect
 
 
 def refuse_others(function: Callable[..., Any], arguments: Mapping[str, Any]) -> None:
@@ -156,6 +157,23 @@ def read_errors(
     factors = [name for v in encoder.variables.values() if v.levels for name in v.columns]
     y = rows.y[rows.weighted].ravel()
     return errors, doubtful_ties(structure, errors.sites, y, frame, used, factors)
+
+
+def repeated_intercept(errors: ErrorModel, design: Design, rows: Partition) -> str | None:
+    """A warning if an estimated corCompSymm has the groups of a random intercept."""
+    if errors.structure.kind != "corCompSymm" or not errors.estimated:
+        return None
+    for term in design.terms:
+        smooth = term.smooth
+        if smooth and isinstance(smooth.basis, RandomEffect) and not (smooth.by or smooth.slope):
+            keys = pd.DataFrame({key: rows.table.columns[key] for key in smooth.variables})
+            cells = keys[rows.w > 0].assign(**{" ": errors.sites.group}).drop_duplicates()
+            if len(cells) == cells[" "].nunique() == len(cells[list(keys)].drop_duplicates()):
+                return (
+                    f"{term.label} and {errors.structure!r} describe the same correlation, so the "
+                    "split between them is arbitrary, as are the effects and their test. Keep one."
+                )
+    return None
 
 
 def eliminated(design: Design, rows: Dataset, errors: ErrorModel | None) -> Elimination | None:
@@ -298,6 +316,8 @@ def specify(
         report_stage("learning the bases")
         design = learn_design(request, encoder, rows.table)
         warn_of_slips(request, design, rows.table, frame, rows.sample.table.complete)
+        if errors and not doubt:
+            doubt = repeated_intercept(errors, design, rows.whole)
         by_group = family.additive and not method.correlated
         elimination = eliminated(design, rows, errors) if by_group else None
     given_sp, min_sp = as_sp(sp, design.sp_labels, design.sp_in_terms), _min_sp(mgcv.min_sp, design)

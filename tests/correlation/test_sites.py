@@ -200,3 +200,11 @@ def test_compound_symmetry_is_a_random_intercept():
 def test_refusals(structure, message):
     with pytest.raises(GamError, match=message):
         gamm("y ~ 1", panel(), correlation=structure)
+
+
+@pytest.mark.parametrize("term", ["(1 | id)", "s(id, bs='re')", "(1 + day | id)"])
+def test_compound_symmetry_beside_the_same_random_intercept_is_noticed(term):
+    data = panel().assign(half=lambda d: d.day > 7)
+    with pytest.warns(GamWarning, match="describe the same correlation"):
+        gamm(f"y ~ day + {term}", data, correlation="corCompSymm(form=~1|id)")
+    gamm(f"y ~ day + {term}", data, correlation="corCompSymm(form=~1|id/half)")
