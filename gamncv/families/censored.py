@@ -25,6 +25,8 @@ REMOTE = 10
 """A limit that lies so many times the data's range beyond them says nothing of the value."""
 NARROW = 1e-5
 """In standard deviations. A narrower interval's chance is its width times the density."""
+ROUNDING = 1e-10
+"""Limits that differ by a smaller share of their size are one exact value."""
 OVERFLOW = 1e50
 UNDERFLOW = 700
 """exp(-700) is about the least double."""
@@ -58,14 +60,10 @@ class Censored(MeanFamily):
         if y.shape[1] != 2:
             raise DataError(f"The {self.name} family needs one column, or cbind(lower, upper).")
         first, second = y.T
+        second = np.where(np.isclose(first, second, ROUNDING, 0), first, second)
         left = (second == -np.inf) | (second == self.least) & (second < first)
         lower, upper = np.where(left, -np.inf, first), np.where(left, first, second)
-        if (
-            bad := (upper < lower)
-            | (lower == np.inf)
-            | (upper == -np.inf)
-            | left & (first == np.inf)
-        ).any():
+        if (bad := (upper < lower) | (first == np.inf) | (upper == -np.inf)).any():
             raise RowError(
                 f"The limits {y[bad.argmax()].tolist()} are not an interval",
                 bad,

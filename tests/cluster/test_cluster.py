@@ -1,11 +1,13 @@
 """Fits on a real cluster of two processes, against the same fits in memory."""
 
+import copy
 import itertools
 import os
 import pickle
 import signal
 import threading
 import time
+from functools import partial
 
 import dask
 import dask.dataframe as dd
@@ -293,3 +295,21 @@ def test_many_groups_are_eliminated_on_a_cluster(client, options):
     found = gam(formula, dd.from_pandas(frame, npartitions=4), **options)
     assert found._estimate.model.elimination
     assert_same(found, gam(formula, frame, **options), 1e-7)
+
+
+@pytest.mark.parametrize("family", ["cnorm", "clog", "bcg", "cpois"])
+def test_censored_responses_are_read_as_in_memory(client, data, family):
+    y, j = data["count"] + 1.0, np.arange(N)
+    data = data.assign(lo=y.mask(j % 9 == 0, -np.inf), hi=y.mask(j % 9 == 1, np.inf))
+    data.loc[1300, "hi"] = 1e12
+    fit = partial(gam, "cbind(lo, hi) ~ s(x, k=5)", family=family, method="REML", sp=[1])
+    assert_same(fit(spread(data)), fit(data), 1e-5)
+    if family == "cnorm":
+        with pytest.warns(GamWarning, match="lacks only its upper limit in 45 rows"):
+            fit(spread(data.assign(hi=y.mask(j % 9 == 1))))
+
+
+def test_a_deep_copy_keeps_its_cluster(client, data):
+    twin = copy.deepcopy(gam(SMOOTH, spread(data), method="REML"))
+    assert twin.aic == pytest.approx(gam(SMOOTH, data, method="REML").aic)
+    assert twin.update(". ~ . + z").n == twin.n

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from gamncv import DataError, families, gam
+from gamncv import DataError, FitError, families, gam
 from gamncv.families.lookup import as_family
 from tests.families.laws import MU, assert_derivatives
 
@@ -92,3 +92,16 @@ def test_a_bad_response_names_its_row(sim, family, first, second):
     data.loc["r7", ["a", "b"]] = first, second
     with pytest.raises(DataError, match="r7"):
         gam("cbind(a, b) ~ x", data, family, "REML")
+
+
+def test_each_normal_response_has_its_own_partial_residuals(sim):
+    fit = gam(["y ~ s(x, k=5)", "hetero ~ s(z, k=5)"], sim, "mvn(d=2)", "REML")
+    terms, residuals = fit.predict(type="terms"), fit.residuals("response")
+    for j, ax in enumerate(fit.plot(residuals=True, rug=False).axes):
+        (points,) = (c.get_offsets() for c in ax.collections if len(c.get_offsets()) == len(sim))
+        assert_allclose(points[:, 1], terms.iloc[:, j] + residuals.iloc[:, j])
+
+
+def test_too_many_normal_responses_are_refused(sim):
+    with pytest.raises(FitError, match="210 variances and covariances"):
+        gam([f"I(y + {j} * x) ~ z" for j in range(20)], sim, "mvn(d=20)", "REML")

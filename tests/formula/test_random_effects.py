@@ -138,11 +138,19 @@ def test_gamm_nests_its_factors():
         ("(1 | id) + (x | id)", r"\(1 \| id\) 2 times"),
         ("(x + I(2 * x) | id)", "repeats"),
         ("(1 | who)", "who"),
+        ("(factor(id):arm | site)", "121 effects for each of its 5 groups"),
+        ("ar1(arm | id)", "Choose from"),
     ],
 )
 def test_refusals(terms, message):
     with pytest.raises(GamError, match=message):
         fit_of(terms)
+
+
+def test_a_double_bar_before_a_factor_is_not_that_of_lme4():
+    with pytest.warns(GamWarning, match=r"diag\(arm \| id\) for this model"):
+        fit = fit_of("(arm || id)")
+    assert fit.score == pytest.approx(fit_of("diag(arm | id)").score)
 
 
 @pytest.mark.parametrize("random", [{"id": "x"}, {"id": "pdTens(~x)"}, "id", 3, {}])

@@ -23,3 +23,11 @@ def test_standard_errors_are_those_of_mgcv(case):
     coef_se = np.sqrt(np.diag(fit.vcov("unconditional")))
     assert coef_se == pytest.approx(case["coef_se"], rel=1e-3, abs=5e-4)
     assert case["unconditional_se"] != pytest.approx(case["se"], rel=1e-2)
+
+
+def test_ordinal_errors_allow_for_the_cut_points_as_those_of_polr_do():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=400)
+    data = {"x": x, "grade": 1 + np.digitize(3 * x + rng.logistic(size=400), [-3, -1, 1, 3])}
+    V = gam("grade ~ x", data, "ocat(R=5)", "REML").vcov("unconditional")
+    assert np.sqrt(V.loc["x", "x"]) == pytest.approx(0.204, abs=0.002)
