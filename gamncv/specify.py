@@ -29,7 +29,7 @@ from gamncv.families import Family, MultivariateNormal
 from gamncv.fit.elimination import FEWEST, Elimination
 from gamncv.fit.model import Model
 from gamncv.fit.response import read_variables
-from gamncv.fit.rows import Dataset, Partition
+from gamncv.fit.rows import CHUNK_ROWS, Dataset, Partition
 from gamncv.formula import Design, Request, as_frame, is_dask
 from gamncv.formula.reading import learn_design
 from gamncv.formula.slips import warn_of_slips
@@ -38,7 +38,7 @@ from gamncv.formula.variables import Encoder, columns_of
 from gamncv.nei import Neighbourhood
 from gamncv.nei.automatic import Auto, places
 from gamncv.nei.folds import LeaveOneOut, as_neighbourhood
-from gamncv.runtime import capacity, report_stage, require_room, share_cores
+from gamncv.runtime import capacity, report_stage, require_memory, require_room, share_cores
 from gamncv.smooths.checks import is_finite
 from gamncv.smooths.grouped import RandomEffect
 
@@ -186,6 +186,8 @@ def eliminated(design: Design, rows: Dataset, errors: ErrorModel | None) -> Elim
 
 MOST_SLOPES = 4e7
 """Smoothing parameters times coefficients: the search holds a few arrays of that size."""
+DERIVATIVE_BYTES = 24
+"""For each third derivative at each row of a chunk, with the Taylor polynomials that yield it."""
 
 
 def check_size(model: Model, method: Method) -> None:
@@ -202,6 +204,11 @@ def check_size(model: Model, method: Method) -> None:
         )
         what = f"With {cause}, groups cannot be eliminated one by one. So the model"
     require_room(what, width, beside=p - width)
+    require_memory(
+        f"The third derivatives of {model.family.K} linear predictors",
+        DERIVATIVE_BYTES * model.family.K**3 * min(model.data.n, CHUNK_ROWS),
+        "Merge some categories of the response.",
+    )
     if m * p > MOST_SLOPES:
         raise FitError(
             f"The model has {m:,} smoothing parameters for {p:,} coefficients, and their product "

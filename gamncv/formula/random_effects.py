@@ -11,13 +11,13 @@ import numpy as np
 
 from gamncv.arrays import Array
 from gamncv.data.table import Block, Table
-from gamncv.errors import DataError, FitError, FormulaError, warn
+from gamncv.errors import DataError, FormulaError, warn
 from gamncv.formula.design import CorrelatedEffects, Parametric, Term, code_terms, row_count
 from gamncv.formula.parser import DOUBLE_BAR, label
 from gamncv.formula.terms import Formula, RandomCall
 from gamncv.formula.variables import Variable
 from gamncv.linalg.factorizations import Cholesky, independent_columns
-from gamncv.runtime import SMALL, capacity
+from gamncv.runtime import require_memory
 from gamncv.smooths import Penalty, Smooth
 from gamncv.smooths.by_level import ByLevel, Levels, Slope
 from gamncv.smooths.grouped import RandomEffect
@@ -80,13 +80,11 @@ def _check_size(call: RandomCall, q: int, variables: Mapping[str, Variable]) -> 
             "each level of a factor f within each group g, write (1 | g) + (1 | g:f)."
         )
     # The penalty has a q x q block for each group and each parameter.
-    needed = ENTRY_BYTES * float(m * q * q * parameters)
-    if needed > SMALL and needed > (limit := capacity()):
-        raise FitError(
-            f"{call.bar} has {q} correlated effects for each of its {m:,} groups, which need about "
-            f"{needed / 1e9:,.1f} GB of memory, and this process may use {limit / 1e9:,.1f} GB. "
-            f"Use fewer effects, or independent ones with {replace(call.bar, structure='diag')}."
-        )
+    require_memory(
+        f"{call.bar} has {q} correlated effects for each of its {m:,} groups, which",
+        ENTRY_BYTES * float(m * q * q * parameters),
+        f"Use fewer effects, or independent ones with {replace(call.bar, structure='diag')}.",
+    )
 
 
 def _warn_of_double_bar(call: RandomCall, variables: Mapping[str, Variable]) -> None:

@@ -139,7 +139,8 @@ class CorrelationKernel:
     def among(self, knots: Array) -> "CorrelationKernel":
         if self.range > 0:
             return self
-        return replace(self, range=float(distances(knots, knots).max()))
+        blocks = np.array_split(knots, 1 + len(knots) // 500)
+        return replace(self, range=max(float(distances(some, knots).max()) for some in blocks))
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from gamncv import FitError, GamError, gam, nei, runtime
+from gamncv import FitError, GamError, gam, local_gam, nei, runtime
 from gamncv.criteria import downdate
 from gamncv.fit import rows, search
 from tests.support import EVERY_CASE, simulated
@@ -81,6 +81,36 @@ def test_a_model_that_is_too_large_is_refused_with_its_size(terms, monkeypatch):
     data = simulated().astype({"id": "category"})
     with pytest.raises(FitError, match=r"coefficients, which need about [\d,.]+ GB.*Reduce k"):
         gam(f"y ~ {terms}", data)
+
+
+def in_groups(count, n=20_000):
+    rng, j = np.random.default_rng(0), np.arange(n)
+    return {"x": rng.random(n), "z": rng.random(n), "y": rng.normal(size=n), "g": j % count}
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: gam("y ~ x", simulated()).coef_samples(10**8), "draws=100000000 draws"),
+        (lambda: gam("y ~ x", simulated()).simulate(10**6), "nsim=1000000 draws"),
+        (lambda: gam("y ~ (poly(x, 20) | g)", in_groups(500)), "21 correlated effects"),
+        (lambda: gam(["g ~ 1"] + ["~ 1"] * 48, in_groups(50), "multinom(49)"), "49 linear"),
+        (lambda: local_gam("y ~ lo(x) + factor(g)", in_groups(5000)), "5,001 columns"),
+        (lambda: gam("y ~ s(x, z, bs='gp', xt=list(max.knots=2e4))", in_groups(1)), "20,000 knots"),
+    ],
+)
+def test_other_large_work_is_refused_before_it_starts(call, message, monkeypatch):
+    monkeypatch.setattr(runtime, "capacity", lambda: 1e9)
+    monkeypatch.setattr("gamncv.smooths.radial.capacity", lambda: 1e9)
+    with pytest.raises(FitError, match=message):
+        call()
+
+
+def test_memory_that_runs_out_unforeseen_is_a_gam_error_too(monkeypatch):
+    monkeypatch.setattr(rows.Partition, "total", lambda *_: np.empty(10**15))
+    with pytest.raises(GamError, match=r"Memory ran out in gam\(\)") as caught:
+        gam("y ~ x", simulated())
+    assert isinstance(caught.value, MemoryError)
 
 
 @pytest.mark.parametrize("control", [{"memory": "1GB"}, {"memory": -1}, {"progress": "yes"}])

@@ -43,6 +43,7 @@ from gamncv.formula.parser import Call, Constant, Name, Node, is_call, label
 from gamncv.io.schema import stored
 from gamncv.linalg.factorizations import triangular_factor
 from gamncv.nei import Neighbourhood, window
+from gamncv.runtime import require_memory
 from gamncv.nei.automatic import Auto
 from gamncv.nei.folds import as_neighbourhood
 from gamncv.pilots.neighbourhoods import ROUGH
@@ -315,6 +316,11 @@ class LocalProblem:
         family = family.adapted(sample.columns[RESPONSE])
         partition = Partition.of(sample, family, nei.resolve(frame, sample.complete))
         rows, parametric = partition.weighted, parametric_columns(design, terms)
+        require_memory(
+            f"The {len(design.names):,} columns of a local model are dense, and",
+            4 * 8 * sample.n * len(design.names),
+            "Use gam(), which keeps a factor's columns sparse.",
+        )
         X = design.matrix(sample.rows(rows))
         require_identifiable(X, design.names)
         axes = tuple(Axis.of(X[:, term.column(design)]) for term in terms)
