@@ -12,8 +12,8 @@ import pandas as pd
 from gamncv.arguments import MgcvArguments, numbers
 from gamncv.arrays import Array
 from gamncv.control import Control
+from gamncv.correlation.slips import slips_in_errors
 from gamncv.correlation.structures import ErrorModel, Structure, as_structure
-from gamncv.correlation.ties import doubtful_ties
 from gamncv.criteria.methods import Method
 from gamncv.data.frames import as_series
 from gamncv.errors import (
@@ -40,7 +40,6 @@ from gamncv.nei.automatic import Auto, places
 from gamncv.nei.folds import LeaveOneOut, as_neighbourhood
 from gamncv.runtime import capacity, report_stage, require_memory, require_room, share_cores
 from gamncv.smooths.checks import is_finite
-from gamncv.smooths.grouped import RandomEffect
 
 
 def refuse_others(function: Callable[..., Any], arguments: Mapping[str, Any]) -> None:
@@ -147,33 +146,8 @@ def check_structure(
         )
 
 
-def read_errors(
-    structure: Structure, frame: pd.DataFrame, rows: Partition, encoder: Encoder
-) -> tuple[ErrorModel, str | None]:
-    """The model of the errors, and any warning about ties."""
-    sites = structure.sites(frame, rows.table.complete).take(rows.weighted)
-    errors = ErrorModel.of(structure, sites)
-    used = np.flatnonzero(rows.table.complete)[rows.weighted]
-    factors = [name for v in encoder.variables.values() if v.levels for name in v.columns]
-    y = rows.y[rows.weighted].ravel()
-    return errors, doubtful_ties(structure, errors.sites, y, frame, used, factors)
-
-
-def repeated_intercept(errors: ErrorModel, design: Design, rows: Partition) -> str | None:
-    """A warning if an estimated corCompSymm has the groups of a random intercept."""
-    if errors.structure.kind != "corCompSymm" or not errors.estimated:
-        return None
-    for term in design.terms:
-        smooth = term.smooth
-        if smooth and isinstance(smooth.basis, RandomEffect) and not (smooth.by or smooth.slope):
-            keys = pd.DataFrame({key: rows.table.columns[key] for key in smooth.variables})
-            cells = keys[rows.w > 0].assign(**{" ": errors.sites.group}).drop_duplicates()
-            if len(cells) == cells[" "].nunique() == len(cells[list(keys)].drop_duplicates()):
-                return (
-                    f"{term.label} and {errors.structure!r} describe the same correlation, so the "
-                    "split between them is arbitrary, as are the effects and their test. Keep one."
-                )
-    return None
+def read_errors(structure: Structure, frame: pd.DataFrame, rows: Partition) -> ErrorModel:
+    return ErrorModel.of(structure, structure.sites(frame, rows.table.complete).take(rows.weighted))
 
 
 def eliminated(design: Design, rows: Dataset, errors: ErrorModel | None) -> Elimination | None:
@@ -317,14 +291,14 @@ def specify(
     with share_cores(0):
         encoder, family, rows, frame = source(request, data, family, neighbourhood)
         mgcv.require_complete(rows.missing)
-        errors, doubt = None, None
-        if structure:
-            errors, doubt = read_errors(structure, frame, rows.whole, encoder)
+        errors = read_errors(structure, frame, rows.whole) if structure else None
         report_stage("learning the bases")
         design = learn_design(request, encoder, rows.table)
         warn_of_slips(request, design, rows.table, frame, rows.sample.table.complete)
-        if errors and not doubt:
-            doubt = repeated_intercept(errors, design, rows.whole)
+        doubts: tuple[str, ...] = ()
+        if structure and errors:
+            used = rows.whole.in_fit
+            doubts = slips_in_errors(structure, errors.sites, design, used.table, used.y, frame)
         by_group = family.additive and not method.correlated
         elimination = eliminated(design, rows, errors) if by_group else None
     given_sp, min_sp = as_sp(sp, design.sp_labels, design.sp_in_terms), _min_sp(mgcv.min_sp, design)
@@ -342,7 +316,7 @@ def specify(
         weights_column=weights if isinstance(weights, str) else None,
         memory=memory,
         errors=errors,
-        pilot_warnings=(doubt,) if doubt else (),
+        pilot_warnings=doubts,
         elimination=elimination,
         min_sp=min_sp,
         first_sp=first_sp if first_sp is None or (first_sp[given_sp < 0] > 0).all() else None,

@@ -25,7 +25,7 @@ REMOTE = 10
 """A limit that lies so many times the data's range beyond them says nothing of the value."""
 NARROW = 1e-5
 """In standard deviations. A narrower interval's chance is its width times the density."""
-ROUNDING = 1e-10
+ROUNDING = 1e-12
 """Limits that differ by a smaller share of their size are one exact value."""
 OVERFLOW = 1e50
 UNDERFLOW = 700

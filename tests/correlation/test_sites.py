@@ -208,3 +208,16 @@ def test_compound_symmetry_beside_the_same_random_intercept_is_noticed(term):
     with pytest.warns(GamWarning, match="describe the same correlation"):
         gamm(f"y ~ day + {term}", data, correlation="corCompSymm(form=~1|id)")
     gamm(f"y ~ day + {term}", data, correlation="corCompSymm(form=~1|id/half)")
+
+
+@pytest.mark.parametrize(("freq", "code"), [("MS", "%Y%m"), ("D", "%Y%m%d")])
+def test_dates_written_as_numbers_are_noticed(freq, code):
+    data = with_a_gap(
+        pd.date_range("2001-01-01", periods=240, freq=freq).strftime(code).astype(int)
+    )
+    with pytest.warns(GamWarning, match=f"dates written as numbers.*{code}'"):
+        gamm("y ~ 1", data, correlation="corAR1(form=~t)")
+    dated = data.assign(t=pd.to_datetime(data["t"], format=code))
+    fit = gamm("y ~ 1", dated, correlation="corAR1(form=~t)")
+    assert fit.correlation_parameters().iloc[0, 0] == pytest.approx(0.7481, abs=1e-4)
+    gamm("y ~ 1", data.assign(t=data.t[0] + np.arange(240)), correlation="corAR1(form=~t)")

@@ -43,10 +43,10 @@ from gamncv.formula.parser import Call, Constant, Name, Node, is_call, label
 from gamncv.io.schema import stored
 from gamncv.linalg.factorizations import triangular_factor
 from gamncv.nei import Neighbourhood, window
-from gamncv.runtime import require_memory
 from gamncv.nei.automatic import Auto
 from gamncv.nei.folds import as_neighbourhood
 from gamncv.pilots.neighbourhoods import ROUGH
+from gamncv.runtime import require_memory
 
 
 @stored("local term", "variable h")

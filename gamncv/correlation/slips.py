@@ -1,21 +1,79 @@
-"""Rows that share a time or a place: which ties suit a nugget, and which look like a slip."""
+"""Correlation structures that can be fitted as they stand, but are probably not what was meant."""
 
 from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from gamncv.arrays import Array, Index, Mask
 from gamncv.correlation.structures import Structure
+from gamncv.data.table import Table
+from gamncv.formula.design import Design
 from gamncv.formula.parser import Name
 from gamncv.nei.sites import Sites
+from gamncv.smooths.grouped import RandomEffect
 
 COMMON = 0.2
 """The share of rows that must be tied before any column of the data is suspected."""
 MOST_COLUMNS = 200
+DATE_CODES = {"%Y%m": 10**2, "%Y%m%d": 10**4}
+"""Ways to write a date as a whole number, and how much a year then counts for."""
 
 
-def doubtful_ties(
+def slips_in_errors(
+    structure: Structure, sites: Sites, design: Design, table: Table, y: Array, frame: pd.DataFrame
+) -> tuple[str, ...]:
+    """Warnings. `table` has those rows of `frame` that take part, and which the sites are of."""
+    rows = np.flatnonzero(table.complete)
+    if structure.kind == "corCompSymm":
+        found = [_repeated_intercept(structure, sites, design, table)]
+    else:
+        factors = [name for v in design.variables.values() if v.levels for name in v.columns]
+        found = [
+            _doubtful_ties(structure, sites, y.ravel(), frame, rows, factors),
+            _coded_dates(structure, frame, rows),
+        ]
+    return tuple(filter(None, found))
+
+
+def _repeated_intercept(
+    structure: Structure, sites: Sites, design: Design, table: Table
+) -> str | None:
+    for term in () if structure.fixed else design.terms:
+        smooth = term.smooth
+        if smooth and isinstance(smooth.basis, RandomEffect) and not (smooth.by or smooth.slope):
+            keys = pd.DataFrame({key: table.columns[key] for key in smooth.variables})
+            cell = keys.groupby(list(keys), observed=True).ngroup().to_numpy()
+            pairs = len(cell) - _repeats(sites.group, cell).sum()
+            if pairs == cell.max() + 1 == len(np.unique(sites.group)):
+                return (
+                    f"{term.label} and {structure!r} describe the same correlation, so the split "
+                    "between them is arbitrary, as are the effects and their test. Keep one."
+                )
+    return None
+
+
+def _coded_dates(structure: Structure, frame: pd.DataFrame, rows: Index) -> str | None:
+    if len(structure.coordinates) != 1:
+        return None
+    if not is_numeric_dtype(column := frame[name := structure.coordinates[0]]):
+        return None
+    times = np.unique(column.iloc[rows].to_numpy(float))
+    for code, year in DATE_CODES.items():
+        within = times[0] > 1800 * year and times[-1] < 2200 * year and not (times % 1).any()
+        if within and times[0] // 100 != times[-1] // 100:
+            texts = times.astype(int).astype(str)
+            if pd.to_datetime(texts, format=code, errors="coerce").notna().all():
+                return (
+                    f"{name!r} looks like dates written as numbers, such as {texts[0]}, but "
+                    f"{structure!r} takes their differences as they stand. Convert it with "
+                    f"pd.to_datetime(data[{name!r}], format={code!r})."
+                )
+    return None
+
+
+def _doubtful_ties(
     structure: Structure,
     sites: Sites,
     y: Array,
@@ -23,8 +81,8 @@ def doubtful_ties(
     rows: Index,
     factors: Collection[str],
 ) -> str | None:
-    """A warning about the `rows` of `frame` that the sites are of. `factors` are the model's."""
-    if structure.kind == "corCompSymm" or sites.gaps.all():
+    """Ties that look like duplicated rows or a forgotten group. `factors` are the model's."""
+    if sites.gaps.all():
         return None
     site, n = np.empty(len(y), int), len(y)
     site[sites.order] = np.cumsum(sites.gaps > 0) - 1
