@@ -250,7 +250,7 @@ def specify(
         paraPen=paraPen,
         functions=functions,
         objects=objects,
-        columns=column_names(data),
+        columns=names_in_data(data),
         joint=isinstance(family, MultivariateNormal),
         drop_intercept=family.has_baseline or mgcv.drop_intercept,
         drop_unused_levels=mgcv.drop_unused_levels,
@@ -329,7 +329,7 @@ def specify(
     return Specification(model, method, request, correlation, columns)
 
 
-def column_names(data: Any) -> list[str]:
+def names_in_data(data: Any) -> list[str]:
     names = data if isinstance(data, Mapping) else getattr(data, "column_names", None)
     if names is None and not type(data).__name__.startswith("Lazy"):
         names = getattr(data, "columns", ())

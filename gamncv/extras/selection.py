@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gamncv.api import gam
+from gamncv.arguments import MgcvArguments
 from gamncv.data.frames import find_column
 from gamncv.errors import (
     DataError,
@@ -25,6 +26,7 @@ from gamncv.formula.parser import is_call, label, parse, walk
 from gamncv.formula.terms import SMOOTHS, Formula
 from gamncv.formula.variables import column_names, columns_of
 from gamncv.results.gam import GAM
+from gamncv.specify import names_in_data
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class WrittenTerm:
 
 @dataclass(frozen=True)
 class Remaining:
-    """Some of the terms of a model's formulas, with all their intercepts and offsets."""
+    """Some of the terms of a model's formulas, with all their intercepts, offsets and bars."""
 
     formulas: Sequence[Formula]
     terms: tuple[WrittenTerm, ...]
@@ -80,6 +82,7 @@ class Remaining:
         texts = []
         for position, formula in enumerate(self.formulas):
             parts = [term.text for term in self.terms if term.position == position]
+            parts += dict.fromkeys(call.text for call in formula.random)
             parts += [f"offset({offset})" for offset in formula.offsets]
             right = " + ".join(parts or ["1"]) if formula.intercept else " + ".join(["0", *parts])
             left = parse(formula.text)[0]
@@ -167,13 +170,16 @@ def backward(
             "sp= cannot follow a formula that changes. Fix a smoothing parameter within its term, "
             "as in s(x, sp=10)."
         )
-    request = Request.of(formula, objects=options.get("objects"))
+    given = {key: options.get(key) for key in ("objects", "functions", "weights", "offset")}
+    request = Request.of(formula, columns=names_in_data(data), **given)
     remaining = Remaining.of(request.formulas)
     fit = gam(formula, data, family, method, nei, **options)
     kept = _kept(keep, remaining, fit)
-    data = _on_rows_of(fit, data, request)
+    kept += [term for term in remaining.terms if not _labels(fit, term)]  # as strata() are
+    data = _on_rows_of(fit, data, request, options.get("subset"))
     nei = None if nei is None else fit.nei  # so that folds which were chosen stay as they are
-    options["correlation"] = fit.correlation  # and likewise one that was estimated
+    if fit.correlation is not None:
+        options["correlation"] = fit.correlation  # and likewise one that was estimated for GCCV
 
     steps = [_step(fit, None, np.nan)]
     while True:
@@ -236,12 +242,13 @@ def _printed(name: str) -> str:
         return name
 
 
-def _on_rows_of(fit: GAM, data: Any, request: Request) -> Any:
+def _on_rows_of(fit: GAM, data: Any, request: Request, subset: Any) -> Any:
     """The data without a response where the fit left a row out, so that none can come back.
 
     Deleting those rows instead would change positions, and with them folds and array arguments.
     """
-    rows = fit._estimate.model.data
+    model = fit._estimate.model
+    rows = model.data
     if not rows.incomplete:
         return data
     if not rows.local:
@@ -249,12 +256,21 @@ def _on_rows_of(fit: GAM, data: Any, request: Request) -> Any:
             f"{rows.incomplete:,} rows of the Dask frame are incomplete, and might come back as "
             f"terms go. Remove them first, with .dropna(subset={list(rows.missing)})."
         )
-    frame = as_frame(data, columns_of(request, fit._estimate.model.nei.columns)).copy(deep=False)
+    chosen = MgcvArguments.of({"subset": subset})
+    also = (
+        *model.nei.columns,
+        *chosen.columns,
+        *(model.errors.structure.columns if model.errors else ()),
+    )
+    frame = as_frame(data, columns_of(request, also)).copy(deep=False)
+    complete = np.ones(len(frame), bool)
+    within = slice(None) if subset is None else chosen.rows(frame, request.functions)
+    complete[within] = rows.whole.table.complete
     name = column_names([request.response], frame.columns)[0]
     response = find_column(frame, name)
     if response.dtype.kind in "biu":  # which have no missing value of their own
         response = response.convert_dtypes()
-    frame[name] = response.where(rows.whole.table.complete).array
+    frame[name] = response.where(complete).array
     return frame
 
 

@@ -142,6 +142,8 @@ NEAREST = {
     "lag": "a column made by .shift()",
     "lo": "s(), or local_gam() in place of gam()",
     "strata": "Surv(time, event, strata=g) for cox.ph, or else a factor",
+    "frailty": "a random intercept, (1 | g)",
+    "cluster": "a random intercept, (1 | g); or in other families than cox.ph, nei=nei.groups('g')",
     "matrix": "a column of the data that holds a 2-D array, or cbind(a, b, c)",
 }
 """What to use in place of other functions that R's formulas often call."""

@@ -17,7 +17,7 @@ from gamncv.formula.updating import updated
 from gamncv.inference.estimate import Estimate
 from gamncv.io.own import Placeholder
 from gamncv.io.schema import Writer, stored
-from gamncv.specify import column_names
+from gamncv.specify import names_in_data
 
 F = TypeVar("F", bound=Callable[..., Any])
 Arguments: TypeAlias = dict[str, Any]
@@ -82,7 +82,7 @@ class Call:
             raise GamError(f"This release has no {brief(self.function)} to call. Upgrade gamncv.")
         fitter, new = FITTERS[self.function], formula_texts(formula)
         arguments = fitter.revise(self.arguments, new, changes) | changes
-        old, columns = formula_texts(arguments["formula"]), column_names(arguments["data"])
+        old, columns = formula_texts(arguments["formula"]), names_in_data(arguments["data"])
         changed = [updated(*pair, columns) for pair in zip(old, new, strict=False)]
         formulas = [*changed, *new[len(old) :], *old[len(new) :]]
         return fitter.function(**arguments | {"formula": formulas})

@@ -83,3 +83,21 @@ def test_bad_arguments_are_refused(sim):
         backward("y ~ s(x)", sim, sp=[1])
     with pytest.raises(FormulaError, match=r"no term 's\(z\)' to keep"):
         backward("y ~ s(x)", sim, keep=["s(z)"])
+
+
+@pytest.mark.parametrize(
+    ("rest", "options"),
+    [
+        ("y ~ x + (1 | id)", {}),
+        ("y ~ x + (1 + x | g/id)", {}),
+        ("y ~ x", {"correlation": "corCAR1(form=~t|g)", "weights": "w", "subset": "z > 0.1"}),
+        ("Surv(size, event) ~ x + strata(g)", {"family": "cox.ph"}),
+    ],
+)
+def test_the_rest_of_the_model_stays_as_it_was(sim, rest, options):
+    sim.loc[:9, "noise"] = np.nan
+    fit, steps = backward(
+        f"{rest} + noise", dict(sim), method="ML", alpha=TINY, keep="x", **options
+    )
+    assert dropped(steps) == ["noise"]
+    assert fit.score == pytest.approx(gam(rest, sim[10:], method="ML", **options).score)
