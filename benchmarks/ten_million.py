@@ -85,7 +85,8 @@ def main(n: int, folder: Path) -> None:
         million = other.submit(in_memory).result()
     peak, passes = Peak(), record_passes()
     peak.start()
-    dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
+    key = "distributed.nanny.pre-spawn-environ.MALLOC_"
+    dask.config.set({f"{key}TRIM_THRESHOLD_": 2**24, f"{key}MMAP_THRESHOLD_": 2**22})
     cluster = LocalCluster(
         n_workers=WORKERS,
         threads_per_worker=1,
