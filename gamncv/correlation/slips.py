@@ -68,7 +68,7 @@ def _coded_dates(structure: Structure, frame: pd.DataFrame, rows: Index) -> str 
                 return (
                     f"{name!r} looks like dates written as numbers, such as {texts[0]}, but "
                     f"{structure!r} takes their differences as they stand. Convert it with "
-                    f"pd.to_datetime(data[{name!r}], format={code!r})."
+                    f"pd.to_datetime(data[{name!r}].astype(str), format={code!r})."
                 )
     return None
 

@@ -217,7 +217,7 @@ def test_dates_written_as_numbers_are_noticed(freq, code):
     )
     with pytest.warns(GamWarning, match=f"dates written as numbers.*{code}'"):
         gamm("y ~ 1", data, correlation="corAR1(form=~t)")
-    dated = data.assign(t=pd.to_datetime(data["t"], format=code))
+    dated = data.assign(t=pd.to_datetime(data["t"].astype(str), format=code))
     fit = gamm("y ~ 1", dated, correlation="corAR1(form=~t)")
     assert fit.correlation_parameters().iloc[0, 0] == pytest.approx(0.7481, abs=1e-4)
     gamm("y ~ 1", data.assign(t=data.t[0] + np.arange(240)), correlation="corAR1(form=~t)")

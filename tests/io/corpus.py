@@ -135,6 +135,14 @@ def models():
         "arma": partial(plain, method="REML", correlation="corARMA(p=1, q=1)"),
         "spatial": partial(plain, method="REML", correlation="corExp(form=~u+z, nugget=TRUE)"),
         "rho": partial(gamncv.bam, "y ~ s(x, k=5)", frame, rho=0.4, AR_start="wet"),
+        "dated": partial(
+            gamncv.gamm, "y ~ x", frame, correlation="corAR1(form=~date)", random={"wet": "~1"}
+        ),
+        "exchangeable": partial(plain, method="ML", correlation="corCompSymm(form=~1|g)"),
+        "manhattan": partial(plain, method="ML", correlation="corExp(form=~u+z, metric='man')"),
+        "one-variance": partial(
+            of_terms, "homcs(0 + g | id) + homdiag(0 + x + z | o)", method="ML"
+        ),
         "auto-rolling": partial(
             gam, "wavy ~ s(x, k=5)", frame.assign(wavy=frame.t.rolling(3).std()), nei=nei.auto()
         ),
@@ -148,6 +156,10 @@ def models():
         ),
         "splines": partial(of_terms, "ns(x, 2) + bs(z, 4) + cut(u, 2) + poly(v, t, degree=2)"),
         "cox": partial(gam, "Surv(size, event) ~ s(x, k=5)", frame, "cox.ph", "REML"),
+        "cox-late": partial(
+            gam, "Surv(size / 3, size, event) ~ I(x + 2000) + strata(g)", frame, "cox.ph", "REML"
+        ),
+        "cnorm-surv": partial(gam, "Surv(size, event) ~ round(x, 1)", frame, "cnorm", "REML"),
         "mvn": partial(gam, ["y ~ s(x, k=5)", "size ~ z"], frame, "mvn(d=2)", "REML"),
         "gfam": partial(gam, "cbind(count, wet + 1) ~ x", frame, "gfam(list(poisson, gaussian))"),
         "gumbls": partial(gam, ["maximum ~ s(x, k=5)", "~ 1"], frame, "gumbls", "REML"),

@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 import pytest
 
-from gamncv import load
-from tests.io.corpus import code, results
+from gamncv import GamError, load
+from tests.io.corpus import code, data, results
 from tests.io.models import HERE
 
 FILES = sorted(HERE.glob("format-*/corpus/*.gam"))
@@ -35,3 +35,14 @@ def test_a_saved_model_gives_its_results(file):
                 assert found[name][0].pop() == pytest.approx(value[0][-1], abs=1e-3)
                 value = [value[0][:-1]]
             np.testing.assert_allclose(found[name], value, tolerance, 1e-9, err_msg=name)
+
+
+@pytest.mark.parametrize("name", ["dated", "rho", "options", "nei-window", "soap", "cox-late"])
+def test_a_saved_call_gives_the_same_fit(name):
+    fit = load(HERE / "format-3" / "corpus" / f"{name}.gam")
+    np.testing.assert_allclose(fit.update(data=data()).fitted, fit.fitted, 1e-3, 1e-4)
+
+
+def test_an_earlier_format_has_no_call_to_repeat():
+    with pytest.raises(GamError, match="formats 1 and 2"):
+        load(HERE / "format-2" / "corpus" / "ar1.gam").update(data=data())
