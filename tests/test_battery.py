@@ -63,6 +63,7 @@ TERMS = [
     "s(date, k=4) + poly(x, 2) + offset(z / 10)",
     "s(x, shape='increasing', k=5) + z",
     "x + g",
+    "s(x, k=4) + s(x, g, bs='sz', k=3, id=1)",
 ]
 
 FAMILIES = EVERY_CASE | {
@@ -134,7 +135,7 @@ class Draw:
         names = {name: name for name in untidy()} | (names or {})
 
         def spelt(text):
-            pattern = rf"(?<![\w'.])({'|'.join(NAMES)})(?![\w'(])"
+            pattern = rf"(?<![\w'.])({'|'.join(NAMES)})(?![\w'(]|=\d)"
             return re.sub(pattern, lambda found: quoted(names[found[0]]), text)
 
         options = {
@@ -225,5 +226,8 @@ SEEDS = range(len(FAMILIES) + 2 * len(CORRELATIONS))
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_a_model_drawn_at_random(seed, tmp_path):
+def test_a_model_drawn_at_random(seed, tmp_path, monkeypatch):
+    if seed % 2:  # as if the groups were many
+        monkeypatch.setattr("gamncv.fit.elimination.FEWEST", 5)
+        monkeypatch.setattr("gamncv.formula.compressed.MANY_LEVELS", 5)
     assert any(check_model(Draw(seed, attempt), tmp_path) for attempt in range(12))

@@ -322,4 +322,4 @@ class OmittedRows:
         raise DataError(OMITTED)
 
     sample = whole = partitions = local = table = places = property(_refuse)
-    derive = with_matrix = property(_refuse)
+    derive = with_matrix = total = n = property(_refuse)
