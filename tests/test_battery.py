@@ -130,6 +130,8 @@ class Draw:
         self.fitter, options = pick.choice(METHODS) if isinstance(kind, str) else kind
         self.options = options | pick.choice(EXTRAS)
         self.terms = TERMS[(seed + seed // len(kinds) + attempt) % len(TERMS)]
+        if "sz" in self.terms:  # as in mgcv, its extra penalty would depend on the last level
+            self.options.pop("select", None)
 
     def fit(self, data, names=None, more=""):
         names = {name: name for name in untidy()} | (names or {})
