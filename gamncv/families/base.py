@@ -9,10 +9,11 @@ an unbounded scale. The coefficients minimize the summed w loss plus half the pe
 functions are plain NumPy, and are differentiated by running them on jets.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from numbers import Integral, Real
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -320,6 +321,16 @@ class Family(ABC):
             raise GamError(
                 f"The {self.name} family has no link {link!r}. Use one of: {', '.join(allowed)}."
             )
+
+
+F = TypeVar("F", bound=Family)
+
+
+def with_learned(family: F, **learned: Any) -> F:
+    """A copy with other values in the fields that come from the data, and not from its user."""
+    changed = copy.copy(family)
+    vars(changed).update(learned)
+    return changed
 
 
 class MeanFamily(Family):

@@ -1,6 +1,5 @@
 """Responses that are one of several categories, ordered or not."""
 
-import copy
 import functools
 import itertools
 from abc import abstractmethod
@@ -14,7 +13,7 @@ from scipy.special import log_expit, logit
 
 from gamncv.arrays import Array
 from gamncv.errors import DataError, GamError
-from gamncv.families.base import Family, Start, Values, as_list, some_levels
+from gamncv.families.base import Family, Start, Values, as_list, some_levels, with_learned
 from gamncv.families.distributions import Categories, Distribution
 from gamncv.families.jet import Value
 
@@ -80,9 +79,7 @@ class Categorical(Family):
                 f"but the response has {len(levels)}: {held}. "
                 "Check the response and the family's size."
             )
-        adapted = copy.copy(self)
-        vars(adapted).update(levels=levels)
-        return adapted
+        return with_learned(self, levels=levels)
 
     def prepare(self, y: Any, w: Array) -> tuple[Array, Array]:
         return super().prepare(

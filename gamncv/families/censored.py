@@ -4,7 +4,6 @@ The response is one column, or cbind(lower, upper). Equal limits are an exact va
 one leaves that side open. As in mgcv, cbind(upper, -Inf) means cbind(-Inf, upper).
 """
 
-import copy
 from abc import abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
@@ -15,7 +14,7 @@ from scipy import special
 from gamncv.arrays import Array, Mask
 from gamncv.errors import DataError, GamError, warn
 from gamncv.families import poisson_tails
-from gamncv.families.base import MeanFamily, RowError, Start, Values
+from gamncv.families.base import MeanFamily, RowError, Start, Values, with_learned
 from gamncv.families.distributions import BoxCox, Distribution, stats
 from gamncv.families.jet import LOG_2PI, Value, value_of
 from gamncv.families.links import LINKS, start_on
@@ -79,9 +78,8 @@ class Censored(MeanFamily):
         lower, upper = self.limits(y)
         if self.unlimited(lower, upper).all():
             raise DataError("No row has a limit that says anything of its value. Give some.")
-        adapted, ends = copy.copy(self), sorted([float(upper.min()), float(lower.max())])
-        vars(adapted).update(span=tuple(ends) if np.isfinite(ends).all() else None)
-        return adapted
+        ends = sorted([float(upper.min()), float(lower.max())])
+        return with_learned(self, span=tuple(ends) if np.isfinite(ends).all() else None)
 
     def prepare(self, y: Any, w: Array) -> tuple[Array, Array]:
         lower, upper = self.limits(y)

@@ -1,6 +1,5 @@
 """Cox's proportional hazards. `fit.cox` maximizes its partial likelihood."""
 
-from copy import copy
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -9,7 +8,7 @@ import numpy as np
 from gamncv.arrays import Array
 from gamncv.data.factors import as_factor
 from gamncv.errors import DataError
-from gamncv.families.base import MeanFamily, Start, Values
+from gamncv.families.base import MeanFamily, Start, Values, with_learned
 from gamncv.families.jet import Value
 from gamncv.families.risk_sets import Baseline, RiskSets, entry
 from gamncv.formula.survival import Lifetimes
@@ -56,10 +55,6 @@ class CoxPH(MeanFamily):
         "without limit, as when a level has no events"
     )
 
-    def _with(self, **learned: Any) -> Self:
-        vars(found := copy(self)).update(learned)
-        return found
-
     def for_lifetimes(self, times: Lifetimes, w: Array) -> tuple[Self, Array]:
         """The response has the columns time, stratum, event and start."""
         event = times.lower == times.upper
@@ -77,10 +72,10 @@ class CoxPH(MeanFamily):
             )
         strata = as_factor(np.ones(len(w))) if times.strata is None else times.strata
         y = np.column_stack([times.lower, strata.codes + 1.0, event, times.start])
-        return self._with(strata=tuple(strata.categories), baseline=None), y
+        return with_learned(self, strata=tuple(strata.categories), baseline=None), y
 
     def with_baseline(self, y: Array, w: Array, X: Array, eta: Array) -> Self:
-        return self._with(baseline=RiskSets.of(y, w).baseline(X, eta))
+        return with_learned(self, baseline=RiskSets.of(y, w).baseline(X, eta))
 
     def expected(self, y: Array, eta: Values) -> Value:
         """Each row's cumulative hazard while it is at risk."""

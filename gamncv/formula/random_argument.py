@@ -17,6 +17,7 @@ from gamncv.formula.parser import (
     parse,
     split_list,
 )
+from gamncv.formula.terms import joined
 
 PD_CLASSES = {
     "pdSymm": "|",
@@ -49,7 +50,7 @@ def read_random(random: Any) -> RandomArgument:
     try:
         for level, blocks in _levels(random):
             factors |= dict.fromkeys(level)
-            groups = Call(":", tuple(factors)) if len(factors) > 1 else level[0]
+            groups = joined(tuple(factors))
             terms += [str(Bar(effects, groups, structure)) for effects, structure in blocks]
     except _Unreadable as error:
         raise FormulaError(f"Cannot read random={brief(random)}. {error}") from None

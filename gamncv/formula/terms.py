@@ -179,6 +179,11 @@ def read_formulas(
     return lefts[0], list(map(_formula, texts, rights, count(), predictors, repeat(objects)))
 
 
+def joined(factors: Product) -> Node:
+    """A product as it is written, such as a:b."""
+    return Call(":", factors) if len(factors) > 1 else factors[0]
+
+
 def with_columns(right: Node, columns: Sequence[str]) -> Node:
     """With the sum of the columns, if there are any, in place of each dot among the terms."""
     if not (names := tuple(map(Name, columns))):
@@ -263,7 +268,7 @@ def _random(bar: Bar) -> Iterator[RandomCall]:
         raise _not_random(bar)
     for factors in expand(bar.groups)[1]:
         group = Call("factor" if len(factors) == 1 else "interaction", factors)
-        own = replace(bar, groups=Call(":", factors) if len(factors) > 1 else factors[0])
+        own = replace(bar, groups=joined(factors))
         yield RandomCall(str(bar), own, group, effects.intercept, effects.parametric)
 
 

@@ -8,7 +8,7 @@ from gamncv.errors import FormulaError, listing, warn
 from gamncv.formula.bars import BARS, Bar
 from gamncv.formula.expressions import names_in
 from gamncv.formula.parser import OPERATORS, Call, Constant, Name, Node, is_call, parse, walk
-from gamncv.formula.terms import SMOOTHS, Product, expand, summands, with_columns
+from gamncv.formula.terms import SMOOTHS, Product, expand, joined, summands, with_columns
 
 DOT = Name(".")
 NOTHING = Name("")
@@ -153,17 +153,13 @@ def _variables(node: Node) -> Iterator[Node]:
 
 def _part(node: Node) -> Part:
     if bar := Bar.of(node):
-        nested = [replace(bar, groups=_product(factors)) for factors in expand(bar.groups)[1]]
+        nested = [replace(bar, groups=joined(factors)) for factors in expand(bar.groups)[1]]
         return Part(str(bar), {_key(each): each for each in nested})
     return Part(str(node), {_key(product): product for product in expand(node)[1]})
 
 
 def _alone(term: Product | Bar) -> Part:
-    return Part(str(term if isinstance(term, Bar) else _product(term)), {_key(term): term})
-
-
-def _product(factors: Product) -> Node:
-    return Call(":", factors) if len(factors) > 1 else factors[0]
+    return Part(str(term if isinstance(term, Bar) else joined(term)), {_key(term): term})
 
 
 def _without(part: Part, term: Product | Bar) -> list[Part]:

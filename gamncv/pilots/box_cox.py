@@ -4,7 +4,6 @@ In units of c, a change of lambda multiplies sigma and the coefficients by a pow
 near one, a search from afar meets its bounds or rounding error before it meets the optimum.
 """
 
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +13,7 @@ from gamncv.control import Control
 from gamncv.criteria.methods import Method
 from gamncv.errors import DataError
 from gamncv.families import BoxCoxGaussian
+from gamncv.families.base import with_learned
 from gamncv.fit.model import Model
 from gamncv.fit.rows import Partition
 from gamncv.fit.search import optimize
@@ -33,7 +33,7 @@ def with_estimated_power(model: Model, method: Method, control: Control) -> Mode
     if tied or abs(np.log(unit)) < NEAR_ONE:
         return model
 
-    scaled = _with(family, span=family.span and tuple(end / unit for end in family.span))
+    scaled = with_learned(family, span=family.span and tuple(end / unit for end in family.span))
     pilot = replace(model, family=scaled, data=model.data.derive(_in_units_of, unit))
     with pilot.cores():
         problem = pilot.problem()
@@ -45,13 +45,7 @@ def with_estimated_power(model: Model, method: Method, control: Control) -> Mode
             f"The Box-Cox power is about {power:.2g}, and in these units the transformed response "
             f"would be lost in rounding error. Divide the response by {unit:.0e}."
         )
-    return replace(model, family=_with(family, pilot=(power, spread)))
-
-
-def _with(family: BoxCoxGaussian, **learned: object) -> BoxCoxGaussian:
-    changed = copy.copy(family)
-    vars(changed).update(learned)
-    return changed
+    return replace(model, family=with_learned(family, pilot=(power, spread)))
 
 
 def _in_units_of(partition: Partition, unit: float) -> Partition:
