@@ -393,7 +393,8 @@ def _in_steps(structure: Structure, sites: Sites) -> tuple[Sites, float]:
             f"{structure.coordinates[0]!r} has {sites.points[sites.points % 1 != 0][0]:g}. Use "
             "corCAR1, which takes any times."
         )
-    gaps = sites.in_steps().gaps
+    counted = sites.in_steps()
+    gaps = counted.gaps
     if structure.kind == "corARMA" and (gaps <= CLOCK).sum() < np.isfinite(gaps).sum() / 10:
         raise DataError(
             f"{structure!r} needs a regular series, but {structure.coordinates[0]!r} has no step "
@@ -401,9 +402,9 @@ def _in_steps(structure: Structure, sites: Sites) -> tuple[Sites, float]:
         )
     per_unit = step.size < CLOCK or abs(sum(structure.value[:1])) ** step.size > 1e-3
     if step.dated or (sites.points % 1).any() or not per_unit:
-        return sites.in_steps(), 1
+        return counted, 1
     if structure.kind == "corAR1" and step.exact:
-        return sites.in_steps(), step.size
+        return counted, step.size
     if structure.kind == "corAR1" or structure.fixed:
         return replace(sites, step=Step(1)), 1
-    return sites.in_steps(), 1
+    return counted, 1

@@ -33,7 +33,7 @@ def read_variables(
         table.columns = {**table.columns, RESPONSE: y}
     else:
         encoder, table = read_sample(request, frame, also, whole)
-        if family.takes_limits:
+        if family.takes_limits and table.missing:
             warn_of_lone_limits(request.response, lone_limits(frame, request.response))
     check_response(family, request.predictors, name, table)
     return encoder, table, family.adapted(table.columns[RESPONSE])

@@ -244,7 +244,7 @@ class Dataset:
         """The complete rows, for terms to learn from."""
         return self.remote or self.sample.table
 
-    @property
+    @cached_property
     def has_weights(self) -> bool:
         """Whether any were given, or there are trials. A family may have moved them into y."""
         given = self.sample.table.columns.get(WEIGHTS, 1)
