@@ -10,8 +10,7 @@ from gamncv.criteria.own import SimpleCriterion
 from gamncv.errors import GamError, warn, without_numpy_warnings
 from gamncv.families import Elf, Family
 from gamncv.families.lookup import as_family
-from gamncv.fit.search import optimize
-from gamncv.inference.fit import fit_model, infer, with_warnings
+from gamncv.inference.fit import fit_model, infer, minimize, with_warnings
 from gamncv.pilots import run_pilots, with_structure
 from gamncv.pilots.automatic import too_narrow
 from gamncv.pilots.quantile import QuantilePilot
@@ -44,6 +43,7 @@ def gam(
     paraPen: Mapping[str, Any] | None = None,
     robust: str | None = None,
     correlation: Any = None,
+    nAGQ: int | None = None,
     **others: Any,
 ) -> GAM:
     """Fit a generalized additive model, estimating its smoothness from the data.
@@ -102,6 +102,11 @@ def gam(
         For REML or ML and a Gaussian response, a structure to estimate, in nlme's spelling, such as
         "corAR1(form=~t|id)". For GCCV, a matrix with a row for each row of the data, a fitted
         `semivariogram`, or for rows in time order "ar1(0.6)" or "estimate".
+    nAGQ : int, optional
+        How REML and ML integrate over bar terms such as (1 | g) if the response is not Gaussian: 1
+        for the Laplace approximation, more for adaptive quadrature with so many nodes for each
+        effect of a single grouping factor, or 0 for the joint mode, which is quick but biased in
+        small groups. By default one effect gets as many nodes as it needs, and several get 1.
     **others
         Further arguments of mgcv, with "_" in place of ".": `subset` (a mask, or a condition such
         as "x > 0"), `na_action`, `min_sp`, `in_out`, `start`, `H`, `drop_unused_levels`,
@@ -127,7 +132,7 @@ def gam(
     >>> fit.predict(weather.head(2), interval="confidence").shape
     (2, 3)
     """
-    how, control = Method.of(method, gamma, robust), as_control(control)
+    how, control = Method.of(method, gamma, robust, nAGQ), as_control(control)
     with show_progress(control.progress), MgcvArguments.of(others).threads():
         # 1. Parse the formulas, read the data, learn the bases and list the folds.
         given = specify(
@@ -150,8 +155,7 @@ def gam(
             # 3. Build the model matrix and the penalties.
             problem = model.problem()
             # 4. Minimize the criterion over log sp, with a Newton fit of beta at each trial.
-            criterion = how.criterion(model, problem)
-            optimum = optimize(problem, criterion, model.sp, control)
+            how, criterion, optimum = minimize(model, how, control, problem)
             # 5. Find the degrees of freedom and the covariance, and check the fit.
             estimate = infer(model, how, control, problem, criterion, optimum, average)
             estimate.warnings += too_narrow(estimate, problem)

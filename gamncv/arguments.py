@@ -27,7 +27,7 @@ NEAREST = {
     **dict.fromkeys(["G", "fit"], "predict(type='lpmatrix'), for the model matrix"),
 }
 LISTED = """family method nei correlation weights offset sp gamma select knots scale control
-functions objects paraPen robust""".split()  # noqa: SIM905
+functions objects paraPen robust nAGQ""".split()  # noqa: SIM905
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from gamncv.arrays import Array
 from gamncv.control import Control
 from gamncv.correlation.slips import slips_in_errors
 from gamncv.correlation.structures import ErrorModel, Structure, as_structure
+from gamncv.criteria.integration import settled_nodes
 from gamncv.criteria.methods import Method
 from gamncv.data.frames import as_series
 from gamncv.errors import (
@@ -323,6 +324,7 @@ def specify(
         first_beta=numbers("start", mgcv.start, (len(design.names),)),
     )
     check_size(model, method)
+    method = replace(method, nodes=settled_nodes(model, method.name, method.nodes))
     columns = None
     if isinstance(neighbourhood, Auto):
         columns = data.loc[rows.whole.table.complete, list(neighbourhood.columns)]

@@ -9,10 +9,11 @@ from gamncv.correlation import VARIANTS, Correlation
 from gamncv.criteria.downdate import Schedule, Shape
 from gamncv.criteria.empty_folds import require_data
 from gamncv.criteria.gcv import GACV, GCCV, GCV, UBRE
+from gamncv.criteria.integration import MOST_NODES
 from gamncv.criteria.ncv import NCV, HeldOut, Quadratic, Stabilized
 from gamncv.criteria.own import SimpleCriterion, SuppliedCriterion
 from gamncv.criteria.reml import ML, REML, NegativeLogLikelihood, PearsonScale
-from gamncv.errors import GamError
+from gamncv.errors import GamError, brief
 from gamncv.families import Family
 from gamncv.fit.criterion import Criterion
 from gamncv.fit.model import Model
@@ -37,18 +38,30 @@ class Method:
     mixed: bool = False
     """Whether the fit is reported as by mgcv's gamm(): with the variance that REML or ML estimates,
     and with tests of smooths on their effective degrees of freedom."""
+    nodes: int | None = 0
+    """Of the quadrature over random effects: 1 for Laplace's approximation, and 0 for the joint
+    mode. Until the fit has settled it, None leaves it to the model and the data."""
 
     @classmethod
-    def of(cls, method: Any, gamma: float = 1.0, robust: str | None = None) -> Self:
+    def of(
+        cls, method: Any, gamma: float = 1.0, robust: str | None = None, nodes: Any = 0
+    ) -> Self:
+        whole = isinstance(nodes, Real) and not isinstance(nodes, bool) and nodes in range(MOST_NODES + 1)
+        if not (nodes is None or whole):
+            raise GamError(
+                f"nAGQ must be a whole number from 0 to {MOST_NODES}, not {brief(nodes)}. Leave it "
+                "out, and the fit uses as many nodes as it needs."
+            )
+        nodes = nodes if nodes is None else int(nodes)
         if isinstance(method, type) and issubclass(method, SimpleCriterion):
             raise GamError(f"method= needs an instance of the class. Write {method.__name__}().")
         if isinstance(method, cls):
-            return replace(method, gamma=gamma, robust=robust)
+            return replace(method, gamma=gamma, robust=robust, nodes=nodes)
         if not isinstance(method, SimpleCriterion):
-            return cls(method, gamma, robust)
+            return cls(method, gamma, robust, nodes=nodes)
         if gamma != 1:
             raise GamError("gamma does not act on a criterion of your own. Build it into that.")
-        return cls(OWN, robust=robust, own=method)
+        return cls(OWN, robust=robust, own=method, nodes=nodes)
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not (self.name == OWN or self.name.upper() in METHODS):

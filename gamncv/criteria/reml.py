@@ -53,12 +53,18 @@ class REML(Criterion):
         self.estimates_scale = self.loss.scale is None and not self.loss.family.quadratic
 
     def partials(self, problem: Problem, fit: Fit, theta: Array) -> Partials | None:
-        gamma, penalty, M = self.gamma, problem.penalty, self._integrated(problem)
+        return self.over(problem, fit, theta, self._log_det(problem, fit), self._integrated(problem))
+
+    def over(
+        self, problem: Problem, fit: Fit, theta: Array, log_det: tuple[float, Symmetric], M: int = 0
+    ) -> Partials:
+        """For the integral over some coefficients, of which M are unpenalized. `log_det` is that
+        of their block of H, with its derivative."""
+        gamma, penalty, (log_H, d_log_H) = self.gamma, problem.penalty, log_det
         roughness = penalty.slopes(fit.sp, fit.beta) @ fit.beta / 2
         phi = self._phi(problem, fit, theta, fit.at.value + roughness.sum())
         misfit, d_theta = self._misfit(problem, fit, theta, phi)
         log_S, d_log_S = penalty.log_det(fit.sp)
-        log_H, d_log_H = self._log_det(problem, fit)
 
         value = (misfit + roughness.sum() / phi) / gamma
         value += (log_H - log_S - M * np.log(2 * np.pi * phi)) / 2
@@ -77,7 +83,7 @@ class REML(Criterion):
         def score(path: PathPoints) -> Array:
             loss = path.penalized_loss
             phi = self._phi(problem, fit, theta, loss)
-            return loss / (phi * self.gamma) + (self._df(problem) * np.log(phi) + path.log_det) / 2
+            return loss / (phi * self.gamma) + (self.df(problem) * np.log(phi) + path.log_det) / 2
 
         return score
 
@@ -93,7 +99,8 @@ class REML(Criterion):
         """log|H| and its derivative in H."""
         return fit.H.log_det - 2 * self.log_jacobian, fit.H.selected_inverse
 
-    def _df(self, problem: Problem) -> float:
+    def df(self, problem: Problem) -> float:
+        """What the estimate of phi rests on."""
         return problem.data.n / self.gamma - self._integrated(problem)
 
     def _phi(self, problem: Problem, fit: Fit, theta: Array, penalized_loss: Value) -> Value:
@@ -101,7 +108,7 @@ class REML(Criterion):
         if self.estimates_scale or self.loss.scale is not None:
             return self.loss.phi(theta)
         squares = np.maximum(2 * penalized_loss, fit.at.rounding)
-        return squares / (self.gamma * self._df(problem)) if self._df(problem) > 0 else np.nan
+        return squares / (self.gamma * self.df(problem)) if self.df(problem) > 0 else np.nan
 
     def _misfit(self, problem: Problem, fit: Fit, theta: Array, phi: float) -> tuple[float, Array]:
         """-l and its derivative in theta."""

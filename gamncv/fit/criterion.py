@@ -8,8 +8,8 @@ not grow with the number of smoothing parameters.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TypeAlias
+from dataclasses import dataclass, replace
+from typing import Self, TypeAlias
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from gamncv.fit.surrogate import PathPoints
 from gamncv.linalg.interface import Symmetric
 
 Surrogate: TypeAlias = Callable[[PathPoints], Array]
+LINEAR = "value", "loss", "rho", "theta", "beta"
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,19 @@ class Partials:
     """Kept apart, since that matrix may be too large to copy in every evaluation."""
     meat: Symmetric | None = None
     """For a surrogate: M, if the derivative in H is -H^-1 M H^-1."""
+    estimate: Fit | None = None
+    """The coefficients to report, if they are not the mode that V was given."""
+
+    def __add__(self, other: Self) -> Self:
+        H, weight = self.H or other.H, self.H_weight if self.H else other.H_weight
+        if self.H and other.H:
+            H = self.H + other.H * (other.H_weight / weight)
+        sums = {name: getattr(self, name) + getattr(other, name) for name in LINEAR}
+        return replace(self, **sums, H=H, H_weight=weight)
+
+    def __sub__(self, other: Self) -> Self:
+        negated = {name: -getattr(other, name) for name in (*LINEAR, "H_weight")}
+        return self + replace(other, **negated)
 
 
 class Criterion(ABC):

@@ -72,6 +72,11 @@ class Model:
         """How many coefficients take dense algebra."""
         return len(self.design.names) - (len(self.elimination.leading) if self.elimination else 0)
 
+    @property
+    def has_bars(self) -> bool:
+        """Whether it is a mixed model in lme4's notation or nlme's, and is reported as one."""
+        return any(term.has_bar for term in self.design.terms)
+
     def cores(self) -> AbstractContextManager[None]:
         """Shares them out. Beside sparse products, threads in BLAS pay only for a wider border."""
         return share_cores(self.width // 3 if self.elimination else self.width)

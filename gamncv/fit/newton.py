@@ -228,8 +228,10 @@ class Fit:
         return self.reduced(self.H).selected_inverse.trace_with(self.at.hessian)
 
 
-def newton(problem: Problem, sp: Array, start: TaylorExpansion, max_iterations: int) -> Fit:
-    """Minimize L + beta'S beta / 2 by Newton steps, halved until they descend.
+def newton(
+    problem: Problem, sp: Array, start: TaylorExpansion, max_iterations: int, tilt: Value = 0.0
+) -> Fit:
+    """Minimize L + beta'S beta / 2 + tilt'beta by Newton steps, halved until they descend.
 
     A step that leaves the loss's domain does not descend. Where the Hessian is indefinite,
     its negative curvatures are reversed, which keeps the step downhill.
@@ -245,7 +247,7 @@ def newton(problem: Problem, sp: Array, start: TaylorExpansion, max_iterations: 
             if definite is None and constraints is not None:
                 definite = constraints.curved(at.hessian + S, at.beta)
             H = definite or (at.hessian + S).nearest_factor()
-        gradient = at.gradient + S @ at.beta
+        gradient = at.gradient + S @ at.beta + tilt
         if constraints is None:
             step = -H.solve(gradient)
             decrement = -float(step @ gradient) / problem.rough_scale(at)
@@ -258,7 +260,7 @@ def newton(problem: Problem, sp: Array, start: TaylorExpansion, max_iterations: 
             return Fit(at, sp, S, H, converged=definite is not None, active=active)
         if iteration == max_iterations:
             break
-        trial = _descend(problem, S, at, step, safe=decrement < CLOSE or problem.quadratic)
+        trial = _descend(problem, S, tilt, at, step, safe=decrement < CLOSE or problem.quadratic)
         if trial is None:
             break
         at, previous = trial, decrement
@@ -267,11 +269,12 @@ def newton(problem: Problem, sp: Array, start: TaylorExpansion, max_iterations: 
 
 
 def _descend(
-    problem: Problem, S: Symmetric, at: TaylorExpansion, step: Array, safe: bool
+    problem: Problem, S: Symmetric, tilt: Value, at: TaylorExpansion, step: Array, safe: bool
 ) -> TaylorExpansion | None:
     for halvings in range(MAX_HALVINGS):
         trial = problem.expand(at.beta + step / 2**halvings, at.theta, near=at)
-        if trial.finite and (safe or trial.penalized(S) < at.penalized(S)):
+        tilted = np.sum(tilt * step) / 2**halvings
+        if trial.finite and (safe or trial.penalized(S) + tilted < at.penalized(S)):
             return trial
     return None
 

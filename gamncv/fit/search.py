@@ -12,6 +12,7 @@ from gamncv.fit.bfgs import NEGLIGIBLE, Minimum, Point, bfgs
 from gamncv.fit.criterion import Criterion, Gradient, Partials, gradient
 from gamncv.fit.newton import Fit, Problem, TaylorExpansion, newton
 from gamncv.fit.scoring import average_information, scoring
+from gamncv.fit.singular import beyond_singular
 from gamncv.fit.surrogate import Candidate, GridSearch
 from gamncv.linalg.interface import Symmetric
 from gamncv.runtime import report_stage
@@ -51,6 +52,10 @@ class Evaluation:
     theta: Array
     partials: Partials
     gradient: Gradient
+
+    @property
+    def estimate(self) -> Fit:
+        return self.partials.estimate or self.fit
 
 
 @dataclass(frozen=True)
@@ -173,11 +178,25 @@ class Search:
             if found.failure is not None or (better := self.better_minimum(found.point)) is None:
                 break
             found = self.descend(better)
-        if self.score.met_constraints:
-            found = self.across_active_sets(found)
+        found = self.past_obstacles(found)
         # Scores grow false minima once a degree of freedom has under two neighbourhoods to itself.
         crowded = 2 * self.score.criterion.neighbours * found.point.state.fit.edf
         return self.smoothest(found) if crowded > self.score.problem.data.n else found
+
+    def past_obstacles(self, found: Minimum) -> Minimum:
+        """BFGS stops where the active constraints change, and where a covariance turns singular."""
+        score, problem = self.score, self.score.problem
+        if score.met_constraints:
+            found = self.across_active_sets(found)
+        limited = problem.min_sp is not None or self.iterations >= score.control.max_iterations
+        if limited or not (score.criterion.integrates and problem.penalty.nonlinear):
+            return found
+        B = self.initial_hessian(found.point, np.zeros(self.n_rho))
+        moved = beyond_singular(
+            score, problem, score.sp < 0, found, B.diagonal(), self.bounds, score.control
+        )
+        self.iterations += moved.iterations - found.iterations
+        return moved
 
     def quasi_newton(self, point: Point, caution: float = 1) -> Minimum:
         """BFGS alone, from a first step that is `caution` times shorter than usual."""
@@ -294,13 +313,13 @@ class Search:
             precise=precise,
         )
 
-    def initial_hessian(self, point: Point, curvature: Array) -> Array:
+    def initial_hessian(self, point: Point, curvature: Array, near: bool = False) -> Array:
         """The surrogate's curvatures or else REML's, unless the slopes show more: scores are near
-        exponential. Every row informs on theta.
+        exponential. Every row informs on theta. `near` the optimum, REML's are good for any model.
         """
         problem, n_rho, fit = self.score.problem, self.n_rho, point.state.fit
         B = np.diag(np.r_[np.zeros(n_rho), np.full(len(point.x) - n_rho, problem.data.n / 8)])
-        if suits_grid(problem) or not n_rho:
+        if (suits_grid(problem) and not near) or not n_rho:
             B[:n_rho, :n_rho] = np.diag(np.where(curvature > 0, curvature, 0.05))
         else:
             B[:n_rho, :n_rho] = average_information(problem, fit, self.score.sp < 0)
@@ -356,7 +375,7 @@ def optimize(problem: Problem, criterion: Criterion, sp: Array, control: Control
         found = Minimum(point, 0, "the coefficients did not converge")
     trial, lower = found.point.state, search.passed_over
     return Optimum(
-        fit=trial.fit,
+        fit=trial.estimate,
         theta=trial.theta,
         score=found.point.value,
         iterations=search.iterations,
@@ -364,6 +383,31 @@ def optimize(problem: Problem, criterion: Criterion, sp: Array, control: Control
         met_undefined=score.met_undefined,
         start_information=information,
         lower_minimum=None if lower is None else (float(lower.value), lower.state.fit.edf),
+    )
+
+
+def resume(score: Score, start: Optimum) -> Optimum:
+    """Minimize by BFGS from the optimum of a score that approximates this one."""
+    problem, free, control = score.problem, score.sp < 0, score.control
+    x = np.r_[np.log(start.fit.sp[free]), start.theta]
+    if (point := score.evaluate(x, start.fit.at)) is None:
+        failure = f"the {score.criterion.name} score does not exist where its approximation is least"
+        return replace(start, failure=start.failure or failure, met_undefined=True)
+    least = np.zeros(0) if problem.min_sp is None else np.log(problem.min_sp[free])
+    search = Search(score, _bounds(x, least))
+    B = search.initial_hessian(point, np.zeros(search.n_rho), near=True)
+    found = bfgs(score, point, B, search.bounds, control.tolerance, control.max_iterations)
+    search.iterations = found.iterations
+    found = search.past_obstacles(found)
+    end = score(found.point.x, found.point) or found.point  # an inner search goes on from there
+    return replace(
+        start,
+        fit=end.state.estimate,
+        theta=end.state.theta,
+        score=end.value,
+        iterations=start.iterations + search.iterations,
+        failure=found.failure,
+        met_undefined=score.met_undefined,
     )
 
 

@@ -185,6 +185,11 @@ class Term:
         names = zip(self.smooth.basis.variables, self.variables, strict=True)  # type: ignore
         return tuple(key for name, key in names if name in own)
 
+    @property
+    def has_bar(self) -> bool:
+        """Whether it is a random effect in lme4's notation, or one of `random=`."""
+        return self.smooth is not None and self.label.startswith("(")
+
     def new_levels(self, key: str) -> NewLevels:
         """What the term makes of an unseen level of one of its inputs."""
         return new_levels(self.smooth, key) if self.smooth else "refused"

@@ -4,15 +4,12 @@ from itertools import compress, repeat
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.special import expit
 
 from gamncv.arrays import Array
-from gamncv.criteria.reml import PearsonScale
-from gamncv.fit.newton import Problem
 from gamncv.formula import Design
 from gamncv.inference.estimate import Estimate
-from gamncv.inference.smoothing import FLAT, curvature
+from gamncv.inference.smoothing import curvature, root_with_scale
 from gamncv.linalg.penalty import Unstructured
 
 
@@ -42,11 +39,13 @@ class Correlation(NamedTuple):
 def components(estimate: Estimate) -> tuple[Components, list[Correlation]]:
     """One standard deviation for each variance; and the correlations between random effects."""
     model, design, sp = estimate.model, estimate.model.design, estimate.optimum.fit.sp
-    phi, estimated = estimate.posterior.scale, np.r_[model.sp < 0, True]
+    phi, estimated = estimate.likelihood_scale, np.r_[model.sp < 0, True]
     root = np.full((len(sp) + 1, 1), np.nan)  # of the covariance of log sp and log phi
     if estimate.method.marginal:
         with estimate.problem() as problem:
-            phi, of_estimated = _scale_and_root(estimate, problem)
+            score, optimum = estimate.score_function(problem), estimate.optimum
+            hessian = curvature(score, optimum)[0]
+            of_estimated = root_with_scale(score, optimum, model.sp < 0, hessian)
         root = np.zeros((len(sp) + 1, of_estimated.shape[1]))
         root[estimated] = of_estimated
 
@@ -71,31 +70,6 @@ def components(estimate: Estimate) -> tuple[Components, list[Correlation]]:
             names, q = [labels[own[0]]], part.positions.shape[1]
         correlations += map(Correlation, names, found[len(own) :], se[len(own) :], repeat(q))
     return Components(list(compress(labels, shown)), std_dev[shown], log_se[shown]), correlations
-
-
-def _scale_and_root(estimate: Estimate, problem: Problem) -> tuple[float, Array]:
-    """The score's own phi, and a root of the covariance of the free rho and then log phi."""
-    model, method, optimum = estimate.model, estimate.method, estimate.optimum
-    score = estimate.score_function(problem)
-    hessian, _ = curvature(score, optimum)
-    curvatures, axes = np.linalg.eigh(hessian)
-    root, free = axes / np.sqrt(np.maximum(np.abs(curvatures), FLAT)), model.sp < 0
-    of_rho = root[: free.sum()]
-    if score.criterion.estimates_scale:
-        return float(np.exp(optimum.theta[-1])), np.vstack([of_rho, root[-1]])
-    if isinstance(score.criterion, PearsonScale):
-        return estimate.posterior.scale, np.vstack([of_rho, np.zeros(len(root))])
-    if model.scale is not None:
-        return model.scale, np.vstack([of_rho, np.zeros(len(root))])
-
-    # Least squares has phi profiled out. It follows rho, and has an error of its own besides.
-    fit = optimum.fit
-    roughness = problem.penalty.slopes(fit.sp, fit.beta) @ fit.beta
-    squares = 2 * fit.at.value + roughness.sum()
-    df = problem.data.n / method.gamma - problem.penalty.null_dim * (method.name == "REML")
-    root = block_diag(of_rho, np.sqrt(2 / df))
-    root[-1, :-1] = roughness[free] / squares @ of_rho
-    return float(squares / (method.gamma * df)), root
 
 
 def _scalings(design: Design) -> Array:

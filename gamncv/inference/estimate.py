@@ -12,6 +12,7 @@ import numpy as np
 from gamncv.arrays import Array, Index
 from gamncv.control import Control
 from gamncv.criteria.gcv import GCCV
+from gamncv.criteria.integration import Integration
 from gamncv.criteria.methods import Method
 from gamncv.criteria.ncv import NCV, held_out_predictors
 from gamncv.criteria.reml import REML
@@ -24,6 +25,7 @@ from gamncv.fit.rows import Dataset
 from gamncv.fit.search import Optimum, Score
 from gamncv.formula import Term
 from gamncv.inference.goodness import Goodness, aic_log_likelihood
+from gamncv.inference.mixed import Variances, integrated_covariance, satterthwaite
 from gamncv.inference.posterior import CorrelatedPosterior, Posterior, Uncertainty
 from gamncv.inference.sandwich import jackknife, neighbourhood
 from gamncv.inference.significance import Test
@@ -64,7 +66,10 @@ class Estimate:
     covariances: dict[str, Uncertainty] = field(default_factory=dict)
     warnings: list[tuple[str, type[GamWarning]]] = field(default_factory=list)
     tests: dict[str, Test] = field(default_factory=dict)
-    """Those of smooths that were made while averaging over the correlation."""
+    """Those of smooths that were made while averaging over the correlation, and those of
+    random terms that take another fit."""
+    variance_root: Array | None = None
+    """For a model with bar terms, the `root` of its `Variances`."""
 
     @classmethod
     def of(
@@ -84,11 +89,21 @@ class Estimate:
         if isinstance(criterion, REML) and (method.mixed or model.errors) and problem.quadratic:
             scale = criterion.scale(problem, optimum.fit, optimum.theta)
             posterior = replace(posterior, scale=scale)
+        if method.nodes and criterion.estimates_scale:
+            posterior = replace(posterior, scale=float(np.exp(optimum.theta[-1])))
         self = cls(model, method, control, problem.coordinates, optimum, posterior, criterion.name)
         ncv = criterion if isinstance(criterion, NCV) else None
         if ncv is not None:
             self.validation = Validation(optimum.score, ncv.indefinite_folds(problem, optimum.fit))
-        self._add_covariance(self.default_covariance, problem, ncv)
+        if model.has_bars and model.family.has_likelihood:
+            score = Score(problem, criterion, model.sp, _patient(control))
+            variances = Variances.of(model, score, optimum, method.marginal)
+            self.variance_root = variances.root
+            if method.nodes:
+                found = integrated_covariance(model, score, optimum, posterior)
+                self.covariances["bayesian"] = found.plus_outer(variances.moves)
+        if not self.covariances:
+            self._add_covariance(self.default_covariance, problem, ncv)
         return self
 
     @property
@@ -213,8 +228,7 @@ class Estimate:
             quadratic = self.method.name == "QNCV" and problem.family.has_likelihood
             found = neighbourhood(problem, fit, posterior, schedules, quadratic)
         elif kind == "unconditional":
-            given = self.covariance()
-            found = given._replace(total=given.total.plus_outer(self._correction(problem)))
+            found = self._unconditional(problem)
         elif kind == "correlated":
             assert isinstance(posterior, CorrelatedPosterior)
             found = posterior.correlated()
@@ -235,10 +249,24 @@ class Estimate:
             yield self.model.problem(self.coordinates)
 
     def score_function(self, problem: Problem) -> Score:
-        """The criterion, with each fit run to convergence whatever limit the user set."""
         criterion = self.method.criterion(self.model, problem)
-        control = replace(self.control, max_newton=Control().max_newton)
-        return Score(problem, criterion, self.model.sp, control)
+        if self.method.nodes:
+            assert isinstance(criterion, REML)
+            criterion = Integration(self.model, problem, criterion).criterion(self.method.nodes)
+        return Score(problem, criterion, self.model.sp, _patient(self.control))
+
+    def _unconditional(self, problem: Problem) -> Uncertainty:
+        given, score = self.covariance(), self.score_function(problem)
+        if self.method.nodes:  # the default has the part that is due to the random effects' sp
+            given = integrated_covariance(self.model, score, self.optimum, self.posterior)
+        return given.plus_outer(correction(score, self.optimum, self.posterior))
+
+    def contrast_df(self, L: Array) -> Array:
+        """Satterthwaite's degrees of freedom for columns of weights on the working coefficients."""
+        if self.variance_root is None:
+            return np.full(L.shape[1], np.inf)
+        posterior, sp = self.posterior, self.optimum.fit.sp
+        return satterthwaite(posterior, self.penalty, sp, self.variance_root, L)
 
     def _correction(self, problem: Problem) -> Array:
         score = self.score_function(problem)
@@ -265,6 +293,17 @@ class Estimate:
     def theta(self) -> Array:
         """The family's own parameters."""
         return self.optimum.fit.at.theta
+
+    @property
+    def likelihood_scale(self) -> float:
+        """The phi at which REML or ML is least. For other criteria it is the usual estimate."""
+        method, optimum, posterior = self.method, self.optimum, self.posterior
+        if method.name not in ("REML", "ML") or not posterior.scale_estimated:
+            return posterior.scale
+        if len(optimum.theta) > len(self.theta):
+            return float(np.exp(optimum.theta[-1]))
+        df = posterior.n - method.gamma * self.penalty.null_dim * (method.name == "REML")
+        return 2 * optimum.fit.at.penalized(optimum.fit.S) / df if df > 0 else np.nan
 
     @cached_property
     def beta(self) -> Array:
@@ -316,6 +355,11 @@ class Estimate:
             return np.nan
         others = len(self.theta) + (model.errors.estimated if model.errors else 0)
         return float(2 * (self.corrected_edf + others + (model.scale is None) - self.loglik))
+
+
+def _patient(control: Control) -> Control:
+    """With each fit run to convergence, whatever limit the user set."""
+    return replace(control, max_newton=Control().max_newton)
 
 
 def require_rows(estimate: Estimate, caller: str, remedy: str) -> None:

@@ -3,7 +3,9 @@
 from dataclasses import replace
 
 from gamncv.control import Control
+from gamncv.criteria.integration import Integration
 from gamncv.criteria.methods import Method
+from gamncv.criteria.reml import REML
 from gamncv.errors import GamWarning, warn
 from gamncv.fit.criterion import Criterion
 from gamncv.fit.model import Model
@@ -21,9 +23,20 @@ def fit_model(model: Model, method: Method, control: Control) -> Estimate:
     """The last steps of `gam()`, for the models that other entry points and pilots set up."""
     with model.cores():
         problem = model.problem()
-        criterion = method.criterion(model, problem)
-        optimum = optimize(problem, criterion, model.sp, control)
+        method, criterion, optimum = minimize(model, method, control, problem)
         return infer(model, method, control, problem, criterion, optimum)
+
+
+def minimize(
+    model: Model, method: Method, control: Control, problem: Problem
+) -> tuple[Method, Criterion, Optimum]:
+    """The method with its nodes of quadrature settled, its criterion, and where that is least."""
+    criterion = method.criterion(model, problem)
+    if method.nodes == 0:
+        return method, criterion, optimize(problem, criterion, model.sp, control)
+    assert isinstance(criterion, REML)
+    optimum, integrated, nodes = Integration(model, problem, criterion).optimum(method.nodes, control)
+    return replace(method, nodes=nodes), integrated, optimum
 
 
 def infer(

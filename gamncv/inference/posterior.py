@@ -27,6 +27,10 @@ class Uncertainty(NamedTuple):
     df: float | None = None
     """For a sandwich, about how many independent products it rests on."""
 
+    def plus_outer(self, L: Array) -> Self:
+        """With L L' added to the total."""
+        return self._replace(total=self.total.plus_outer(L))
+
 
 @dataclass(frozen=True)
 class Posterior:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from gamncv.arrays import Array
+from gamncv.arrays import Array, Mask
+from gamncv.criteria.reml import REML, PearsonScale
 from gamncv.fit.newton import Fit
 from gamncv.fit.scoring import average_information
 from gamncv.fit.search import Optimum, Score
@@ -45,22 +46,48 @@ def corrected_df(posterior: Posterior, correction: Array) -> float:
     return float(min(posterior.edf.sum() + added, posterior.reference_df.sum()))
 
 
-def curvature(score: Score, optimum: Optimum) -> tuple[Array, Array]:
-    """The score's Hessian and d beta / dx, by central differences of exact gradients and fits."""
-    x = np.concatenate([np.log(optimum.fit.sp[score.sp < 0]), optimum.theta])
-    Omega, J = np.zeros((len(x), len(x))), np.zeros((len(optimum.fit.beta), len(x)))
+def curvature(score: Score, optimum: Optimum, among: Mask | None = None) -> tuple[Array, Array]:
+    """The score's Hessian and d beta / dx, by central differences of exact gradients and fits.
+
+    They are in the free log sp, or those `among` them, and then in theta.
+    """
+    fit, free = optimum.fit, score.sp < 0
+    x, among = np.r_[np.log(fit.sp[free]), optimum.theta], free if among is None else among
+    chosen = np.r_[among[free], np.ones(len(optimum.theta), bool)]
+    Omega, J = np.zeros((chosen.sum(),) * 2), np.zeros((len(fit.beta), chosen.sum()))
     first = 0
-    if (free := score.sp < 0).sum() > MOST_DIFFERENCED and score.problem.layout:
-        first, fit = int(free.sum()), optimum.fit
-        Omega[:first, :first] = average_information(score.problem, fit, free)
-        J[:, :first] = -fit.H.solve(score.problem.penalty.slopes(fit.sp, fit.beta)[free].T)
-    for j, step in list(enumerate(STEP * np.eye(len(x))))[first:]:
-        up, down = (score.evaluate(x + sign * step, optimum.fit.at) for sign in (1, -1))
+    if among.sum() > MOST_DIFFERENCED and score.problem.layout:
+        first = int(among.sum())
+        Omega[:first, :first] = average_information(score.problem, fit, among)
+        J[:, :first] = -fit.H.solve(score.problem.penalty.slopes(fit.sp, fit.beta)[among].T)
+    for j, step in list(enumerate(STEP * np.eye(len(x))[chosen]))[first:]:
+        up, down = (score.evaluate(x + sign * step, fit.at) for sign in (1, -1))
         if up is not None and down is not None:
-            Omega[j] = (up.gradient - down.gradient) / (2 * STEP)
-            J[:, j] = (up.state.fit.beta - down.state.fit.beta) / (2 * STEP)
+            Omega[j] = (up.gradient - down.gradient)[chosen] / (2 * STEP)
+            J[:, j] = (up.state.estimate.beta - down.state.estimate.beta) / (2 * STEP)
     Omega[:first, first:] = Omega[first:, :first].T
     return symmetric(Omega), J
+
+
+def root_with_scale(score: Score, optimum: Optimum, among: Mask, hessian: Array) -> Array:
+    """A root of the covariance of some log sp and then log phi, from a Hessian that starts with
+    those sp, and has theta too if it is longer."""
+    problem, criterion, fit = score.problem, score.criterion, optimum.fit
+    curvatures, axes = np.linalg.eigh(hessian)
+    root = axes / np.sqrt(np.maximum(np.abs(curvatures), FLAT))
+    of_rho = root[: among.sum()]
+    if criterion.estimates_scale and len(root) > len(of_rho):
+        return np.vstack([of_rho, root[-1]])
+    if problem.scale is not None or isinstance(criterion, PearsonScale):
+        return np.vstack([of_rho, np.zeros(len(root))])
+
+    # Here phi is profiled out. It follows rho, and has an error of its own besides.
+    roughness = problem.penalty.slopes(fit.sp, fit.beta) @ fit.beta
+    df = criterion.df(problem) if isinstance(criterion, REML) else problem.data.n - problem.penalty.null_dim
+    root = np.pad(of_rho, [(0, 1), (0, 1)])
+    root[-1, :-1] = roughness[among] / max(2 * fit.at.value + roughness.sum(), fit.at.rounding) @ of_rho
+    root[-1, -1] = np.sqrt(2 / max(df, 1))
+    return root
 
 
 def _factor_slopes(score: Score, fit: Fit, posterior: Posterior) -> Array:

@@ -245,7 +245,7 @@ record("sites", Sites, "points group step dated norm")
 record("error model", ErrorModel, "structure sites unconstrained=t root failure units largest")
 
 # How the model was fitted.
-record("method", Method, "name gamma robust correlation mixed")
+record("method", Method, "name gamma robust correlation mixed nodes")
 record("control", Control, "max_iterations max_newton tolerance memory progress prefer_smoother")
 record("inequalities", Constraints, "matrix=A bounds=b")
 record("reparameterization", Coordinates, "blocks kept log_det")
@@ -389,6 +389,7 @@ def _estimate_parts(estimate: Estimate) -> Parts:
             "information": posterior.information,
             "precision": posterior.precision,
             "covariances": estimate.covariances,
+            "variance_root": estimate.variance_root,
             "correlated": correlated,
         },
     }
@@ -425,7 +426,8 @@ def _estimate(parts: Parts) -> Estimate:
         *(optimum, posterior, found["criterion"], found["cross_validation"]),
         working["covariances"],
         [(text, ConvergenceWarning if bad else GamWarning) for text, bad in parts["warnings"]],
-        found.get("tests", {}),
+        dict(found.get("tests", {})),
+        working.get("variance_root"),
     )
     vars(estimate).update(
         {key: found[key] for key in ("goodness", "aic", "loglik") if found.get(key) is not None}

@@ -202,7 +202,6 @@ class BorderedSymmetric(Symmetric):
         return BorderedFactor(H, leading, F, border)
 
     def restricted(self, kept: Mask, diagonal: float = 1.0) -> Self:
-        """With the other rows and columns those of a multiple of the identity."""
         z, x = self.layout.split(kept * 1.0)
         D = scaled_rows(self.D, z) @ sparse.diags_array(z) + sparse.diags_array(diagonal * (1 - z))
         B, C = _times(scaled_rows(self.B, z), sparse.diags_array(x)), self.C * np.outer(x, x)

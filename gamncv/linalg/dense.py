@@ -60,6 +60,9 @@ class DenseSymmetric(Symmetric):
     def product_diagonal(self, other: Self) -> Array:
         return np.vecdot(self.array, other.array)
 
+    def restricted(self, kept: Mask, diagonal: float = 1.0) -> Self:
+        return type(self)(self.array * np.outer(kept, kept) + np.diag(diagonal * ~kept))
+
     def factor(self) -> "DenseFactor | None":
         found = Cholesky.of(self.array)
         return None if found is None else DenseFactor(found.R)

@@ -81,6 +81,10 @@ class Symmetric(ABC):
         return float(self.product_diagonal(other).sum())
 
     @abstractmethod
+    def restricted(self, kept: Mask, diagonal: float = 1.0) -> Self:
+        """With the other rows and columns those of a multiple of the identity."""
+
+    @abstractmethod
     def factor(self) -> "Factor | None":
         """None unless the matrix is positive definite."""
 

@@ -1,0 +1,194 @@
+"""The marginal likelihood of a generalized mixed model, with its random effects integrated out.
+
+Write u for the random effects and b for the other coefficients. By Laplace's approximation, and
+up to a constant, the negative log posterior of b is
+
+    M(b) = (L + beta'S beta / 2) / phi + log|H_uu| / 2,
+
+with u at its mode given b. Quadrature may add to that. The joint mode of b and u overlooks the
+determinant, which shrinks b when each group says little about its own effects.
+
+Let G / phi be the slope in b of what the joint mode overlooks. Where M is least, beta minimizes
+the penalized loss plus c'b, for the *tilt* c = G. So the one fitter finds it, at any size and under
+any constraints, within a quasi-Newton search for c.
+
+The score is the least M, plus what REML or ML adds for integrating over b. That part is taken at
+the joint mode, and so the score's gradient is exact without any fourth derivative.
+"""
+
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from gamncv.arrays import Array, Index, Mask
+from gamncv.control import Control
+from gamncv.criteria.quadrature import Quadrature
+from gamncv.criteria.reml import ML, REML
+from gamncv.fit.criterion import Criterion, Gradient, Partials, gradient
+from gamncv.fit.newton import CLOSE, Fit, Problem, TaylorExpansion, newton
+from gamncv.linalg.factorizations import Cholesky, symmetric
+from gamncv.linalg.interface import Factor, Symmetric
+
+SOLVED, REDUCTION = 1e-12, 1e-6
+"""The search for c ends at so small a decrement, or at this share of its first. That shrinks with
+the outer search's steps, so the error stays far below what those gain."""
+MOST_STEPS, MOST_HALVINGS, MEMORY = 60, 8, 20
+DIFFERENCE = 1e-3
+"""In standard errors."""
+
+
+class Block(NamedTuple):
+    """H_uu, as a p x p matrix whose other rows and columns are those of the identity."""
+
+    factor: Factor
+    random: Mask
+
+    @classmethod
+    def of(cls, fit: Fit, random: Mask) -> "Block":
+        return cls((fit.at.hessian + fit.S).restricted(random).nearest_factor(), random)
+
+    @property
+    def log_det(self) -> tuple[float, Symmetric]:
+        """With its derivative in H."""
+        return self.factor.log_det, self.factor.selected_inverse.restricted(self.random, 0.0)
+
+    def in_others(self, fit: Fit, slope: Array) -> Array:
+        """A slope in beta as one in b, given that u follows its mode."""
+        moved = self.factor.solve(slope * self.random)
+        return (slope - fit.at.hessian @ moved - fit.S @ moved) * ~self.random
+
+
+def shift_from_joint_mode(problem: Problem, fit: Fit, random: Mask, phi: float) -> tuple[Array, float]:
+    """The first step towards the least M, and its length in standard errors."""
+    block = Block.of(fit, random)
+    G = block.in_others(fit, phi / 2 * problem.through_weights(fit, block.log_det[1])[0])
+    step = -fit.reduced(fit.H).solve(G)
+    return step, float(np.sqrt(max(-step @ G / phi, 0)))
+
+
+class Trial(NamedTuple):
+    """M at the fit that a tilt gives."""
+
+    tilt: Array
+    fit: Fit
+    value: float
+    gradient: Gradient
+    residual: Array
+    """G - c."""
+
+
+@dataclass
+class Integrated(Criterion):
+    """It keeps its last trial and the curvature that it has seen, to start the next search from."""
+
+    score: REML
+    random: Mask
+    quadrature: Quadrature | None
+    last: Trial | None = None
+    secants: list[tuple[Array, Array]] = field(default_factory=list)
+    """Steps in c, each with the fall in G - c that it made."""
+
+    undefined_remedy = "Look for separation, simplify the random effects, or give nAGQ=0."
+
+    def __post_init__(self) -> None:
+        self.name, self.log_jacobian = self.score.name, self.score.log_jacobian
+        self.estimates_scale = self.score.estimates_scale
+
+    def partials(self, problem: Problem, fit: Fit, theta: Array) -> Partials | None:
+        if (least := self.minimum(problem, fit, theta)) is None:
+            return None
+        V = Partials(least.value, 1.0, rho=least.gradient.rho, theta=least.gradient.theta)
+        if isinstance(self.score, ML) and (self.random == problem.penalty.penalized).all():
+            return replace(V, estimate=least.fit)
+        whole = self.score.partials(problem, fit, theta)
+        part = self.score.over(problem, fit, theta, Block.of(fit, self.random).log_det)
+        return whole and replace(V + whole - part, estimate=least.fit)
+
+    def phi(self, theta: Array) -> float:
+        """`gamma` tempers the likelihood as a larger scale would."""
+        return float(self.score.loss.phi(theta)) * self.score.gamma
+
+    def minimum(self, problem: Problem, joint: Fit, theta: Array) -> Trial | None:
+        """Of M, by limited-memory BFGS."""
+        here = None
+        if self.last is not None:
+            start = self.last.fit.at
+            if not np.array_equal(start.theta, joint.at.theta):
+                start = problem.expand(start.beta, joint.at.theta)
+            here = self._tilted(problem, joint.sp, theta, self.last.tilt, start)
+        here = here or self._trial(problem, joint, theta, np.zeros(len(joint.beta)))
+        enough, previous = None, np.inf
+        for _ in range(MOST_STEPS):
+            if here is None:
+                return None
+            step, decrement = self._direction(here, self.phi(theta))
+            enough = enough or max(SOLVED, REDUCTION * decrement)
+            if decrement <= enough or previous < decrement < CLOSE:  # only rounding error is left
+                self.last = here
+                return here
+            here, previous = self._descend(problem, theta, here, step, decrement), decrement
+        return None
+
+    def _direction(self, here: Trial, phi: float) -> tuple[Array, float]:
+        """The two-loop recursion. As c moves b by -H^-1 c, that matrix gives the inner product."""
+        solve = here.fit.reduced(here.fit.H).solve
+        vectors = np.array([here.residual, *(x for pair in self.secants for x in pair)])
+        solved = solve(vectors.T).T
+        pairs = zip(vectors[1::2], vectors[2::2], solved[1::2], solved[2::2], strict=True)
+        usable = [(s, y, Ps, Py) for s, y, Ps, Py in pairs if s @ Py > 1e-3 * (s @ Ps) > 0]
+        step, shares = here.residual.copy(), []
+        for s, y, Ps, Py in reversed(usable):
+            shares.append(Ps @ step / (s @ Py))
+            step -= shares[-1] * y
+        for s, y, _, Py in usable[-1:]:
+            step *= s @ Py / (y @ Py)
+        for (s, _, _, Py), share in zip(usable, reversed(shares), strict=True):
+            step += (share - Py @ step / (s @ Py)) * s
+        return step, float(here.residual @ solved[0]) / phi
+
+    def _descend(
+        self, problem: Problem, theta: Array, here: Trial, step: Array, decrement: float
+    ) -> Trial | None:
+        for halvings in range(MOST_HALVINGS):
+            tilt = here.tilt + step / 2**halvings
+            there = self._tilted(problem, here.fit.sp, theta, tilt, here.fit.at)
+            if there and (there.value < here.value or decrement < CLOSE):
+                secant = tilt - here.tilt, here.residual - there.residual
+                self.secants = [*self.secants[1 - MEMORY :], secant]
+                return there
+        return None
+
+    def _tilted(
+        self, problem: Problem, sp: Array, theta: Array, tilt: Array, start: TaylorExpansion
+    ) -> Trial | None:
+        fit = newton(problem, sp, start, Control().max_newton, tilt) if start.finite else None
+        return self._trial(problem, fit, theta, tilt) if fit and fit.converged else None
+
+    def _trial(self, problem: Problem, fit: Fit, theta: Array, tilt: Array) -> Trial | None:
+        block, phi = Block.of(fit, self.random), self.phi(theta)
+        V = replace(self.score.over(problem, fit, theta, block.log_det), beta=-tilt / phi)
+        if self.quadrature is not None:
+            added = self.quadrature.partials(problem, fit, phi)
+            V += replace(added, theta=np.asarray(added.theta)[: len(theta)])
+        if not np.isfinite(V.value + np.sum(V.beta)):
+            return None
+        dV = gradient(problem, fit, theta, V)
+        return Trial(tilt, fit, V.value, dV, block.in_others(fit, phi * dV.beta))
+
+    def hessian(self, problem: Problem, fit: Fit, theta: Array, j: Index) -> Symmetric:
+        """H plus the derivative of G, by differences along the coefficients j."""
+        H, none = fit.at.hessian + fit.S, np.zeros(len(fit.beta))
+        units = np.zeros((len(none), len(j)))
+        units[j, np.arange(len(j))] = 1
+        columns = fit.H.solve(units)
+        root = Cholesky.of_nearest(symmetric(columns[j])).inverse_root
+        directions, size = columns @ root, DIFFERENCE * np.sqrt(self.phi(theta))  # orthonormal in H
+        moved = (problem.expand(fit.beta + size * v, fit.at.theta) for v in directions.T)
+        trials = (self._trial(problem, replace(fit, at=at), theta, none) for at in chain([fit.at], moved))
+        slopes = np.array([trial.residual for trial in trials if trial])
+        if len(slopes) <= len(j):
+            return H
+        added = root @ symmetric((slopes[1:] - slopes[0]) @ directions) @ root.T / size
+        return H + H.with_entries(j.repeat(len(j)), np.tile(j, len(j)), added.ravel())

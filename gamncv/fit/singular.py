@@ -1,0 +1,126 @@
+"""The search for a covariance matrix of random effects that is singular, or nearly so.
+
+In log sp each effect is regressed on those before it. Once one of them has lost its own variance,
+the score is flat in its covariance with the later ones, and the search stalls there. In a square
+root Y of the covariance there is no such plateau (Burer and Monteiro 2003), so it goes on in that.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from gamncv.arrays import Array, Index, Mask
+from gamncv.control import Control
+from gamncv.fit.bfgs import Minimum, Objective, Point, bfgs
+from gamncv.fit.newton import Fit, Problem
+from gamncv.linalg.factorizations import positive_root
+from gamncv.linalg.penalty import Unstructured
+
+# Variances here are relative to that with which the data measure a typical group's effect.
+NEARLY_SINGULAR = 0.02
+RESTART = 0.05
+"""Added to every variance at the start, since a zero column of Y has no slope."""
+FLOOR = 1e-8
+"""Added to every variance throughout, so that there is a precision matrix."""
+LARGEST_COEFFICIENT = 300.0
+"""Of a regression, which is the log of a ratio of sp."""
+
+
+class Root(NamedTuple):
+    """The covariance of a group's orthonormal effects, as unit (L Y Y'L' + FLOOR I)."""
+
+    places: Index
+    """Of its lower triangle among the free log sp."""
+    groups: int
+    unit: float
+    L: Array
+    start: Array
+    least: float
+    """The least variance in any direction, before the restart."""
+
+    @classmethod
+    def of(cls, part: Unstructured, fit: Fit, places: Index) -> Self:
+        information = fit.at.hessian.diagonal()[part.positions[:, 0]]
+        unit, q = part.root[0, 0] ** 2 / np.abs(information).mean(), len(part.root)
+        root = positive_root(part.root @ part.covariance(fit.sp) @ part.root.T / unit)
+        L, start = (np.linalg.qr(np.vstack([root.T, np.sqrt(x) * np.eye(q)]), "r").T for x in (1, RESTART))
+        least = np.linalg.eigvalsh(root @ root.T)[0]
+        return cls(places, len(part.positions), unit, L, np.linalg.solve(L, start), least)
+
+    def regressions(self, Y: Array) -> tuple[Array, Array]:
+        """The unit triangular A that makes the effects independent, and their variances then."""
+        R = np.linalg.qr(np.vstack([(self.L @ Y).T, np.sqrt(FLOOR) * np.eye(len(Y))]), "r")
+        pivots = R.diagonal()
+        return solve_triangular(R.T / pivots, np.eye(len(Y)), lower=True), pivots**2
+
+    def rho(self, Y: Array) -> Array | None:
+        A, variances = self.regressions(Y)
+        if np.abs(A).max() > LARGEST_COEFFICIENT:
+            return None
+        return (-np.log(self.unit * variances)[:, None] - np.tril(A, -1))[np.tril_indices(len(Y))]
+
+    def slope(self, Y: Array, in_rho: Array) -> Array:
+        """A slope in log sp, as one in Y."""
+        (A, variances), g = self.regressions(Y), np.zeros(Y.shape)
+        g[np.tril_indices(len(Y))] = in_rho
+        N = (np.tril(np.tril(g, -1) @ A.T, -1) - np.diag(g.sum(axis=1))) / variances
+        return self.L.T @ A.T @ (N + N.T) @ A @ self.L @ Y
+
+
+@dataclass(frozen=True)
+class InRoots:
+    """A score whose arguments are its `other` ones, and then the entries of each Y."""
+
+    score: Objective
+    roots: list[Root]
+    other: Index
+
+    def __call__(self, y: Array, near: Point) -> Point | None:
+        edges = np.cumsum([len(self.other), *(root.L.size for root in self.roots)])
+        x, (kept, *entries, _) = near.state.x.copy(), np.split(y, edges)
+        x[self.other] = kept
+        squares = [(root, Y.reshape(root.L.shape)) for root, Y in zip(self.roots, entries, strict=True)]
+        for root, Y in squares:
+            if (rho := root.rho(Y)) is None:
+                return None
+            x[root.places] = rho
+        if (point := self.score(x, near.state)) is None:
+            return None
+        slopes = [root.slope(Y, point.gradient[root.places]).ravel() for root, Y in squares]
+        gradient = np.concatenate([point.gradient[self.other], *slopes])
+        flat = np.r_[point.flat[self.other], np.zeros(len(y) - len(kept), bool)]
+        return replace(point, x=y, gradient=gradient, flat=flat, state=point)
+
+
+def beyond_singular(
+    score: Objective,
+    problem: Problem,
+    free: Mask,
+    found: Minimum,
+    curvatures: Array,
+    bounds: tuple[Array, Array],
+    control: Control,
+) -> Minimum:
+    """The minimum that was found, or a lower one. `curvatures` are those of the score there."""
+    point, place = found.point, np.cumsum(free) - 1
+    roots = [
+        Root.of(part, point.state.fit, place[part.owners])
+        for part in problem.penalty.nonlinear
+        if isinstance(part, Unstructured) and free[part.owners].all()
+    ]
+    if not any(root.least < NEARLY_SINGULAR or found.failure for root in roots):
+        return found
+    other = np.setdiff1d(np.arange(len(point.x)), np.concatenate([r.places for r in roots]))
+    objective = InRoots(score, roots, other)
+    y = np.concatenate([point.x[other], *(root.start.ravel() for root in roots)])
+    if (start := objective(y, replace(point, state=point))) is None:
+        return found
+    groups = np.concatenate([np.full(root.L.size, root.groups) for root in roots])
+    lower, upper = (np.r_[x[other], np.full(len(groups), sign * np.inf)] for x, sign in zip(bounds, (-1, 1), strict=True))
+    B = np.diag(np.r_[curvatures[other], groups])
+    end = bfgs(objective, start, B, (lower, upper), control.tolerance, control.max_iterations)
+    if end.point.value > point.value + (point.noise if found.failure else -point.noise):
+        return found
+    return Minimum(end.point.state, found.iterations + end.iterations, end.failure)

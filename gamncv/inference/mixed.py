@@ -1,0 +1,95 @@
+"""What estimating the variances of random effects does to inference on the other coefficients."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from gamncv.arrays import Array, Mask
+from gamncv.criteria.integration import random_coefficients, random_terms
+from gamncv.criteria.laplace import Integrated
+from gamncv.fit.model import Model
+from gamncv.fit.newton import Problem
+from gamncv.fit.scoring import average_information
+from gamncv.fit.search import Optimum, Score
+from gamncv.inference.posterior import Posterior, Uncertainty
+from gamncv.inference.smoothing import curvature, root_with_scale
+from gamncv.linalg.penalty import TotalPenalty
+
+MANY_GROUPS = 500
+"""With as many in every term, the average information is as good as the score's own Hessian."""
+MOST_DIFFERENCED = 100
+"""Coefficients along which the curvature of a log determinant is found. Each takes a pass."""
+LEAST_CURVATURE = 1e-3
+"""Of a score in a log variance. A division by less would magnify the error of a difference."""
+
+
+def variance_parameters(model: Model, problem: Problem) -> Mask:
+    """Which sp belong to random effects, and are estimated."""
+    penalty, random = problem.penalty, random_coefficients(model, problem)
+    return (np.bincount(penalty.owner[random[penalty.rows]], minlength=penalty.m) > 0) & (model.sp < 0)
+
+
+class Variances(NamedTuple):
+    """The errors of their estimates, with the smoothness of the other terms taken as known."""
+
+    root: Array
+    """Of the covariance of all the log sp, and then log phi."""
+    moves: Array
+    """A root of the covariance that those errors, and those of theta, give beta. It matters where
+    random effects are integrated out: there a larger variance calls for larger slopes."""
+
+    @classmethod
+    def of(cls, model: Model, score: Score, optimum: Optimum, marginal: bool) -> Self:
+        """Unless the score is a `marginal` likelihood, REML's information stands in for its own."""
+        problem, fit = score.problem, optimum.fit
+        own, integrated = variance_parameters(model, problem), isinstance(score.criterion, Integrated)
+        many = all(term.basis.size >= MANY_GROUPS for term in random_terms(model))
+        observed = integrated or (marginal and not many)
+        if observed:
+            hessian, J = curvature(score, optimum, own)
+        else:
+            hessian = average_information(problem, fit, own) if own.any() else np.zeros((0, 0))
+            J = np.zeros((len(fit.beta), len(hessian)))
+        root = np.zeros((len(own) + 1, len(hessian) + 1))
+        found = root_with_scale(score, optimum, own, hessian)
+        root[np.r_[own, True], : found.shape[1]] = found
+        curvatures, axes = np.linalg.eigh(hessian)
+        return cls(root, J @ axes / np.sqrt(np.maximum(np.abs(curvatures), LEAST_CURVATURE)))
+
+
+def integrated_covariance(
+    model: Model, score: Score, optimum: Optimum, posterior: Posterior
+) -> Uncertainty:
+    """The inverse Hessian of the marginal likelihood in the coefficients, given the variances."""
+    problem, criterion = score.problem, score.criterion
+    assert isinstance(criterion, Integrated)
+    shared = problem.coordinates.positions(model.matrix.dense_columns)
+    shared = shared[~criterion.random[shared]]
+    j = shared[np.argsort(problem.penalty.penalized[shared], kind="stable")][:MOST_DIFFERENCED]
+    factor = optimum.fit.H
+    if len(j) and optimum.fit.converged:
+        factor = criterion.hessian(problem, optimum.fit, optimum.theta, j).factor() or factor
+    return posterior.bayesian()._replace(total=factor.covariance() * posterior.scale)
+
+
+def satterthwaite(
+    posterior: Posterior, penalty: TotalPenalty, sp: Array, root: Array, L: Array
+) -> Array:
+    """The degrees of freedom 2 v² / var(v) of each column l of L, where v = phi l'H^-1 l.
+
+    `root` is that of `Variances`. The change of the weights with the variances is left out.
+    """
+    solved = posterior.precision.solve(L)
+    variances = np.vecdot(L, solved, axis=0)
+    slopes = [np.r_[-penalty.slopes(sp, w) @ w, v] for w, v in zip(solved.T, variances, strict=True)]
+    spread = np.sum((np.reshape(slopes, (-1, len(root))) @ root) ** 2, axis=1)
+    return np.divide(2 * variances**2, spread, out=np.full(len(spread), np.inf), where=spread > 0)
+
+
+def denominator_df(each: Array) -> float:
+    """For the mean of independent squared t statistics: that of the F with the same expectation
+    (Fai and Cornelius 1996)."""
+    if len(each) == 1 or each.min() <= 2:
+        return float(each.min())
+    excess = np.mean(2 / (each - 2))
+    return float(2 + 2 / excess) if excess else np.inf
