@@ -60,7 +60,9 @@ class Block(NamedTuple):
         return (slope - fit.at.hessian @ moved - fit.S @ moved) * ~self.random
 
 
-def shift_from_joint_mode(problem: Problem, fit: Fit, random: Mask, phi: float) -> tuple[Array, float]:
+def shift_from_joint_mode(
+    problem: Problem, fit: Fit, random: Mask, phi: float
+) -> tuple[Array, float]:
     """The first step towards the least M, and its length in standard errors."""
     block = Block.of(fit, random)
     G = block.in_others(fit, phi / 2 * problem.through_weights(fit, block.log_det[1])[0])
@@ -186,7 +188,9 @@ class Integrated(Criterion):
         root = Cholesky.of_nearest(symmetric(columns[j])).inverse_root
         directions, size = columns @ root, DIFFERENCE * np.sqrt(self.phi(theta))  # orthonormal in H
         moved = (problem.expand(fit.beta + size * v, fit.at.theta) for v in directions.T)
-        trials = (self._trial(problem, replace(fit, at=at), theta, none) for at in chain([fit.at], moved))
+        trials = (
+            self._trial(problem, replace(fit, at=at), theta, none) for at in chain([fit.at], moved)
+        )
         slopes = np.array([trial.residual for trial in trials if trial])
         if len(slopes) <= len(j):
             return H

@@ -43,10 +43,12 @@ class Method:
     mode. Until the fit has settled it, None leaves it to the model and the data."""
 
     @classmethod
-    def of(
-        cls, method: Any, gamma: float = 1.0, robust: str | None = None, nodes: Any = 0
-    ) -> Self:
-        whole = isinstance(nodes, Real) and not isinstance(nodes, bool) and nodes in range(MOST_NODES + 1)
+    def of(cls, method: Any, gamma: float = 1.0, robust: str | None = None, nodes: Any = 0) -> Self:
+        whole = (
+            isinstance(nodes, Real)
+            and not isinstance(nodes, bool)
+            and nodes in range(MOST_NODES + 1)
+        )
         if not (nodes is None or whole):
             raise GamError(
                 f"nAGQ must be a whole number from 0 to {MOST_NODES}, not {brief(nodes)}. Leave it "

@@ -161,7 +161,9 @@ class _Rows(NamedTuple):
             g = np.where(np.isfinite(found[0]), found[0], 0).T
             return _Chunk(rows, groups, z, g, np.array(rises))
 
-        return cls(partition, list(parallel_map(at_nodes, cut(partition.own, partition.chunk_rows))))
+        return cls(
+            partition, list(parallel_map(at_nodes, cut(partition.own, partition.chunk_rows)))
+        )
 
     def rises(self) -> Array | None:
         return add_up(chunk.rises for chunk in self.chunks)

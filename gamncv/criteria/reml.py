@@ -53,7 +53,9 @@ class REML(Criterion):
         self.estimates_scale = self.loss.scale is None and not self.loss.family.quadratic
 
     def partials(self, problem: Problem, fit: Fit, theta: Array) -> Partials | None:
-        return self.over(problem, fit, theta, self._log_det(problem, fit), self._integrated(problem))
+        return self.over(
+            problem, fit, theta, self._log_det(problem, fit), self._integrated(problem)
+        )
 
     def over(
         self, problem: Problem, fit: Fit, theta: Array, log_det: tuple[float, Symmetric], M: int = 0

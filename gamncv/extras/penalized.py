@@ -33,8 +33,8 @@ from gamncv.pilots import run_pilots
 from gamncv.results.predict import critical_value
 from gamncv.results.saving import to_save
 from gamncv.results.summary import Summary, summarize
-from gamncv.results.tables import coefficient_table
 from gamncv.results.term_estimates import NUMBERS
+from gamncv.results.tests import coefficient_table
 from gamncv.runtime import show_progress
 from gamncv.specify import as_sp, specify
 

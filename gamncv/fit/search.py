@@ -391,7 +391,9 @@ def resume(score: Score, start: Optimum) -> Optimum:
     problem, free, control = score.problem, score.sp < 0, score.control
     x = np.r_[np.log(start.fit.sp[free]), start.theta]
     if (point := score.evaluate(x, start.fit.at)) is None:
-        failure = f"the {score.criterion.name} score does not exist where its approximation is least"
+        failure = (
+            f"the {score.criterion.name} score does not exist where its approximation is least"
+        )
         return replace(start, failure=start.failure or failure, met_undefined=True)
     least = np.zeros(0) if problem.min_sp is None else np.log(problem.min_sp[free])
     search = Search(score, _bounds(x, least))

@@ -45,7 +45,9 @@ class Root(NamedTuple):
         information = fit.at.hessian.diagonal()[part.positions[:, 0]]
         unit, q = part.root[0, 0] ** 2 / np.abs(information).mean(), len(part.root)
         root = positive_root(part.root @ part.covariance(fit.sp) @ part.root.T / unit)
-        L, start = (np.linalg.qr(np.vstack([root.T, np.sqrt(x) * np.eye(q)]), "r").T for x in (1, RESTART))
+        L, start = (
+            np.linalg.qr(np.vstack([root.T, np.sqrt(x) * np.eye(q)]), "r").T for x in (1, RESTART)
+        )
         least = np.linalg.eigvalsh(root @ root.T)[0]
         return cls(places, len(part.positions), unit, L, np.linalg.solve(L, start), least)
 
@@ -81,7 +83,9 @@ class InRoots:
         edges = np.cumsum([len(self.other), *(root.L.size for root in self.roots)])
         x, (kept, *entries, _) = near.state.x.copy(), np.split(y, edges)
         x[self.other] = kept
-        squares = [(root, Y.reshape(root.L.shape)) for root, Y in zip(self.roots, entries, strict=True)]
+        squares = [
+            (root, Y.reshape(root.L.shape)) for root, Y in zip(self.roots, entries, strict=True)
+        ]
         for root, Y in squares:
             if (rho := root.rho(Y)) is None:
                 return None
@@ -118,7 +122,10 @@ def beyond_singular(
     if (start := objective(y, replace(point, state=point))) is None:
         return found
     groups = np.concatenate([np.full(root.L.size, root.groups) for root in roots])
-    lower, upper = (np.r_[x[other], np.full(len(groups), sign * np.inf)] for x, sign in zip(bounds, (-1, 1), strict=True))
+    lower, upper = (
+        np.r_[x[other], np.full(len(groups), sign * np.inf)]
+        for x, sign in zip(bounds, (-1, 1), strict=True)
+    )
     B = np.diag(np.r_[curvatures[other], groups])
     end = bfgs(objective, start, B, (lower, upper), control.tolerance, control.max_iterations)
     if end.point.value > point.value + (point.noise if found.failure else -point.noise):

@@ -9,6 +9,7 @@ from gamncv.arrays import Array, Index, Mask
 from gamncv.families import Family
 from gamncv.fit.newton import WeightedLoss
 from gamncv.fit.rows import Chunk
+from gamncv.linalg.interface import Factor, ModelMatrix
 from gamncv.nei.automatic import LaggedPairs
 
 FEWEST_PAIRS = 10
@@ -31,6 +32,20 @@ def score_residuals(family: Family, observed: Chunk, eta: Array, theta: Array) -
     e = np.where(np.isfinite(e), e, 0)
     size = np.sqrt((e**2).sum(axis=1, keepdims=True) / np.count_nonzero(observed.w))
     return e / np.where(size > 0, size, 1)
+
+
+DRAWS = 24
+
+
+def fitted_noise(X: ModelMatrix, W: Array, H: Factor) -> Array:
+    """Draws, (K, n, DRAWS), of what a fit takes out of the slopes of the rows' losses.
+
+    Under the model those slopes have the covariance phi (W - W X H^-1 X'W), and these have the
+    part that is subtracted.
+    """
+    random = np.random.default_rng(0)
+    beta = H.covariance().draws(lambda rows: random.standard_normal((rows, DRAWS)))
+    return np.einsum("abn,bnr->anr", W, X.times(beta))
 
 
 @dataclass(frozen=True)

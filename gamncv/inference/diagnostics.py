@@ -13,6 +13,7 @@ from gamncv.fit.newton import Problem
 from gamncv.fit.rows import Chunk
 from gamncv.fit.search import RANGE, Optimum, Score
 from gamncv.inference.estimate import Estimate
+from gamncv.inference.random_effects import doubts
 
 COLLAPSED = 1e-7
 """The share of its starting information that is left to a direction running off to infinity."""
@@ -29,7 +30,7 @@ def diagnose(
         )
         found.append((f"The fit did not converge: {failure}. {remedy}", ConvergenceWarning))
     others = [*_aliases(estimate), *_separation(estimate, problem), *_folds(estimate, criterion)]
-    others += light_weights(problem)
+    others += [*light_weights(problem), *doubts(estimate, problem)]
     return found + [(message, GamWarning) for message in others]
 
 

@@ -1,13 +1,14 @@
 """A fitted model's numbers. Those that need another pass over the rows are found on demand."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from gamncv.arrays import Array, Index
 from gamncv.control import Control
@@ -17,6 +18,7 @@ from gamncv.criteria.methods import Method
 from gamncv.criteria.ncv import NCV, held_out_predictors
 from gamncv.criteria.reml import REML
 from gamncv.errors import DataError, GamError, GamWarning
+from gamncv.families.exponential import Quasi
 from gamncv.fit.coordinates import Coordinates, diagonalize
 from gamncv.fit.criterion import Criterion
 from gamncv.fit.model import Model
@@ -24,8 +26,9 @@ from gamncv.fit.newton import Problem
 from gamncv.fit.rows import Dataset
 from gamncv.fit.search import Optimum, Score
 from gamncv.formula import Term
+from gamncv.inference.degrees_of_freedom import DegreesOfFreedom, t_quantile
 from gamncv.inference.goodness import Goodness, aic_log_likelihood
-from gamncv.inference.mixed import Variances, integrated_covariance, satterthwaite
+from gamncv.inference.mixed import Variances, integrated_covariance, shared_coefficients
 from gamncv.inference.posterior import CorrelatedPosterior, Posterior, Uncertainty
 from gamncv.inference.sandwich import jackknife, neighbourhood
 from gamncv.inference.significance import Test
@@ -53,6 +56,15 @@ class Validation(NamedTuple):
     """How many folds have an indefinite Hessian."""
 
 
+class Marginal(NamedTuple):
+    """The marginal log likelihood, or under REML the restricted one, with lme4's criteria."""
+
+    parameters: int
+    loglik: float
+    aic: float
+    bic: float
+
+
 @dataclass
 class Estimate:
     model: Model
@@ -68,8 +80,6 @@ class Estimate:
     tests: dict[str, Test] = field(default_factory=dict)
     """Those of smooths that were made while averaging over the correlation, and those of
     random terms that take another fit."""
-    variance_root: Array | None = None
-    """For a model with bar terms, the `root` of its `Variances`."""
 
     @classmethod
     def of(
@@ -96,15 +106,23 @@ class Estimate:
         if ncv is not None:
             self.validation = Validation(optimum.score, ncv.indefinite_folds(problem, optimum.fit))
         if model.has_bars and model.family.has_likelihood:
-            score = Score(problem, criterion, model.sp, _patient(control))
-            variances = Variances.of(model, score, optimum, method.marginal)
-            self.variance_root = variances.root
-            if method.nodes:
-                found = integrated_covariance(model, score, optimum, posterior)
-                self.covariances["bayesian"] = found.plus_outer(variances.moves)
+            self._allow_for_variances(Score(problem, criterion, model.sp, _patient(control)))
         if not self.covariances:
             self._add_covariance(self.default_covariance, problem, ncv)
         return self
+
+    def _allow_for_variances(self, score: Score) -> None:
+        """Those of the random effects are estimates, often from few groups."""
+        model, problem, posterior, optimum = self.model, score.problem, self.posterior, self.optimum
+        variances = Variances.of(model, score, optimum, self.method.marginal)
+        if len(shared := shared_coefficients(model, problem)):
+            df = DegreesOfFreedom.of_variances(
+                posterior.precision, problem.penalty, optimum.fit.sp, variances.root, shared
+            )
+            self.posterior = replace(posterior, satterthwaite=df)
+        if self.method.nodes:
+            found = integrated_covariance(model, score, optimum, posterior)
+            self.covariances["bayesian"] = found.plus_outer(variances.moves)
 
     @property
     def averaged(self) -> bool:
@@ -117,6 +135,7 @@ class Estimate:
             return self
         with self.problem() as problem:
             posterior = Posterior.of(problem, self.optimum)
+        posterior = replace(posterior, satterthwaite=self.posterior.satterthwaite)
         covariances = {kind: V for kind, V in self.covariances.items() if kind != "averaged"}
         return replace(self, posterior=posterior, covariances=covariances, tests={})
 
@@ -183,6 +202,17 @@ class Estimate:
         """The covariance of X_i beta, (K, K, n), given a sparse X for each of K predictors."""
         return self.covariance().total.forms([X @ self.coordinates.sparse for X in parts])
 
+    def widened(self, z: float, X: Callable[[], Any]) -> Any:
+        """A normal quantile as that of each row's t distribution, if few groups call for one.
+
+        `X` gives the rows, of weights on the design's coefficients.
+        """
+        covariance = self.covariance()
+        if self.posterior.satterthwaite is None and covariance.clusters is None:
+            return z
+        L = sparse.csr_array(X()) @ self.coordinates.sparse
+        return t_quantile(z, self.posterior.contrast_df(covariance, L, np.inf))
+
     def draws(self, count: int, random: np.random.Generator) -> Array:
         """Of beta less its estimate, as columns."""
         if not self.model.elimination:
@@ -226,7 +256,8 @@ class Estimate:
         if kind == "neighbourhood":
             schedules = (ncv or self.plain_ncv(problem)).schedules
             quadratic = self.method.name == "QNCV" and problem.family.has_likelihood
-            found = neighbourhood(problem, fit, posterior, schedules, quadratic)
+            shared = shared_coefficients(self.model, problem)
+            found = neighbourhood(problem, fit, posterior, schedules, quadratic, shared)
         elif kind == "unconditional":
             found = self._unconditional(problem)
         elif kind == "correlated":
@@ -260,13 +291,6 @@ class Estimate:
         if self.method.nodes:  # the default has the part that is due to the random effects' sp
             given = integrated_covariance(self.model, score, self.optimum, self.posterior)
         return given.plus_outer(correction(score, self.optimum, self.posterior))
-
-    def contrast_df(self, L: Array) -> Array:
-        """Satterthwaite's degrees of freedom for columns of weights on the working coefficients."""
-        if self.variance_root is None:
-            return np.full(L.shape[1], np.inf)
-        posterior, sp = self.posterior, self.optimum.fit.sp
-        return satterthwaite(posterior, self.penalty, sp, self.variance_root, L)
 
     def _correction(self, problem: Problem) -> Array:
         score = self.score_function(problem)
@@ -351,10 +375,33 @@ class Estimate:
 
     @cached_property
     def aic(self) -> float:
-        if not (model := self.model).family.has_likelihood:
+        if not self.model.family.has_likelihood:
             return np.nan
-        others = len(self.theta) + (model.errors.estimated if model.errors else 0)
-        return float(2 * (self.corrected_edf + others + (model.scale is None) - self.loglik))
+        return float(2 * (self.corrected_edf + self._other_parameters - self.loglik))
+
+    @property
+    def _other_parameters(self) -> int:
+        """Those of the family, of the errors' correlation, and the scale."""
+        model = self.model
+        return (
+            len(self.theta)
+            + (model.errors.estimated if model.errors else 0)
+            + (model.scale is None)
+        )
+
+    @property
+    def marginal(self) -> Marginal:
+        """It is NaN unless the score is that likelihood itself."""
+        method, model = self.method, self.model
+        exact = (
+            method.name in ("REML", "ML")
+            and method.gamma == 1
+            and not isinstance(model.family, Quasi)
+        )
+        count = self.penalty.null_dim + int((model.sp < 0).sum()) + self._other_parameters
+        loglik = -float(self.optimum.score) if exact else np.nan
+        aic, bic = (float(cost * count - 2 * loglik) for cost in (2, np.log(self.posterior.n)))
+        return Marginal(count, loglik, aic, bic)
 
 
 def _patient(control: Control) -> Control:

@@ -35,7 +35,9 @@ def minimize(
     if method.nodes == 0:
         return method, criterion, optimize(problem, criterion, model.sp, control)
     assert isinstance(criterion, REML)
-    optimum, integrated, nodes = Integration(model, problem, criterion).optimum(method.nodes, control)
+    optimum, integrated, nodes = Integration(model, problem, criterion).optimum(
+        method.nodes, control
+    )
     return replace(method, nodes=nodes), integrated, optimum
 
 
@@ -58,7 +60,8 @@ def infer(
     estimate = Estimate.of(model, method, control, problem, criterion, optimum)
     if average is not None:
         found = average.results(estimate.posterior, estimate.covariance())
-        estimate.posterior, estimate.covariances["averaged"] = found
+        estimate.posterior = replace(found[0], satterthwaite=estimate.posterior.satterthwaite)
+        estimate.covariances["averaged"] = found[1]
         for term in model.design.terms:
             own = problem.coordinates.positions(term.columns)
             if term.smooth and len(own) and not isinstance(term.smooth.basis, RandomEffect):

@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from gamncv.arrays import Array, Mask
+from gamncv.arrays import Array, Index, Mask
 from gamncv.criteria.integration import random_coefficients, random_terms
 from gamncv.criteria.laplace import Integrated
 from gamncv.fit.model import Model
@@ -13,7 +13,6 @@ from gamncv.fit.scoring import average_information
 from gamncv.fit.search import Optimum, Score
 from gamncv.inference.posterior import Posterior, Uncertainty
 from gamncv.inference.smoothing import curvature, root_with_scale
-from gamncv.linalg.penalty import TotalPenalty
 
 MANY_GROUPS = 500
 """With as many in every term, the average information is as good as the score's own Hessian."""
@@ -26,7 +25,17 @@ LEAST_CURVATURE = 1e-3
 def variance_parameters(model: Model, problem: Problem) -> Mask:
     """Which sp belong to random effects, and are estimated."""
     penalty, random = problem.penalty, random_coefficients(model, problem)
-    return (np.bincount(penalty.owner[random[penalty.rows]], minlength=penalty.m) > 0) & (model.sp < 0)
+    return (np.bincount(penalty.owner[random[penalty.rows]], minlength=penalty.m) > 0) & (
+        model.sp < 0
+    )
+
+
+def shared_coefficients(model: Model, problem: Problem) -> Index:
+    """Those that are no group's random effect. The unpenalized ones come first, and those of terms
+    with many levels last."""
+    dense = problem.coordinates.positions(model.matrix.dense_columns)
+    order = np.lexsort([problem.penalty.penalized, ~np.isin(np.arange(problem.penalty.p), dense)])
+    return order[~random_coefficients(model, problem)[order]]
 
 
 class Variances(NamedTuple):
@@ -42,7 +51,10 @@ class Variances(NamedTuple):
     def of(cls, model: Model, score: Score, optimum: Optimum, marginal: bool) -> Self:
         """Unless the score is a `marginal` likelihood, REML's information stands in for its own."""
         problem, fit = score.problem, optimum.fit
-        own, integrated = variance_parameters(model, problem), isinstance(score.criterion, Integrated)
+        own, integrated = (
+            variance_parameters(model, problem),
+            isinstance(score.criterion, Integrated),
+        )
         many = all(term.basis.size >= MANY_GROUPS for term in random_terms(model))
         observed = integrated or (marginal and not many)
         if observed:
@@ -63,33 +75,9 @@ def integrated_covariance(
     """The inverse Hessian of the marginal likelihood in the coefficients, given the variances."""
     problem, criterion = score.problem, score.criterion
     assert isinstance(criterion, Integrated)
-    shared = problem.coordinates.positions(model.matrix.dense_columns)
-    shared = shared[~criterion.random[shared]]
-    j = shared[np.argsort(problem.penalty.penalized[shared], kind="stable")][:MOST_DIFFERENCED]
+    j = shared_coefficients(model, problem)
+    j = j[np.isin(j, problem.coordinates.positions(model.matrix.dense_columns))][:MOST_DIFFERENCED]
     factor = optimum.fit.H
     if len(j) and optimum.fit.converged:
         factor = criterion.hessian(problem, optimum.fit, optimum.theta, j).factor() or factor
     return posterior.bayesian()._replace(total=factor.covariance() * posterior.scale)
-
-
-def satterthwaite(
-    posterior: Posterior, penalty: TotalPenalty, sp: Array, root: Array, L: Array
-) -> Array:
-    """The degrees of freedom 2 v² / var(v) of each column l of L, where v = phi l'H^-1 l.
-
-    `root` is that of `Variances`. The change of the weights with the variances is left out.
-    """
-    solved = posterior.precision.solve(L)
-    variances = np.vecdot(L, solved, axis=0)
-    slopes = [np.r_[-penalty.slopes(sp, w) @ w, v] for w, v in zip(solved.T, variances, strict=True)]
-    spread = np.sum((np.reshape(slopes, (-1, len(root))) @ root) ** 2, axis=1)
-    return np.divide(2 * variances**2, spread, out=np.full(len(spread), np.inf), where=spread > 0)
-
-
-def denominator_df(each: Array) -> float:
-    """For the mean of independent squared t statistics: that of the F with the same expectation
-    (Fai and Cornelius 1996)."""
-    if len(each) == 1 or each.min() <= 2:
-        return float(each.min())
-    excess = np.mean(2 / (each - 2))
-    return float(2 + 2 / excess) if excess else np.inf

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from gamncv.families.jet import Derivatives
 from gamncv.fit.newton import Problem, information
 from gamncv.fit.rows import Chunk
 from gamncv.fit.search import Optimum
+from gamncv.inference.degrees_of_freedom import DegreesOfFreedom
 from gamncv.linalg.constraints import ReducedFactor
 from gamncv.linalg.dense import DenseSymmetric
 from gamncv.linalg.interface import Covariance, Factor, Symmetric
@@ -26,6 +27,8 @@ class Uncertainty(NamedTuple):
     """The part that comes from noise, without the allowance for smoothing bias."""
     df: float | None = None
     """For a sandwich, about how many independent products it rests on."""
+    clusters: DegreesOfFreedom | None = None
+    """For a sandwich over clusters, the same for each contrast."""
 
     def plus_outer(self, L: Array) -> Self:
         """With L L' added to the total."""
@@ -50,6 +53,8 @@ class Posterior:
     scale_estimated: bool
     active: Array | None = None
     """The rows of the active constraints."""
+    satterthwaite: DegreesOfFreedom | None = None
+    """For a model with bar terms."""
 
     @classmethod
     def of(cls, problem: Problem, optimum: Optimum) -> Self:
@@ -101,16 +106,40 @@ class Posterior:
     def test_df(self) -> float:
         return self.residual_df if self.scale_estimated else np.inf
 
-    def reference(self, covariance: Uncertainty, rank: float = 1) -> tuple[float, float]:
-        """What a Wald statistic of this rank is multiplied by, and its denominator's df.
+    def reference(
+        self, covariance: Uncertainty, rank: float = 1, L: Any = None
+    ) -> tuple[float, float]:
+        """What a Wald statistic of this rank is multiplied by, and its denominator's df. The rows
+        of L are its contrasts.
 
         A sandwich makes it Hotelling's T². That overstates the noise once the rank nears the
         sandwich's df, since the allowance for bias is steady. So the loss stops at a half.
         """
-        if covariance.df is None:
-            return 1.0, self.test_df
-        left = max(covariance.df - max(rank - 1, 0), covariance.df / 2)
-        return left / covariance.df, min(left, self.test_df)
+
+        def own(kind: DegreesOfFreedom | None, default: Any) -> Any:
+            found = np.nan if kind is None or L is None else kind.jointly(L)
+            return default if np.isnan(found) else found
+
+        df, products = (
+            own(self.satterthwaite, self.test_df),
+            own(covariance.clusters, covariance.df),
+        )
+        if products is None:
+            return 1.0, df
+        left = max(products - max(rank - 1, 0), products / 2)
+        return left / products, min(left, df)
+
+    def contrast_df(self, covariance: Uncertainty, L: Any, default: float) -> Array:
+        """For each row of L alone. The `default` is for those that have none of their own."""
+        found = np.full(L.shape[0], np.nan)
+        if self.satterthwaite is not None:
+            found = self.satterthwaite.of(L)
+        if covariance.clusters is not None:
+            found = np.fmin(
+                found,
+                np.nan_to_num(covariance.clusters.of(L), nan=covariance.df or 1, posinf=np.inf),
+            )
+        return np.where(np.isnan(found), default, found)
 
     def bayesian(self) -> Uncertainty:
         return Uncertainty(self.precision.covariance() * self.scale, self._sampling())

@@ -19,6 +19,7 @@ from gamncv.families.jet import Derivatives
 from gamncv.fit.cox import squared_scores
 from gamncv.fit.newton import Fit, Problem, WeightedLoss
 from gamncv.fit.rows import Chunk
+from gamncv.inference.degrees_of_freedom import DegreesOfFreedom
 from gamncv.inference.posterior import Posterior, Uncertainty
 from gamncv.linalg.factorizations import symmetric
 from gamncv.linalg.interface import HatMatrix, Symmetric
@@ -33,7 +34,12 @@ def jackknife(problem: Problem, fit: Fit, posterior: Posterior) -> Uncertainty:
 
 
 def neighbourhood(
-    problem: Problem, fit: Fit, posterior: Posterior, schedules: Parts[Schedule], quadratic: bool
+    problem: Problem,
+    fit: Fit,
+    posterior: Posterior,
+    schedules: Parts[Schedule],
+    quadratic: bool,
+    shared: Index,
 ) -> Uncertainty:
     """`quadratic` takes the held-out gradients from the loss's expansion, as QNCV does.
 
@@ -41,6 +47,8 @@ def neighbourhood(
 
     Cross-validated residuals hold the fit's error as well as noise, and their products would
     count the smoothing bias a second time. So its rate pairs them with the fit's own residuals.
+
+    Under clusters, contrasts of the `shared` coefficients get degrees of freedom of their own.
     """
     residuals = schedules.derive(Residuals.of, problem.loss, fit, quadratic)
     moments = Moments(*add_up(residuals.each(Residuals.moments)))
@@ -48,7 +56,10 @@ def neighbourhood(
     meats = add_up(residuals.each(Residuals.meats, fit, *stabilizer))
     sampling, noise = (fit.H.hat_covariance(meat, posterior.precision) for meat in meats)
     df = max(posterior.n**2 / moments.pairs - 1, 1)
-    return posterior.with_smoothing_bias(sampling, noise)._replace(df=df)
+    found = posterior.with_smoothing_bias(sampling, noise)._replace(df=df)
+    if moments.unpredicted or not len(shared):
+        return found
+    return found._replace(clusters=DegreesOfFreedom.of_clusters(problem, fit, shared))
 
 
 class Moments(NamedTuple):

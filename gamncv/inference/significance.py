@@ -22,6 +22,10 @@ class Test(NamedTuple):
     statistic: float
     """On the chi-squared scale."""
     p_value: float
+    df: float = np.inf
+    """Of the denominator."""
+    kind: str = "averaged"
+    """Which test it is. The default serves saved fits, whose only tests were of that kind."""
 
 
 def wald_test(posterior: Posterior, covariance: Uncertainty, j: Index, rank: float) -> Test:
@@ -34,23 +38,25 @@ def wald_test(posterior: Posterior, covariance: Uncertainty, j: Index, rank: flo
     U, sizes, _ = np.linalg.svd(R @ covariance.total.root(j), full_matrices=False)
     usable = int((sizes**2 > sizes[0] ** 2 * EPS**0.9).sum())
     if not usable:
-        return Test(0.0, np.nan, np.nan)
+        return Test(0.0, np.nan, np.nan, kind="Wald")
     z = U[:, :usable].T @ R @ posterior.beta[j] / sizes[:usable]
     r = min(rank, usable)
     r = round(r) if abs(r - round(r)) < 1e-9 else r  # an unpenalized term's is whole
     k, fraction = int(r), r - int(r)
-    factor, df = posterior.reference(covariance, r)
+    contrasts = np.zeros((max(int(np.ceil(r)), 1), len(posterior.beta)))
+    contrasts[:, j] = U[:, : len(contrasts)].T @ R
+    factor, df = posterior.reference(covariance, r, contrasts)
 
     if k == 0 or fraction == 0:
         k = max(k, 1)
         T = float(z[:k] @ z[:k])
-        return Test(k, T, wald_probability(factor * T, k, df))
+        return Test(k, T, wald_probability(factor * T, k, df), df, "Wald")
     T = float(z[:k] @ z[:k] + fraction * z[k] ** 2)
     cross = np.sqrt(2 * fraction * (1 - fraction)) * z[k - 1] * z[k]  # its sign is arbitrary
     spread = np.sqrt(1 - fraction**2)
     weights = np.r_[np.ones(k - 1), (1 + fraction + spread) / 2, (1 + fraction - spread) / 2]
     tails = [tail_probability(weights, factor * t, _whole(df)) for t in (T + cross, T - cross)]
-    return Test(r, T, float(np.mean(tails)))
+    return Test(r, T, float(np.mean(tails)), df, "Wald")
 
 
 EXACT_SIZE = 300
@@ -110,14 +116,15 @@ def variance_test(
         R = Cholesky.of_nearest(symmetric(A(np.eye(len(j))))).R
         T, weights = float(np.sum((R @ b) ** 2)), np.linalg.eigvalsh(R @ V(R.T))
         rank = int((weights > weights.max() * EPS**0.8).sum())
-        return Test(rank, T, tail_probability(weights, T, df))
+        return Test(rank, T, tail_probability(weights, T, df), df or np.inf, "variance")
     # Hutchinson's traces of A V and of its square. Satterthwaite's chi-squared has those moments.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(j), PROBES))
     first = A(np.column_stack([b, signs]))
     T, AV, VA = float(b @ first[:, 0]), A(V(signs)), V(first[:, 1:])
     mean, square = np.vdot(signs, AV) / PROBES, np.vdot(VA, AV) / PROBES
     rank, matched = int((information.diagonal()[j] > 0).sum()), mean**2 / square
-    return Test(rank, T, wald_probability(T / mean * matched, matched, df or np.inf))
+    p_value = wald_probability(T / mean * matched, matched, df or np.inf)
+    return Test(rank, T, p_value, df or np.inf, "variance")
 
 
 def wald_probability(T: float, rank: float, df: float) -> float:

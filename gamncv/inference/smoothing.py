@@ -83,9 +83,15 @@ def root_with_scale(score: Score, optimum: Optimum, among: Mask, hessian: Array)
 
     # Here phi is profiled out. It follows rho, and has an error of its own besides.
     roughness = problem.penalty.slopes(fit.sp, fit.beta) @ fit.beta
-    df = criterion.df(problem) if isinstance(criterion, REML) else problem.data.n - problem.penalty.null_dim
+    df = (
+        criterion.df(problem)
+        if isinstance(criterion, REML)
+        else problem.data.n - problem.penalty.null_dim
+    )
     root = np.pad(of_rho, [(0, 1), (0, 1)])
-    root[-1, :-1] = roughness[among] / max(2 * fit.at.value + roughness.sum(), fit.at.rounding) @ of_rho
+    root[-1, :-1] = (
+        roughness[among] / max(2 * fit.at.value + roughness.sum(), fit.at.rounding) @ of_rho
+    )
     root[-1, -1] = np.sqrt(2 / max(df, 1))
     return root
 

@@ -33,6 +33,7 @@ from gamncv.formula import design, parser
 from gamncv.formula.expressions import Evaluator
 from gamncv.formula.random_effects import Column
 from gamncv.formula.variables import Encoder, Variable
+from gamncv.inference.degrees_of_freedom import DegreesOfFreedom
 from gamncv.inference.estimate import Estimate, Validation
 from gamncv.inference.goodness import Goodness
 from gamncv.inference.posterior import CorrelatedPosterior, Posterior, Uncertainty
@@ -265,8 +266,9 @@ define(
 )
 record("sandwich", bordered.Sandwich, "bread=H meat=M")
 record("bordered covariance", bordered.BorderedCovariance, "sandwiches=parts weights root=L")
-record("covariances", Uncertainty, "total sampling df")
-record("test", Test, "ref_df statistic p_value")
+record("covariances", Uncertainty, "total sampling df clusters")
+record("degrees of freedom", DegreesOfFreedom, "coefficients=columns variance=V errors=A")
+record("test", Test, "ref_df statistic p_value denominator_df=df kind")
 record("cross validation", Validation, "score indefinite_folds=indefinite")
 record("goodness of fit", Goodness, "deviance deviance_explained r_squared share_below")
 record("own code", Placeholder, "kind name details")
@@ -389,7 +391,7 @@ def _estimate_parts(estimate: Estimate) -> Parts:
             "information": posterior.information,
             "precision": posterior.precision,
             "covariances": estimate.covariances,
-            "variance_root": estimate.variance_root,
+            "satterthwaite": posterior.satterthwaite,
             "correlated": correlated,
         },
     }
@@ -419,6 +421,7 @@ def _estimate(parts: Parts) -> Estimate:
         *(working.get("posterior_mean", beta), working.get("prior_precision", S)),
         *(working["information"], working["precision"]),
         *(found["n"], found["scale"], found["scale_estimated"], active),
+        working.get("satterthwaite"),
         **working["correlated"] or {},
     )
     estimate = Estimate(
@@ -427,7 +430,6 @@ def _estimate(parts: Parts) -> Estimate:
         working["covariances"],
         [(text, ConvergenceWarning if bad else GamWarning) for text, bad in parts["warnings"]],
         dict(found.get("tests", {})),
-        working.get("variance_root"),
     )
     vars(estimate).update(
         {key: found[key] for key in ("goodness", "aic", "loglik") if found.get(key) is not None}

@@ -13,11 +13,12 @@ from gamncv.families import Family
 from gamncv.formula import is_dask
 from gamncv.formula.design import axis_scales
 from gamncv.inference.estimate import Estimate
+from gamncv.inference.random_effects import group_covariances
 from gamncv.io import FilePath, save
 from gamncv.io.archive import as_path
 from gamncv.io.schema import stored
 from gamncv.nei import Neighbourhood, auto
-from gamncv.results.anova import analysis_of_deviance
+from gamncv.results.anova import compare_nested
 from gamncv.results.calls import (
     check_count,
     check_flag,
@@ -36,8 +37,9 @@ from gamncv.results.refitting import Call
 from gamncv.results.saving import to_save
 from gamncv.results.summary import Summary, summarize
 from gamncv.results.survival import hazard_residuals, survival
-from gamncv.results.tables import anova_table, concurvity_table, correlation_table, variance_table
+from gamncv.results.tables import concurvity_table, correlation_table, variance_table
 from gamncv.results.term_estimates import random_effects_table
+from gamncv.results.tests import anova_table, interval_table
 from gamncv.runtime import require_room
 
 
@@ -166,18 +168,52 @@ class GAM(Effects):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. It allows under REML for estimating `sp`, under GCCV for C."""
+        """The conditional AIC of mgcv. It allows under REML for estimating `sp`, under GCCV for C."""
         return self._estimate.aic
 
     @property
     def loglik(self) -> float:
-        """The log likelihood that `aic` uses. It is NaN for a quasi family or a loss."""
+        """The log likelihood given all the coefficients. It is NaN for a quasi family or a loss."""
         return self._estimate.loglik
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, on the degrees of freedom that `aic` uses."""
+        """The conditional BIC, on the degrees of freedom that `aic` uses."""
         return float((self.aic / 2 + self.loglik) * np.log(self.n) - 2 * self.loglik)
+
+    @property
+    def marginal_loglik(self) -> float:
+        """The log likelihood with random effects and smooths integrated out: lme4's `logLik`.
+
+        Under REML it is the restricted one. It is NaN under other methods, or with a `gamma`.
+
+        >>> from gamncv import datasets, gam
+        >>> fit = gam("temp_max ~ wet + (1 | weather)", datasets.load("seattle"), method="ML")
+        >>> fit.marginal_loglik == -fit.score, fit.marginal_loglik < fit.loglik
+        (True, True)
+        """
+        return self._estimate.marginal.loglik
+
+    @property
+    def marginal_aic(self) -> float:
+        """The AIC of lme4, which counts unpenalized coefficients, variances and other parameters."""
+        return self._estimate.marginal.aic
+
+    @property
+    def marginal_bic(self) -> float:
+        """The BIC of lme4, with the same count of parameters."""
+        return self._estimate.marginal.bic
+
+    @property
+    def nAGQ(self) -> int:
+        """The nodes of the quadrature over random effects. It is 1 for the Laplace approximation,
+        and 0 for the joint mode, which is exact for a Gaussian response."""
+        return self._estimate.method.nodes or 0
+
+    @property
+    def singular(self) -> bool:
+        """Whether a bar term has a variance of zero, or effects that are perfectly correlated."""
+        return any(found.singular for found in group_covariances(self._estimate))
 
     @property
     def deviance(self) -> float:
@@ -290,6 +326,34 @@ class GAM(Effects):
             require_room("vcov() is dense in all the coefficients, and the model", len(names))
         root = self._estimate.root(kind)
         return pd.DataFrame(root @ root.T, names, names)
+
+    def confint(self, level: float = 0.95) -> pd.DataFrame:
+        """Give confidence intervals for the parametric coefficients.
+
+        They agree with the tests of `summary`, and have the same degrees of freedom.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each coefficient, with its `estimate`, `se`, `lower`, `upper` and `df`.
+
+        See Also
+        --------
+        variance_components : Intervals for the standard deviations of random effects.
+
+        Examples
+        --------
+        >>> from gamncv import datasets, gam
+        >>> fit = gam("temp_max ~ wet + (1 | weather)", datasets.load("seattle"), method="REML")
+        >>> round(float(fit.confint().loc["(Intercept)", "df"]))
+        4
+        """
+        return interval_table(self._estimate, level)
 
     def predict(
         self,
@@ -668,16 +732,20 @@ class GAM(Effects):
         Parameters
         ----------
         *others : GAM
-            Further fits to the same rows, each of which is compared with the one before. Those
-            tests are approximate, and they assume that the rows are independent.
+            Further fits to the same rows, each of which is compared with the one before. If any
+            has a bar term or a correlation structure, the tests are ratios of marginal likelihoods,
+            and the models are refitted by ML unless REML can compare them. Otherwise they are
+            mgcv's approximate tests of deviance, which assume that the rows are independent.
 
         Returns
         -------
         pandas.DataFrame
             For one fit, a row for each term with its `kind`, `edf`, `ref_df`, `statistic` and
-            `p_value`. The statistic is F if the scale is estimated, and otherwise chi-squared. For
-            several fits, a row for each with its `residual_df` and `residual_deviance`, their
-            changes `df` and `deviance`, a `statistic` and a `p_value`.
+            `p_value`, and with bar terms or clusters its `denominator_df`. The statistic is F if
+            the scale is estimated, and otherwise chi-squared. For several fits, a row for each with
+            its `residual_df` and `residual_deviance`, their changes `df` and `deviance`, a
+            `statistic` and a `p_value`. Likelihood ratios add the number of `parameters`, the
+            marginal `loglik`, `aic` and `bic`, and the `method` and `nAGQ` that gave them.
 
         See Also
         --------
@@ -693,7 +761,7 @@ class GAM(Effects):
         if not all(isinstance(other, GAM) for other in others):
             raise GamError("anova() takes other fits, each as an argument of its own.")
         if others:
-            return analysis_of_deviance([fit._estimate for fit in (self, *others)])
+            return compare_nested([fit._estimate for fit in (self, *others)])
         return anova_table(self._estimate)
 
     def concurvity(self, full: bool = True) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any
 
@@ -134,22 +134,25 @@ class Predictor:
 
     def terms(self, block: Block, with_mean: bool = False) -> dict[str, Array]:
         estimate, matrix, shown = self.estimate, self.estimate.model.matrix, self.shown
-        fit, se = np.zeros((2, len(block[OFFSET]), len(shown)))
+        fit, se, z = np.zeros((3, len(block[OFFSET]), len(shown)))
         Z = matrix.sparse_part(block, self.excluded).tocsc()
         dense = {term.label for term in matrix.dense_terms}
         for j, term in enumerate(shown):
             own = term.label in dense
             X = matrix.design.term_matrix(term, block) if own else Z[:, term.columns].tocsr()
             fit[:, j] = X @ estimate.beta[term.columns]
-            if self.uncertain and estimate.model.elimination:
-                whole = placed(sparse.csr_array(X), np.r_[term.columns], matrix.p)
-                se[:, j] = np.sqrt(estimate.variances([whole])[0, 0])
-            elif self.uncertain:
+            if not self.uncertain:
+                continue
+            whole = partial(_among_all, X, term, matrix.p)
+            z[:, j] = estimate.widened(self.z, whole)
+            if estimate.model.elimination:
+                se[:, j] = np.sqrt(estimate.variances([whole()])[0, 0])
+            else:
                 se[:, j] = _lengths(X @ triangular_factor(self.root[term.columns].T).T)
-            if self.uncertain and with_mean and term.label in self._means_of_others:
+            if with_mean and term.label in self._means_of_others:
                 variance, covariances = self._means_of_others[term.label]
                 se[:, j] = np.sqrt(np.maximum(se[:, j] ** 2 + 2 * (X @ covariances) + variance, 0))
-        return self._band(fit, se)
+        return self._band(fit, se, z)
 
     def iterms(self, block: Block) -> dict[str, Array]:
         """A constrained smooth's error is taken together with that of its predictor's mean."""
@@ -157,7 +160,7 @@ class Predictor:
 
     def link(self, block: Block) -> dict[str, Array]:
         eta, V = self.moments(block)
-        return self._band(eta.T, np.sqrt(V.diagonal()))
+        return self._band(eta.T, np.sqrt(V.diagonal()), self._multipliers(block).T)
 
     def response(self, block: Block) -> dict[str, Array]:
         family, theta = self.estimate.model.family, self.estimate.theta
@@ -166,10 +169,10 @@ class Predictor:
             fit = np.transpose(list(family.response(eta, theta).values()))
         if not self.uncertain:
             return {"fit": fit}
-        se, lower, upper = np.empty((3, *fit.shape))
+        (se, lower, upper), z = np.empty((3, *fit.shape)), self._multipliers(block).max(axis=0)
         for j, name in enumerate(self.labels("response")):
             f = lambda eta, theta, name=name: family.response(eta, theta)[name]  # noqa: E731
-            se[:, j], lower[:, j], upper[:, j] = transformed(f, eta, theta, V, self.z)
+            se[:, j], lower[:, j], upper[:, j] = transformed(f, eta, theta, V, z)
         return {"fit": fit, "se": se, "lower": lower, "upper": upper}
 
     def moments(self, block: Block) -> tuple[Array, Array]:
@@ -190,10 +193,26 @@ class Predictor:
             V = V + between_groups(estimate, block, self.excluded)
         return eta + offset, V
 
-    def _band(self, fit: Array, se: Array) -> dict[str, Array]:
+    def _multipliers(self, block: Block) -> Array:
+        """Of each predictor's standard error: (K, n), or (K, 1) if the rows share them."""
+        matrix = self.estimate.model.matrix
+        if not self.uncertain:
+            return np.zeros((1, 1))
+
+        def rows(own: Array) -> Any:
+            return matrix.compressed(block, self.excluded) @ sparse.diags_array(own)
+
+        found = (self.estimate.widened(self.z, partial(rows, own)) for own in matrix.in_predictor)
+        return np.array([np.atleast_1d(z) for z in found])
+
+    def _band(self, fit: Array, se: Array, z: Array) -> dict[str, Array]:
         if not self.uncertain:
             return {"fit": fit}
-        return {"fit": fit, "se": se, "lower": fit - self.z * se, "upper": fit + self.z * se}
+        return {"fit": fit, "se": se, "lower": fit - z * se, "upper": fit + z * se}
+
+
+def _among_all(X: Any, term: Term, p: int) -> Any:
+    return placed(sparse.csr_array(X), np.r_[term.columns], p)
 
 
 def _is_constrained(term: Term, centred: bool) -> bool:
@@ -219,7 +238,7 @@ def outputs(estimate: Estimate, type: str) -> list[str]:
     return [single] if labels == ["fit"] else labels
 
 
-def transformed(f: Any, eta: Array, theta: Array, V: Array, z: float) -> tuple[Array, Array, Array]:
+def transformed(f: Any, eta: Array, theta: Array, V: Array, z: Any) -> tuple[Array, Array, Array]:
     """The standard error of f(eta) by the delta method, and an interval for it.
 
     The interval is f's range on the segment z standard errors either side of eta, in the

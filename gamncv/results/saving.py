@@ -10,6 +10,7 @@ from gamncv.fit.rows import Dataset, OmittedRows
 from gamncv.inference.estimate import Estimate
 from gamncv.results.calls import check_switch
 from gamncv.results.term_estimates import Band, Effect, Grid
+from gamncv.results.tests import add_score_tests
 
 
 def to_save(estimate: Estimate, rows: bool) -> Estimate:
@@ -20,6 +21,7 @@ def to_save(estimate: Estimate, rows: bool) -> Estimate:
         return estimate
     with suppress(DataError):  # the cluster may be gone
         _ = estimate.aic
+    add_score_tests(estimate)
     effects = [Effect(estimate, t, Grid(), Band()) for t in model.design.terms if t.variables]
     outlines = {effect.term.label: effect.outline() for effect in effects}
     omitted = OmittedRows(data.incomplete, data.missing, data.counts, data.has_weights, outlines)

@@ -9,11 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from gamncv.errors import listing
 from gamncv.families import Elf
 from gamncv.fit.rows import Dataset
 from gamncv.formula.design import axis_scales
 from gamncv.inference.estimate import Estimate
-from gamncv.results.tables import correlation_table, parametric_table, smooth_table
+from gamncv.results.footnotes import footnotes
+from gamncv.results.tables import correlation_table, random_table
+from gamncv.results.tests import parametric_table, smooth_tests, table_of
 
 STARS = {"***": 0.001, "**": 0.01, "*": 0.05, ".": 0.1}
 LEGEND = "Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
@@ -137,9 +140,13 @@ class Summary(Printout):
     Attributes
     ----------
     parametric : pandas.DataFrame
-        For each coefficient, its `estimate`, `se`, `statistic` and `p_value`.
+        For each coefficient, its `estimate`, `se`, `statistic` and `p_value`. With bar terms or
+        clusters, each also has its own `df`.
     smooth : pandas.DataFrame
-        For each smooth, its `edf`, `ref_df`, `statistic` and `p_value`.
+        For each smooth and each random term, its `edf`, `ref_df`, `statistic` and `p_value`.
+    random : pandas.DataFrame
+        For each bar term, its `group`, `effect`, number of `levels`, `variance` and `std_dev`, its
+        `correlations` with the effects before it, and whether their covariance is `singular`.
     r_squared : float
         The share of variance explained, adjusted for the effective degrees of freedom.
     deviance_explained : float
@@ -159,20 +166,47 @@ class Summary(Printout):
     _scale_estimated: bool
     _head: list[tuple[str, str]]
     _foot: list[tuple[str, str]]
+    random: pd.DataFrame
+    _residual_variance: float | None
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
         headings = ["edf", "Ref.df", "F" if self._scale_estimated else "Chi.sq", "p-value"]
+        bars = self.smooth.index.isin(self.random.index)
         shown = [
+            ("Random effects", _as_in_lme4(self.random, self._residual_variance)),
             coefficients(self.parametric, self._scale_estimated),
-            ("Approximate significance of smooth terms", _formatted(self.smooth, headings)),
+            ("Approximate significance of smooth terms", _formatted(self.smooth[~bars], headings)),
+            ("Approximate significance of random terms", _formatted(self.smooth[bars], headings)),
         ]
         return [(title, table) for title, table in shown if len(table)]
 
 
 def coefficients(table: pd.DataFrame, scale_estimated: bool) -> tuple[str, pd.DataFrame]:
-    t = "t" if scale_estimated else "z"
-    headings = ["Estimate", "Std. Error", f"{t} value", f"Pr(>|{t}|)"]
-    return "Parametric coefficients", _formatted(table, headings)
+    t = "t" if scale_estimated or "df" in table else "z"
+    headings = {"estimate": "Estimate", "se": "Std. Error", "df": "df"}
+    headings |= {"statistic": f"{t} value", "p_value": f"Pr(>|{t}|)"}
+    shown = [name for name in headings if name in table]
+    return "Parametric coefficients", _formatted(table[shown], [headings[name] for name in shown])
+
+
+def _as_in_lme4(random: pd.DataFrame, residual: float | None) -> pd.DataFrame:
+    """A set of correlated effects names its grouping factor once."""
+    if random.empty:
+        return random
+    first, more = random["correlations"].map(len) == 0, int(residual is not None)
+    variances = pd.Series([*random["variance"], *[residual] * more], dtype=float)
+    columns = {
+        "Groups": [*random["levels"].astype(str).where(first, ""), *[""] * more],
+        "Effect": [*random["effect"], *[""] * more],
+        "Variance": [f"{x:#.4g}".rstrip(".") for x in variances],
+        "Std.Dev.": [f"{x:#.4g}".rstrip(".") for x in np.sqrt(variances)],
+    }
+    for k in range(random["correlations"].map(len).max()):
+        values = (f"{own[k]:.2f}" if k < len(own) else "" for own in random["correlations"])
+        columns[f"Corr {k + 1}" if k else "Corr"] = [*values, *[""] * more]
+    columns[""] = [*np.where(random["singular"] & first, "singular", ""), *[""] * more]
+    labels = [*random["group"].where(first, ""), *["Residual"] * more]
+    return pd.DataFrame(columns, labels, dtype=object)
 
 
 def summarize(estimate: Estimate) -> Summary:
@@ -191,11 +225,15 @@ def summarize(estimate: Estimate) -> Summary:
         "edf = {:.2f}": posterior.edf.sum(),
         "Scale est. = {:.5g}": posterior.scale if model.family.has_likelihood else np.nan,
     }
+    tests, random = smooth_tests(estimate), random_table(estimate)
     foot = [
+        *(("Note", text) for text in footnotes(estimate, tests)),
+        *_singular(random),
         ("Fit", "   ".join(text.format(x) for text, x in quality.items() if np.isfinite(x))),
         *_calibration(estimate),
         ("Rows", rows_used(model.data)),
         ("Criterion", _criterion(estimate)),
+        *_marginal(estimate),
         *_lower_minimum(estimate),
         ("Neighbourhoods", _neighbourhoods(estimate)),
         *_choice(estimate),
@@ -206,8 +244,51 @@ def summarize(estimate: Estimate) -> Summary:
         ("Convergence", convergence(estimate.optimum.iterations, estimate.optimum.failure)),
         *(("Warning", message) for message, _ in estimate.warnings),
     ]
-    parametric, smooth = parametric_table(estimate), smooth_table(estimate)
-    return Summary(parametric, smooth, r_squared, explained, posterior.scale_estimated, head, foot)
+    parametric, smooth = parametric_table(estimate), table_of(estimate, tests)
+    residual = estimate.likelihood_scale if model.has_bars and model.family.quadratic else None
+    return Summary(
+        *(parametric, smooth, r_squared, explained, posterior.scale_estimated),
+        *(head, foot, random, residual),
+    )
+
+
+def _singular(random: pd.DataFrame) -> list[tuple[str, str]]:
+    if not random["singular"].any():
+        return []
+    text = (
+        f"the estimate for {listing(list(random.index[random['singular']]))} is on the boundary, "
+        "with a variance of zero or effects that are perfectly correlated. It is a valid fit, but "
+        "the data may support only simpler random effects"
+    )
+    return [("Singular fit", text)]
+
+
+def _marginal(estimate: Estimate) -> list[tuple[str, str]]:
+    """How the random effects were integrated out, and the likelihood that this gives."""
+    model, nodes, lines = estimate.model, estimate.method.nodes, []
+    if not model.has_bars:
+        return []
+    if not model.family.quadratic:
+        how = f"by adaptive Gauss-Hermite quadrature with {nodes} nodes"
+        how = {
+            0: "none, so all the coefficients are at their joint mode",
+            1: "by the full Laplace approximation",
+        }.get(nodes or 0, how)
+        lines.append(("Integration over random effects", f"{how} (nAGQ={nodes})"))
+    count, loglik, aic, bic = estimate.marginal
+    if np.isfinite(loglik):
+        name = (
+            "Restricted marginal likelihood"
+            if estimate.method.name == "REML"
+            else "Marginal likelihood"
+        )
+        lines.append(
+            (
+                name,
+                f"logLik = {loglik:.2f}   AIC = {aic:.2f}   BIC = {bic:.2f}   parameters = {count}",
+            )
+        )
+    return lines
 
 
 def _calibration(estimate: Estimate) -> list[tuple[str, str]]:
@@ -282,7 +363,11 @@ def _correlation(estimate: Estimate) -> list[tuple[str, str]]:
 def _covariance(estimate: Estimate) -> str:
     if estimate.model.errors:
         return "Bayesian, which takes the errors to have that correlation"
-    return COVARIANCES[estimate.default_covariance]
+    if estimate.method.nodes:
+        return "from the Hessian of the marginal likelihood, in the coefficients and the variances"
+    given = " given the random effects" * estimate.model.has_bars
+    independent = estimate.default_covariance in ("bayesian", "jackknife")
+    return COVARIANCES[estimate.default_covariance] + given * independent
 
 
 def _anisotropy(estimate: Estimate) -> list[tuple[str, str]]:
@@ -315,6 +400,8 @@ def _formatted(table: pd.DataFrame, headings: list[str]) -> pd.DataFrame:
 def _numbers(column: pd.Series) -> list[str]:
     """With one number of decimals, enough for four digits of the least, if that is readable."""
     sizes = column.abs()[np.isfinite(column) & (column != 0)]
+    if column.name == "df":
+        return ["Inf" if x > 1e6 else f"{x:.1f}" for x in column]
     if column.name in ("edf", "ref_df", "statistic") and not (sizes > 1e7).any():
         return [f"{x:.3f}" for x in column]
     if sizes.empty or sizes.min() < 1e-4 or sizes.max() > 1e7:

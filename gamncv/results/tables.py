@@ -1,25 +1,23 @@
-"""Tables with a line for each term: tests, variance components and concurvity."""
+"""Tables of estimates by term: variances and correlations of random effects, and concurvity."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
 from scipy.linalg import orth
 
-from gamncv.arrays import Array, Index
+from gamncv.arrays import Array
 from gamncv.errors import GamError, warn
 from gamncv.fit.coordinates import ALIASED, Coordinates, MatrixBuilder, unpenalized_factor
 from gamncv.fit.model import Model
 from gamncv.formula import Term
 from gamncv.inference.components import components
 from gamncv.inference.estimate import Estimate
-from gamncv.inference.significance import Test, variance_test, wald_probability, wald_test
+from gamncv.inference.random_effects import group_covariances
 from gamncv.linalg.dense import DenseMatrix
 from gamncv.results.predict import critical_value
 from gamncv.runtime import require_room, share_cores
-from gamncv.smooths.grouped import RandomEffect
 
 
 class Concurvity(NamedTuple):
@@ -75,81 +73,6 @@ def centred(terms: Sequence[Term], blocks: list[Array]) -> list[Array]:
     return blocks
 
 
-def parametric_table(estimate: Estimate) -> pd.DataFrame:
-    design = estimate.model.design
-    every = range(len(design.names))
-    rows = [j for term in design.terms if term.smooth is None for j in every[term.columns]]
-    if estimate.model.elimination:
-        se = np.sqrt(estimate.variances([sparse.eye_array(len(every), format="csr")[rows]])[0, 0])
-    else:
-        se = np.linalg.norm(estimate.root()[rows], axis=1)
-    names = [design.names[j] for j in rows]
-    _, df = estimate.posterior.reference(estimate.covariance())
-    return coefficient_table(estimate.beta[rows], se, names, df)
-
-
-def coefficient_table(beta: Array, se: Array, names: list[str], df: float) -> pd.DataFrame:
-    """With t tests on `df` degrees of freedom, which are infinite for a known scale."""
-    with np.errstate(all="ignore"):  # an aliased coefficient has no statistic
-        t = beta / se
-    p = 2 * (special.stdtr(df, -np.abs(t)) if np.isfinite(df) else special.ndtr(-np.abs(t)))
-    columns = {"estimate": beta, "se": se, "statistic": t, "p_value": p}
-    return pd.DataFrame(columns, pd.Index(names, name="term"))
-
-
-MOST_WALD = 1000
-"""A larger term is a map, which is tested as if none of it were unpenalized."""
-
-
-def smooth_table(estimate: Estimate) -> pd.DataFrame:
-    """The statistic is F where the scale is estimated, and chi-squared where it is known."""
-    with estimate.model.cores():
-        return _smooth_table(estimate)
-
-
-def _smooth_table(estimate: Estimate) -> pd.DataFrame:
-    posterior, covariance, rows = estimate.posterior, estimate.covariance(), {}
-    random, penalized = _random_coefficients(estimate), posterior.S.diagonal() != 0
-    variances = covariance.total.selected.diagonal()
-
-    def prior(B: Array) -> Array:
-        if not estimate.averaged:
-            return estimate.penalty.solve(estimate.optimum.fit.sp, B)
-        return B / np.where(penalized, posterior.S.diagonal(), np.inf)[:, None]
-
-    for term in estimate.model.design.terms:
-        if term.smooth is None:
-            continue
-        j = estimate.coordinates.positions(term.columns)
-        large = estimate.model.elimination and len(j) > MOST_WALD
-        if not len(j) or not np.isfinite(variances[j]).all():
-            test = Test(np.nan, np.nan, np.nan)
-        elif term.label in estimate.tests:
-            test = estimate.tests[term.label]
-        elif large or (term.smooth.null_dim == 0 and penalized[j].all()):
-            test = variance_test(posterior, covariance, j, np.setdiff1d(random, j), prior)
-        else:
-            test = wald_test(posterior, covariance, j, _rank(estimate, j))
-        divisor = test.ref_df or np.nan if posterior.scale_estimated else 1
-        rows[term.label] = (
-            estimate.edf_of(term),
-            test.ref_df,
-            test.statistic / divisor,
-            test.p_value,
-        )
-    columns = ["edf", "ref_df", "statistic", "p_value"]
-    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns, float)
-
-
-def _rank(estimate: Estimate, j: Index) -> float:
-    posterior = estimate.posterior
-    if estimate.method.mixed:
-        return float(posterior.edf[j].sum())
-    if len(estimate.model.design.terms) * len(j) < estimate.model.width / 10:
-        return posterior.reference_df_of(j)
-    return float(posterior.reference_df[j].sum())
-
-
 def correlation_table(estimate: Estimate, level: float, effects: bool = False) -> pd.DataFrame:
     """Of the errors; and if asked, between random `effects`, which takes more fits."""
     errors, z, rows = estimate.model.errors, critical_value(level), {}
@@ -185,52 +108,22 @@ def variance_table(estimate: Estimate, level: float) -> pd.DataFrame:
     return table if estimate.posterior.scale_estimated else table.iloc[:-1]
 
 
-def _random_coefficients(estimate: Estimate) -> Index:
-    """Those of the terms with bs="re", unless they go unpenalized."""
-    random = np.zeros(len(estimate.posterior.beta), dtype=bool)
-    for term in estimate.model.design.terms:
-        if term.smooth and isinstance(term.smooth.basis, RandomEffect):
-            random[estimate.coordinates.positions(term.columns)] = True
-    return np.flatnonzero(random & (estimate.posterior.S.diagonal() > 0))
-
-
-NO_VARIANCE = 1e-7
-"""Of the largest standard deviation among a term's standardized coefficients."""
-
-
-def anova_table(estimate: Estimate) -> pd.DataFrame:
-    smooths = smooth_table(estimate)
-    terms = [t for t in estimate.model.design.terms if t.smooth is None and t.variables]
-    parametric = pd.DataFrame(
-        [_whole_term(estimate, term) for term in terms],
-        pd.Index([term.label for term in terms], name="term"),
-        ["edf", "ref_df", "statistic", "p_value"],
-        float,
+def random_table(estimate: Estimate) -> pd.DataFrame:
+    """The bar terms, as lme4 lists them. `correlations` are with the earlier effects of a set."""
+    rows, columns = (
+        {},
+        ["group", "effect", "levels", "variance", "std_dev", "correlations", "singular"],
     )
-    table = pd.concat([parametric, smooths])
-    table.insert(0, "kind", ["parametric"] * len(parametric) + ["smooth"] * len(smooths))
-    return table
-
-
-def _whole_term(estimate: Estimate, term: Term) -> tuple[float, float, float, float]:
-    """The Wald test b' V^- b that all of a term's coefficients are zero, at the rank of V."""
-    posterior, edf = estimate.posterior, estimate.edf_of(term)
-    root = estimate.root_of(term.columns)
-    se = np.linalg.norm(root, axis=1)
-    if not (se.any() and np.isfinite(se).all()):
-        return edf, np.nan, np.nan, np.nan
-    free = se > 0  # an aliased coefficient has no variance
-    U, sizes, _ = np.linalg.svd(root[free] / se[free, None], full_matrices=False)
-    rank = int((sizes > NO_VARIANCE * sizes[0]).sum())
-    z = (estimate.beta[term.columns][free] / se[free]) @ U[:, :rank] / sizes[:rank]
-    T = float(z @ z)
-    factor, df = posterior.reference(estimate.covariance(), rank)
-    return (
-        edf,
-        rank,
-        T / rank if posterior.scale_estimated else T,
-        wald_probability(factor * T, rank, df),
-    )
+    for terms, V, singular in (
+        group_covariances(estimate) if estimate.model.family.has_likelihood else ()
+    ):
+        size = np.sqrt(V.diagonal())
+        for k, term in enumerate(terms):
+            effect, _, group = term.label[1:].rpartition(")")[0].rpartition(" | ")
+            effect = "(Intercept)" if effect == "1" else effect.removeprefix("0 + ")
+            earlier = tuple(np.clip(V[k, :k] / (size[k] * size[:k]), -1, 1).tolist())
+            rows[term.label] = group, effect, term.basis.size, V[k, k], size[k], earlier, singular
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
 
 
 def concurvity_table(estimate: Estimate, full: bool) -> pd.DataFrame:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from math import prod
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.linalg import eigh
 
 from gamncv.arrays import Array, Index, Mask
@@ -17,6 +18,7 @@ from gamncv.errors import FormulaError, GamError, suggestion
 from gamncv.fit.rows import CovariateSummary, OmittedRows
 from gamncv.formula import Design, Term, Variable
 from gamncv.formula.compressed import SparseTerms, placed
+from gamncv.formula.design import row_count
 from gamncv.inference.estimate import Estimate
 from gamncv.linalg.factorizations import canonical_root
 from gamncv.linalg.sparse import Matrix
@@ -454,10 +456,21 @@ class Effect:
             z = self.band.multiplier_by_draws(lambda *how: self.values(estimate.draws(*how)), se)
         else:
             z = self.band.multiplier(self.points, self.matrix, root, se)
-        margin = se * z
+        margin = se * np.hstack(self.points.map(partial(self._widened, z, columns)))
         numbers = dict(zip(NUMBERS, [fit, se, fit - margin, fit + margin], strict=True))
         by_level = pd.Series([self.labels["by_level"]] * len(fit), dtype=object)
         return tidy(self.labels | {"by_level": by_level} | numbers, self.places)
+
+    def _widened(self, z: float, columns: Index, block: Block) -> Array:
+        def rows() -> Any:
+            X, p = sparse.csr_array(self.matrix(block)), len(self.estimate.beta)
+            if self.sparse_terms:
+                return placed(X, columns, p)
+            units = np.zeros((p, len(columns)))
+            units[columns, np.arange(len(columns))] = 1
+            return placed(sparse.csr_array(X @ self.own(units)), columns, p)
+
+        return np.broadcast_to(self.estimate.widened(z, rows), row_count(block))
 
     def span(self, key: str) -> tuple[float, float]:
         values = self.data[key]

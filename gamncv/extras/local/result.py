@@ -42,8 +42,8 @@ from gamncv.io.schema import stored
 from gamncv.results.draw import draw
 from gamncv.results.predict import aligned, critical_value, transformed
 from gamncv.results.summary import Printout, coefficients, convergence, rows_used
-from gamncv.results.tables import coefficient_table
 from gamncv.results.term_estimates import CURVE_POINTS, NUMBERS, Grid, check_switch, stacked, tidy
+from gamncv.results.tests import coefficient_table
 from gamncv.runtime import share_cores, show_progress
 from gamncv.specify import refuse_others
 

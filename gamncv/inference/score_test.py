@@ -1,0 +1,92 @@
+"""The test of a random term beside neighbourhoods, within which rows may be correlated anyhow.
+
+A random effect cannot be told from correlation between neighbours, and a sandwich takes it for
+that. The evidence for it lies between rows of one group that are not neighbours. So with the
+slopes e of the rows' losses in the fit without the term, whose columns are Z, the statistic is
+the score
+
+    T = e'A e,    where A is Z Z' without its entries between neighbours.
+
+Its variance is 2 tr(A C A C), with e e' between neighbours as the estimate of their covariance C.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from gamncv.arrays import Array
+from gamncv.control import Control
+from gamncv.fit.model import Model
+from gamncv.fit.newton import Fit, Problem, newton
+from gamncv.formula import Term
+from gamncv.inference.correlogram import fitted_noise
+from gamncv.inference.significance import Test, wald_probability
+from gamncv.linalg.penalty import Unstructured
+from gamncv.linalg.sparse import Sparse, row_products, rows_of
+
+ABSENT = 1e9
+"""A penalty that outweighs the data by this much removes its term."""
+MOST_PRODUCTS = 2e7
+"""Between neighbours of neighbours. Beyond it, their sum is taken over a sample of the rows."""
+
+
+def score_test(model: Model, problem: Problem, fit: Fit, term: Term) -> Test:
+    """On the scale of a chi-squared with the same skewness. It is NaN without such pairs of rows."""
+    rows, k = problem.data.whole, term.predictors[0]
+    null = newton(problem, _without(problem, fit, model, term), fit.at, Control().max_newton)
+    chunk = rows.chunk()
+    L = chunk.expand(problem.loss, chunk.eta(null.beta), null.at.theta, order=2)
+    Z = sparse.csr_array(model.matrix.compressed(rows.table.rows(slice(None)))[:, term.columns])
+    Z = Z @ sparse.diags_array(_spreads(model, fit, term))
+    near = rows.folds.predict.matrix(len(rows.w)).T @ rows.folds.drop.matrix(len(rows.w))
+    near = sparse.csr_array(near + near.T)
+    first, second, e = rows_of(near), near.indices, L.g[k]
+
+    def at_neighbours(values: Array) -> Sparse:
+        return sparse.csr_array((values, near.indices, near.indptr), near.shape)
+
+    B = at_neighbours(_products(Z, first, second))
+    C = at_neighbours(e[first] * e[second])
+
+    def form(E: Array) -> Array:
+        return np.sum((Z.T @ E) ** 2, axis=0) - np.vecdot(E, B @ E, axis=0)
+
+    # Fitting the other terms leaves the residuals negatively correlated.
+    taken = fitted_noise(chunk.X, L.W, null.H)[k] * np.sqrt(problem.rough_scale(null.at))
+    T = float(form(e) + form(taken).mean())
+    CZ = C @ Z
+    within, some = Z.T @ CZ, slice(None, None, int(np.ceil(near.nnz**2 / len(e) / MOST_PRODUCTS)))
+    whole = within.multiply(within).sum()
+    neighbours = row_products(B[some] @ C, C[some] @ B).sum() * some.step
+    variance = 2 * (whole - 2 * (B @ CZ).multiply(CZ).sum() + neighbours)
+    if not (null.converged and variance > 1e-9 * whole):
+        return Test(np.nan, np.nan, np.nan, kind="no pairs")
+    df = max(within.trace() ** 2 / whole, 1)
+    statistic = max(df + T * np.sqrt(2 * df / variance), 0)
+    return Test(df, statistic, wald_probability(statistic, df, np.inf), kind="score")
+
+
+def _spreads(model: Model, fit: Fit, term: Term) -> Array:
+    """Of the term's coefficients under their prior, up to a factor. Those of a curve differ."""
+    own = [penalty for penalty in model.design.penalties if penalty.columns == term.columns]
+    precision = sum(fit.sp[p.sp] * np.tile(p.S.diagonal(), p.repeats) for p in own)
+    return np.sqrt(np.min(precision) / precision)
+
+
+def _products(Z: Sparse, first: Array, second: Array) -> Array:
+    step = 500_000
+    parts = (slice(start, start + step) for start in range(0, len(first), step))
+    return np.concatenate([row_products(Z[first[part]], Z[second[part]]) for part in parts])
+
+
+def _without(problem: Problem, fit: Fit, model: Model, term: Term) -> Array:
+    """The sp that take the term's variance away."""
+    sp, balanced = fit.sp.copy(), np.exp(problem.penalty.balance(fit.at.hessian))
+    own = [penalty.sp for penalty in model.design.penalties if penalty.columns == term.columns]
+    sp[own] = ABSENT * balanced[own]
+    for part in model.design.unstructured():
+        if own[0] in part.owners:
+            k = part.variances.tolist().index(own[0])
+            sp[part.numbers[k, : k + 1] if isinstance(part, Unstructured) else part.owners] = sp[
+                own[0]
+            ]
+    return sp
