@@ -33,7 +33,7 @@ class WorkingScore(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, fit: Fit) -> "WorkingScore":
-        penalty, phi = problem.penalty, _scale(problem, fit)
+        penalty, phi = problem.penalty, working_scale(problem, fit)
         roughness, (log_S, d_log_S) = (
             penalty.slopes(fit.sp, fit.beta) @ fit.beta,
             penalty.log_det(fit.sp),
@@ -54,7 +54,8 @@ class WorkingScore(NamedTuple):
         return np.where(usual, self.roughness * np.log(ratio), self.roughness - self.edf) / 2
 
 
-def _scale(problem: Problem, fit: Fit) -> float:
+def working_scale(problem: Problem, fit: Fit) -> float:
+    """REML's estimate of phi in the working model."""
     if not problem.family.has_likelihood:
         return problem.rough_scale(fit.at)
     squares = max(2 * fit.at.penalized(fit.S), fit.at.rounding)
@@ -64,7 +65,7 @@ def _scale(problem: Problem, fit: Fit) -> float:
 def average_information(problem: Problem, fit: Fit, free: Mask) -> Array:
     """The mean of REML's observed and expected Hessians in log sp. With a_j = sp_j S_j beta, it is
     a_j'(S^- - H^-1) a_k / 2 phi, less what estimating phi takes away."""
-    slopes, phi = problem.penalty.slopes(fit.sp, fit.beta)[free], _scale(problem, fit)
+    slopes, phi = problem.penalty.slopes(fit.sp, fit.beta)[free], working_scale(problem, fit)
     moves = problem.penalty.solve(fit.sp, slopes.T) - fit.H.solve(slopes.T)
     found = sparse.csr_array(slopes) @ moves / (2 * phi)
     if problem.scale is None:

@@ -1,15 +1,20 @@
 """How strongly residuals are correlated at each distance."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from gamncv.arrays import Array, Index, Mask
+from gamncv.criteria.integration import random_terms
 from gamncv.families import Family
-from gamncv.fit.newton import WeightedLoss
+from gamncv.fit.model import Model
+from gamncv.fit.newton import Fit, Problem, WeightedLoss
 from gamncv.fit.rows import Chunk
-from gamncv.linalg.interface import Factor, ModelMatrix
+from gamncv.fit.scoring import working_scale
+from gamncv.formula import Term
+from gamncv.linalg.sparse import Sparse, row_products
 from gamncv.nei.automatic import LaggedPairs
 
 FEWEST_PAIRS = 10
@@ -25,27 +30,92 @@ def score_residuals(family: Family, observed: Chunk, eta: Array, theta: Array) -
     Every family has these, and unlike deviance residuals they have mean zero at every row, so
     that a trend in the mean does not pass for correlation. In a GLM they are Pearson's.
     """
+    return _standardized(family, observed, eta, theta)[0]
+
+
+def _standardized(family: Family, observed: Chunk, eta: Array, theta: Array) -> tuple[Array, Array]:
+    """The residuals, and what each row's slope was multiplied by."""
     with np.errstate(all="ignore"):
-        e = -observed.expand(WeightedLoss(family), eta, theta, order=1).g / np.sqrt(observed.w)
+        factors = 1 / np.sqrt(observed.w)
         if (information := family.information(eta, theta)) is not None:
-            e = e / np.sqrt(np.einsum("kkn->kn", information))
-    e = np.where(np.isfinite(e), e, 0)
+            factors = factors / np.sqrt(np.einsum("kkn->kn", information))
+        e = -observed.expand(WeightedLoss(family), eta, theta, order=1).g * factors
+    e, factors = (np.where(np.isfinite(e), x, 0) for x in (e, factors))
     size = np.sqrt((e**2).sum(axis=1, keepdims=True) / np.count_nonzero(observed.w))
-    return e / np.where(size > 0, size, 1)
+    size = np.where(size > 0, size, 1)
+    return e / size, factors / size
 
 
 DRAWS = 24
 
 
-def fitted_noise(X: ModelMatrix, W: Array, H: Factor) -> Array:
+def fitted_noise(problem: Problem, fit: Fit) -> Array:
     """Draws, (K, n, DRAWS), of what a fit takes out of the slopes of the rows' losses.
 
     Under the model those slopes have the covariance phi (W - W X H^-1 X'W), and these have the
     part that is subtracted.
     """
-    random = np.random.default_rng(0)
-    beta = H.covariance().draws(lambda rows: random.standard_normal((rows, DRAWS)))
-    return np.einsum("abn,bnr->anr", W, X.times(beta))
+    chunk, random = problem.data.whole.chunk(), np.random.default_rng(0)
+    W = chunk.expand(problem.loss, chunk.eta(fit.beta), fit.at.theta, order=2).W
+    beta = fit.H.covariance().draws(lambda rows: random.standard_normal((rows, DRAWS)))
+    return np.einsum("abn,bnr->anr", W, chunk.X.times(beta)) * np.sqrt(working_scale(problem, fit))
+
+
+def term_columns(model: Model, problem: Problem, term: Term) -> Sparse:
+    """Of the model matrix, at the rows in the fit."""
+    rows = problem.data.whole.table.rows(slice(None))
+    return sparse.csr_array(model.matrix.compressed(rows)[:, term.columns])
+
+
+def within_groups(Z: Sparse, E: Array) -> Array:
+    """For each column of E, the sum of Z_i'Z_j E_i E_j over all the pairs of distinct rows."""
+    return np.sum((Z.T @ E) ** 2, axis=0) - row_products(Z, Z) @ E**2
+
+
+class Absorbed(NamedTuple):
+    """What fitted random effects take out of the products of residuals.
+
+    A group's mean leaves its T residuals correlated by -1 / (T - 1), which would hide a real
+    correlation or pass for one.
+    """
+
+    draws: Array
+    """Of `fitted_noise`, on the scale of the residuals, (DRAWS, n)."""
+    misfits: list[tuple[float, Sparse]]
+    """For each term, the multiple of Z Z' that the draws still miss, and Z. They miss some unless
+    the variances are REML's and the model is linear."""
+
+    @classmethod
+    def of(cls, model: Model, problem: Problem, fit: Fit) -> Self | None:
+        """In the first predictor, over the model's complete rows."""
+        terms = [term for term in random_terms(model) if 0 in term.predictors]
+        if not (terms and model.family.additive and fit.converged):
+            return None
+        chunk = problem.data.whole.chunk()
+        e, factors = _standardized(model.family, chunk, chunk.eta(fit.beta), fit.at.theta)
+        draws = np.nan_to_num(factors[0, :, None] * fitted_noise(problem, fit)[0])
+        place = sparse.eye_array(len(model.data.whole.w), format="csr")[model.data.whole.weighted].T
+        if model.errors:  # whitening has changed Z
+            return cls((place @ draws).T, [])
+        Zs = [term_columns(model, problem, term) for term in terms]
+        Zs = [Z / (np.abs(Z.data).max(initial=0) or 1.0) for Z in Zs]
+        left = [within_groups(Z, e[0]) + within_groups(Z, draws).mean() for Z in Zs]
+        own = np.array([row_products(Z, Z) for Z in Zs])
+        gram = np.array([[((A.T @ B).data ** 2).sum() for A in Zs] for B in Zs]) - own @ own.T
+        shares = np.linalg.lstsq(gram, -np.array(left), rcond=1e-8)[0]
+        misfits = [(x, sparse.csr_array(place @ Z)) for x, Z in zip(shares, Zs, strict=True)]
+        return cls((place @ draws).T, misfits)
+
+    def between(self, pairs: LaggedPairs) -> Array:
+        found = sum(draw[pairs.i] * draw[pairs.j] for draw in self.draws) / len(self.draws)
+        return found + sum(x * pair_products(Z, pairs.i, pairs.j) for x, Z in self.misfits)
+
+
+def pair_products(Z: Sparse, first: Index, second: Index) -> Array:
+    """Entries of Z Z'."""
+    step = 500_000
+    parts = [slice(start, start + step) for start in range(0, max(len(first), 1), step)]
+    return np.concatenate([row_products(Z[first[part]], Z[second[part]]) for part in parts])
 
 
 @dataclass(frozen=True)
@@ -61,11 +131,17 @@ class Correlogram:
 
     @classmethod
     def of(
-        cls, e: Array, used: Mask, pairs: LaggedPairs, lags: int, among: Mask | None = None
+        cls,
+        e: Array,
+        used: Mask,
+        pairs: LaggedPairs,
+        lags: int,
+        among: Mask | None = None,
+        absorbed: Absorbed | None = None,
     ) -> Self:
         """From residuals of mean square one, at the `used` rows. `among` selects some pairs."""
         both = used[pairs.i] & used[pairs.j]
-        products = e[pairs.i] * e[pairs.j]
+        products = e[pairs.i] * e[pairs.j] + (absorbed.between(pairs) if absorbed else 0)
 
         def moments(kept: Mask) -> tuple[Index, Array, Array]:
             lag, u = pairs.lag[kept], products[kept]

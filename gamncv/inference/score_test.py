@@ -18,7 +18,7 @@ from gamncv.control import Control
 from gamncv.fit.model import Model
 from gamncv.fit.newton import Fit, Problem, newton
 from gamncv.formula import Term
-from gamncv.inference.correlogram import fitted_noise
+from gamncv.inference.correlogram import fitted_noise, pair_products, term_columns
 from gamncv.inference.significance import Test, wald_probability
 from gamncv.linalg.penalty import Unstructured
 from gamncv.linalg.sparse import Sparse, row_products, rows_of
@@ -30,13 +30,12 @@ MOST_PRODUCTS = 2e7
 
 
 def score_test(model: Model, problem: Problem, fit: Fit, term: Term) -> Test:
-    """On the scale of a chi-squared with the same skewness. It is NaN without such pairs of rows."""
+    """On the scale of a chi-squared with the same skewness. It is NaN if there are no pairs."""
     rows, k = problem.data.whole, term.predictors[0]
     null = newton(problem, _without(problem, fit, model, term), fit.at, Control().max_newton)
     chunk = rows.chunk()
-    L = chunk.expand(problem.loss, chunk.eta(null.beta), null.at.theta, order=2)
-    Z = sparse.csr_array(model.matrix.compressed(rows.table.rows(slice(None)))[:, term.columns])
-    Z = Z @ sparse.diags_array(_spreads(model, fit, term))
+    L = chunk.expand(problem.loss, chunk.eta(null.beta), null.at.theta, order=1)
+    Z = term_columns(model, problem, term) @ sparse.diags_array(_spreads(model, fit, term))
     near = rows.folds.predict.matrix(len(rows.w)).T @ rows.folds.drop.matrix(len(rows.w))
     near = sparse.csr_array(near + near.T)
     first, second, e = rows_of(near), near.indices, L.g[k]
@@ -44,15 +43,14 @@ def score_test(model: Model, problem: Problem, fit: Fit, term: Term) -> Test:
     def at_neighbours(values: Array) -> Sparse:
         return sparse.csr_array((values, near.indices, near.indptr), near.shape)
 
-    B = at_neighbours(_products(Z, first, second))
+    B = at_neighbours(pair_products(Z, first, second))
     C = at_neighbours(e[first] * e[second])
 
     def form(E: Array) -> Array:
         return np.sum((Z.T @ E) ** 2, axis=0) - np.vecdot(E, B @ E, axis=0)
 
     # Fitting the other terms leaves the residuals negatively correlated.
-    taken = fitted_noise(chunk.X, L.W, null.H)[k] * np.sqrt(problem.rough_scale(null.at))
-    T = float(form(e) + form(taken).mean())
+    T = float(form(e) + form(fitted_noise(problem, null)[k]).mean())
     CZ = C @ Z
     within, some = Z.T @ CZ, slice(None, None, int(np.ceil(near.nnz**2 / len(e) / MOST_PRODUCTS)))
     whole = within.multiply(within).sum()
@@ -72,12 +70,6 @@ def _spreads(model: Model, fit: Fit, term: Term) -> Array:
     return np.sqrt(np.min(precision) / precision)
 
 
-def _products(Z: Sparse, first: Array, second: Array) -> Array:
-    step = 500_000
-    parts = (slice(start, start + step) for start in range(0, len(first), step))
-    return np.concatenate([row_products(Z[first[part]], Z[second[part]]) for part in parts])
-
-
 def _without(problem: Problem, fit: Fit, model: Model, term: Term) -> Array:
     """The sp that take the term's variance away."""
     sp, balanced = fit.sp.copy(), np.exp(problem.penalty.balance(fit.at.hessian))
@@ -86,7 +78,6 @@ def _without(problem: Problem, fit: Fit, model: Model, term: Term) -> Array:
     for part in model.design.unstructured():
         if own[0] in part.owners:
             k = part.variances.tolist().index(own[0])
-            sp[part.numbers[k, : k + 1] if isinstance(part, Unstructured) else part.owners] = sp[
-                own[0]
-            ]
+            tied = part.numbers[k, : k + 1] if isinstance(part, Unstructured) else part.owners
+            sp[tied] = sp[own[0]]
     return sp

@@ -255,10 +255,15 @@ class LagMetric:
         return f"a distance of {steps * self.step:g}{' ' * (self.unit == 'km')}{self.unit}"
 
     @cached_property
-    def span(self) -> float:
-        """No two rows of a group are more steps apart than this."""
+    def spans(self) -> Array:
+        """No two rows of each group are more steps apart than this."""
         parts = pd.DataFrame(self.points).groupby(self.group)
-        return float(np.linalg.norm(parts.max() - parts.min(), axis=1).max() / self.step)
+        extents = (parts.max() - parts.min()).reindex(range(self.group.max() + 1), fill_value=0)
+        return np.linalg.norm(extents, axis=1) / self.step
+
+    @property
+    def span(self) -> float:
+        return float(self.spans.max())
 
     def neighbour_count(self, steps: float) -> float:
         """How many rows lie within so many steps of a row, on average."""

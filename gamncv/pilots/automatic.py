@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from gamncv.arrays import Array, Index
+from gamncv.criteria.integration import random_coefficients
 from gamncv.criteria.methods import Method
 from gamncv.errors import FitError, GamWarning, NeighbourhoodError
 from gamncv.families import Elf, Gaussian
@@ -61,8 +62,8 @@ def choose(given: Specification, metric: LagMetric) -> tuple[Model, Average | No
             seen = seen.widened(mean)
             nei, reason, warning = seen.nei, seen.reason, seen.warning
         else:
-            width = _width(mean, seen, average)
-            nei, (reason, warning) = metric.builder(width), _finding(metric, average, width)
+            width = int(min(_width(mean, seen, average), seen.widest))
+            nei, (reason, warning) = metric.builder(width), _finding(mean, seen, average, width)
     choice, warnings = Choice(metric.setting, reason, warning), (warning,) if warning else ()
     model = replace(with_neighbourhoods(model, nei, metric), choice=choice, pilot_warnings=warnings)
     return model, average if mean.family is model.family and _may_replace(given) else None
@@ -117,10 +118,12 @@ def _width(model: Model, seen: ResidualCorrelation, average: Average) -> int:
     return seen.width
 
 
-def _finding(metric: LagMetric, average: Average, width: int) -> tuple[str, str | None]:
+def _finding(
+    model: Model, seen: ResidualCorrelation, average: Average, width: int
+) -> tuple[str, str | None]:
     """The reason for the choice, and any warning."""
-    found, worth = average.errors.parameters(), average.whitened[1]
-    edf = average.posterior().edf.sum()
+    metric, found, worth = seen.metric, average.errors.parameters(), average.whitened[1]
+    edf = average.posterior().edf[~random_coefficients(model, seen.problem)].sum()
     scarcity = (
         f"the data are worth about {worth:.0f} independent rows, for {edf:.0f} degrees of freedom"
     )

@@ -13,25 +13,27 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from gamncv.arrays import Array
+from gamncv.arrays import Array, Mask
 from gamncv.control import Control
 from gamncv.correlation import Correlation, as_correlation
 from gamncv.correlation.given import LAGS
 from gamncv.criteria.empty_folds import unpredictable_effects
+from gamncv.criteria.integration import random_coefficients, random_terms
 from gamncv.criteria.methods import Method
 from gamncv.errors import FitError, NeighbourhoodError
 from gamncv.fit.model import Model
-from gamncv.fit.newton import Fit, Problem
+from gamncv.fit.newton import Fit, Problem, newton
 from gamncv.fit.rows import Partition
-from gamncv.fit.search import optimize
+from gamncv.fit.search import Optimum, optimize
 from gamncv.inference.baseline import with_baseline
-from gamncv.inference.correlogram import Correlogram, score_residuals
+from gamncv.inference.correlogram import Absorbed, Correlogram, score_residuals
 from gamncv.inference.posterior import Posterior
-from gamncv.nei import Folds, Neighbourhood
+from gamncv.nei import Folds, Neighbourhood, groups
 from gamncv.nei.automatic import Auto, LaggedPairs, LagMetric
 from gamncv.nei.folds import LeaveOneOut, Purpose, assemble
 from gamncv.nei.rowsets import MAX_ENTRIES
 from gamncv.runtime import report_stage
+from gamncv.smooths.grouped import RandomEffect
 
 FIRST_WIDTH = {1: 12, 2: 4}
 """Of the pilot's neighbourhoods, in steps, by dimension: they hold 25 rows, and 49."""
@@ -55,12 +57,15 @@ class ResidualCorrelation:
     width: int
     """Of the pilot's neighbourhoods, in steps."""
     edf: Array
-    """Of each of the design's terms."""
+    """Of each of the design's terms, but zero for a random one."""
     residuals: Array
+    absorbed: Absorbed | None
     pairs: LaggedPairs
     correlogram: Correlogram
     problem: Problem
     fit: Fit
+    widest: float
+    """The most steps that leave NCV some rows from which to predict each group's effects."""
     narrowed: bool = False
     """Whether wider neighbourhoods left some coefficient without data."""
 
@@ -85,7 +90,7 @@ class ResidualCorrelation:
     def _at_most(cls, model: Model, metric: LagMetric, width: int) -> Self:
         """With narrower neighbourhoods if these leave some coefficient without data."""
         try:
-            e, edf, problem, fit = _pilot_fit(
+            pilot, problem, optimum = _pilot_fit(
                 with_neighbourhoods(model, metric.builder(width), metric)
             )
         except (NeighbourhoodError, FitError):
@@ -93,9 +98,17 @@ class ResidualCorrelation:
                 raise
             narrower = cls._at_most(model, metric, min(width, ceil(metric.span)) // 2)
             return replace(narrower, narrowed=True)
-        lags, used = 2 * width + 1, model.data.whole.w > 0
+        partition, fit, lags = model.data.whole, optimum.fit, 2 * width + 1
+        eta = partition.predictors(model.design, problem.coordinates.restore(fit.beta))
+        e = score_residuals(pilot.family, partition.chunk(), eta, fit.at.theta)[0]
+        with model.cores():
+            edf, absorbed = _smooth_edf(model, problem, optimum), Absorbed.of(model, problem, fit)
+        if problem.quadratic and 2 * fit.at.value <= fit.at.rounding:  # only rounding is left
+            e, absorbed = np.zeros_like(e), None
         pairs = metric.pairs(lags)
-        return cls(metric, width, edf, e, pairs, Correlogram.of(e, used, pairs, lags), problem, fit)
+        seen = Correlogram.of(e, partition.w > 0, pairs, lags, absorbed=absorbed)
+        widest = _widest(model, metric)
+        return cls(metric, width, edf, e, absorbed, pairs, seen, problem, fit, widest)
 
     @property
     def wanted(self) -> float:
@@ -133,7 +146,7 @@ class ResidualCorrelation:
     def nei(self) -> Neighbourhood:
         if self.correlogram.reach is None:
             return LeaveOneOut()
-        return self.metric.builder(min(self.wanted, self.width))
+        return self.metric.builder(min(self.wanted, self.width, self.widest))
 
     @property
     def finding(self) -> str:
@@ -184,27 +197,51 @@ def affordable(metric: LagMetric, width: int) -> int:
     return max(bisect(range(1, width), room, key=metric.neighbour_count), 1)
 
 
-def _pilot_fit(model: Model) -> tuple[Array, Array, Problem, Fit]:
-    """The residuals in the first predictor, each term's degrees of freedom, and the fit."""
+def _widest(model: Model, metric: LagMetric) -> float:
+    if not (metric.setting.by and random_terms(model)):
+        return np.inf
+    whole = with_neighbourhoods(model, groups(metric.setting.by), metric)
+    if not any(unpredictable_effects(replace(whole, sp=_freed(model)))):
+        return np.inf
+    return max(np.median(metric.spans[metric.group]) // 2, 1)
+
+
+def _pilot_fit(model: Model) -> tuple[Model, Problem, Optimum]:
+    """By NCV, but REML gives the variances of random effects: wide folds would hide those."""
     report_stage(f"pilot fit with {model.nei!r}")
-    design, partition = model.design, model.data.whole
-    method = Method("NCV" if model.family.quadratic else "QNCV")  # which exists for any folds
-    if model.elimination and model.family.has_likelihood and any(unpredictable_effects(model)):
-        method = Method("REML")  # since NCV would search long for variances that it cannot see
-    method = method if model.family.additive else Method("REML")
+    family, sp = model.family, _freed(model)
+    method = Method("NCV" if family.quadratic else "QNCV")  # which exists for any folds
+    by_reml = (sp < 0) & (_variances(model) if family.additive else True) & family.has_likelihood
     with model.cores():
         model = replace(model, data=model.data.derive(_with_fewer_folds))
         problem = model.problem()
-        criterion = method.criterion(model, problem)
-        optimum = optimize(problem, criterion, _freed(model), ROUGH)
-        at, edf = optimum.fit.at, Posterior.of(problem, optimum).edf
-        eta = partition.predictors(design, beta := problem.coordinates.restore(at.beta))
-        model = with_baseline(model, beta)
-    e = score_residuals(model.family, partition.chunk(), eta, at.theta)[0]
-    if problem.quadratic and 2 * at.value <= at.rounding:  # an exact fit leaves only rounding
-        e = np.zeros_like(e)
-    by_term = [edf[problem.coordinates.positions(term.columns)].sum() for term in design.terms]
-    return e, np.array(by_term), problem, optimum.fit
+        if by_reml.any() or not family.additive:
+            found = optimize(problem, Method("REML").criterion(model, problem), sp, ROUGH)
+            if ((sp := np.where(by_reml, found.fit.sp, sp)) < 0).any():
+                sp = optimize(problem, method.criterion(model, problem), sp, ROUGH).fit.sp
+                found = replace(found, fit=newton(problem, sp, found.fit.at, ROUGH.max_newton))
+        else:
+            found = optimize(problem, method.criterion(model, problem), sp, ROUGH)
+        return with_baseline(model, problem.coordinates.restore(found.fit.beta)), problem, found
+
+
+def _variances(model: Model) -> Mask:
+    """Which sp are those of random effects. REML's curves would follow the noise, so theirs are
+    left to NCV unless it cannot see them."""
+    hidden, found = set(unpredictable_effects(model)), np.zeros(len(model.sp), bool)
+    for term in random_terms(model):
+        if term.label in hidden or isinstance(term.smooth and term.smooth.basis, RandomEffect):
+            for penalty in model.design.penalties:
+                found[penalty.owners] |= penalty.columns == term.columns
+    for part in model.design.correlated:
+        found[part.sp] = True
+    return found
+
+
+def _smooth_edf(model: Model, problem: Problem, optimum: Optimum) -> Array:
+    edf, positions = Posterior.of(problem, optimum).edf, problem.coordinates.positions
+    edf = edf * ~random_coefficients(model, problem)
+    return np.array([edf[positions(term.columns)].sum() for term in model.design.terms])
 
 
 def _freed(model: Model) -> Array:

@@ -4,32 +4,32 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gamncv.arrays import Array, Index, Mask
-from gamncv.correlation import Correlation
+from gamncv.arrays import Array, Index
 from gamncv.correlation.structures import ErrorModel
-from gamncv.data.frames import find_column
 from gamncv.errors import DataError, FitError, GamError, NeighbourhoodError
-from gamncv.families import Elf, Gaussian
-from gamncv.fit.model import Model
 from gamncv.fit.rows import Partition
-from gamncv.formula import as_frame
-from gamncv.formula.parser import Name
-from gamncv.inference.correlogram import CLEAR, Correlogram, score_residuals
+from gamncv.inference.correlogram import Correlogram, score_residuals
 from gamncv.inference.estimate import Estimate
 from gamncv.nei import Folds, Neighbourhood
-from gamncv.nei.arguments import DAY
-from gamncv.nei.automatic import Auto, LaggedPairs, LagMetric, directions
+from gamncv.nei.automatic import Auto, LagMetric, directions
 from gamncv.pilots.neighbourhoods import ResidualCorrelation
 from gamncv.results.calls import public_methods
-from gamncv.results.covariates import undone
 from gamncv.results.predictive import residuals
-from gamncv.results.spelling import is_factor_of, respelt
+from gamncv.results.spelling import respelt
 from gamncv.results.summary import convergence, html_lines, text_columns, text_lines
+from gamncv.results.unexplained import (
+    UnexplainedCorrelation,
+    absorbed_by,
+    are_neighbours,
+    lag_table,
+    likeliest_metric,
+    metric_for,
+)
 from gamncv.smooths import Smooth
 
 # Whether a smooth's basis has left a pattern in the residuals (Wood 2017, section 5.9).
@@ -76,15 +76,6 @@ def k_test(
     return index(e), float(np.mean(null <= index(e)))
 
 
-def are_neighbours(folds: Folds, i: Index, j: Index) -> Mask:
-    """Whether row j is left out to predict row i, in folds that predict each row once."""
-    n = len(folds.predict_rows)
-    fold = np.empty(n, dtype=np.int64)
-    fold[folds.predict_rows] = folds.predict.owners
-    listed, wanted = folds.drop.owners * n + folds.drop_rows, fold[i] * n + j
-    return listed[np.minimum(listed.searchsorted(wanted), len(listed) - 1)] == wanted
-
-
 def _close_pairs(x: Array, rows: Index, folds: Folds | None) -> tuple[Index, Index]:
     """As in mgcv, each row with the next along one covariate, or its nearest three in several."""
     n, d = x.shape
@@ -104,148 +95,6 @@ def _close_pairs(x: Array, rows: Index, folds: Folds | None) -> tuple[Index, Ind
         valid &= ~are_neighbours(folds, rows[i][:, None], rows[j])
     first, place = np.nonzero(valid & (valid.cumsum(axis=1) <= wanted))
     return i[first], j[first, place]
-
-
-SLIGHT = 0.1
-"""Correlation that adds less than this share to the variance of a mean does no harm."""
-
-
-@dataclass(frozen=True)
-class UnexplainedCorrelation:
-    seen: ResidualCorrelation
-    outside: Correlogram
-    """Of the pilot's residuals, between rows that are not neighbours in the fit, and less
-    any correlation that the fit was given."""
-
-    @classmethod
-    def of(
-        cls, model: Model, metric: LagMetric, folds: Folds | None, C: Correlation | None
-    ) -> Self:
-        if isinstance(model.family, Elf):  # as in nei.auto(), the mean stands for its quantiles
-            model = replace(model, family=Gaussian(), scale=None, data=model.data.derive(_plain))
-        seen = ResidualCorrelation.of(model, metric)
-        used, lags = model.data.whole.w > 0, len(seen.correlogram.pairs) - 1
-        among = _outside(seen.pairs, folds)
-        outside = Correlogram.of(seen.residuals, used, seen.pairs, lags, among)
-        if C is not None:
-            excess = outside.correlation - _by_lag(C, used, seen.pairs, lags)
-            outside = replace(outside, correlation=excess)
-        return cls(seen, outside)
-
-    @property
-    def found(self) -> bool:
-        every, outside = self.seen.correlogram, self.outside
-        if every.reach is None:
-            return False
-        lags = slice(every.reach + 1)
-        added = every.neighbours * outside.correlation * outside.pairs / np.maximum(every.pairs, 1)
-        matters = np.nansum(added[lags]) > SLIGHT * every.inflation
-        return bool(matters and (outside.z[lags] > CLEAR).any())
-
-    def table(self) -> pd.DataFrame:
-        return _lag_table(self.seen.correlogram, self.outside, self.seen.metric.step)
-
-
-def _lag_table(every: Correlogram, outside: Correlogram, step: float) -> pd.DataFrame:
-    lag = np.arange(len(every.pairs))
-    columns = {
-        "lag": lag,
-        "distance": lag * step,
-        "pairs": every.pairs,
-        "correlation": every.correlation,
-        "se": every.se,
-        "pairs_outside": outside.pairs,
-        "correlation_outside": outside.correlation,
-        "se_outside": outside.se,
-    }
-    return pd.DataFrame(columns)[np.isfinite(every.correlation)].reset_index(drop=True)
-
-
-def metric_for(model: Model, setting: Auto, data: Any) -> LagMetric:
-    """Over the fit's complete rows, from `data` or else from the columns that the fit kept."""
-    sample = model.data.whole.table
-    if data is None:
-        columns = {name: _remembered(model, name) for name in setting.columns}
-        return LagMetric.of(setting, pd.DataFrame(columns, pd.RangeIndex(sample.n)))
-    frame = as_frame(data, setting.columns)
-    if not frame.index.equals(sample.index):
-        raise DataError(
-            "data= must have the rows that the model was fitted to, in the same order and with "
-            "the same index. Pass the frame that was given to gam()."
-        )
-    columns = {name: find_column(frame, name).array for name in setting.columns}
-    return LagMetric.of(setting, pd.DataFrame(columns, pd.RangeIndex(len(frame)))[sample.complete])
-
-
-def likeliest_metric(model: Model, e: Array, folds: Folds | None, data: Any) -> LagMetric:
-    """The direction of the fit's neighbourhoods. Without one: a smooth's covariates or row order.
-
-    Among several, it is that in which the fit's own residuals look least independent. An overfit
-    shrinks their correlation, or turns it negative, but seldom leaves none at every lag.
-    """
-    candidates = directions(model.choice.asked if model.choice else model.nei)
-    metrics = [metric_for(model, setting, data) for setting in candidates]
-    metrics = metrics or [
-        metric_for(model, setting, data) for setting in [*_covariates(model), Auto()]
-    ]
-
-    def evidence(metric: LagMetric) -> float:
-        pairs, used = metric.pairs(3), model.data.whole.w > 0
-        z = Correlogram.of(e, used, pairs, 3, _outside(pairs, folds)).z
-        # Where the two agree, a column's name is the better advice: it survives sorting.
-        return float(np.nansum(z**2)) * (1.01 if metric.setting.columns else 1)
-
-    return max(metrics, key=evidence) if len(metrics) > 1 else metrics[0]
-
-
-def _covariates(model: Model) -> list[Auto]:
-    """Each smooth of one or two plain columns, unless ties are so many that they make groups."""
-    found, table = [], model.data.whole.table
-    for keys in dict.fromkeys(term.variables for term in model.design.terms if term.smooth):
-        variables = [model.design.variables[key] for key in keys]
-        plain = all(isinstance(v.expression, Name) and not (v.levels or v.width) for v in variables)
-        if not plain or len(table.distinct(keys)) < table.n / 4:
-            continue
-        if len(keys) == 1:
-            found.append(Auto(variables[0].columns[0]))
-        elif len(keys) == 2 and all(v.kind == "number" for v in variables):
-            found.append(Auto(None, tuple(v.columns[0] for v in variables)))
-    return found
-
-
-def _remembered(model: Model, name: str) -> Any:
-    if name in model.data.places:
-        return model.data.places[name]
-    for key, variable in model.design.variables.items():
-        values = model.data.whole.table.columns[key]
-        if variable.expression == Name(name) and variable.width is None:
-            if variable.kind in ("date", "duration"):  # held in days
-                return np.round(values * (DAY / 1000)).astype("m8[ms]")
-            return values
-    for key, variable in model.design.variables.items():
-        if is_factor_of(model.design.encoder, variable, name):
-            values = model.data.whole.table.columns[key]
-            numbers = model.design.encoder.types[name].kind == "number"
-            return undone(model.design.encoder, variable, values) if numbers else values
-    raise NeighbourhoodError(
-        f"The fit keeps only the columns of its formula and neighbourhoods, and {name!r} is not "
-        "among them. Pass the frame too: check(..., data=frame)."
-    )
-
-
-def _outside(pairs: LaggedPairs, folds: Folds | None) -> Mask | None:
-    return None if folds is None else ~are_neighbours(folds, pairs.i, pairs.j)
-
-
-def _by_lag(C: Correlation, used: Mask, pairs: LaggedPairs, lags: int) -> Array:
-    """The mean of C over the pairs at each lag."""
-    both, place = used[pairs.i] & used[pairs.j], np.cumsum(used) - 1
-    lag, r = pairs.lag[both], C.entries(place[pairs.i[both]], place[pairs.j[both]])
-    return np.bincount(lag, r, lags + 1) / np.maximum(np.bincount(lag, minlength=lags + 1), 1)
-
-
-def _plain(partition: Partition) -> Partition:
-    return replace(partition, y=partition.y[:, 0])
 
 
 if TYPE_CHECKING:
@@ -387,7 +236,7 @@ def check(estimate: Estimate, setting: Auto, data: Any) -> Check:
     declared = partition.folds if partition.folds.correlated else None
     heeded = declared if estimate.method.cross_validates else None
     metric = metric_for(model, setting, data) if setting.columns else None
-    metric = metric or likeliest_metric(model, e[0], heeded, data)
+    metric = metric or likeliest_metric(estimate, e[0], heeded, data)
     unexplained: UnexplainedCorrelation | None = None
     try:
         unexplained = UnexplainedCorrelation.of(model, metric, heeded, estimate.method.correlation)
@@ -423,14 +272,16 @@ def _check_normalized(estimate: Estimate, errors: ErrorModel, setting: Auto, dat
     """For a modelled correlation, which should leave the normalized residuals independent."""
     model, optimum, e = estimate.model, estimate.optimum, residuals(estimate, "normalized")
     e, sites = e / (np.sqrt(e @ e / model.data.n) or 1.0), errors.sites
+    rows = np.arange(len(e))
     if setting.columns:
-        metric, values, used = metric_for(model, setting, data), e, model.data.whole.w > 0
+        metric = metric_for(model, setting, data)
     else:
-        setting, values = errors.structure.setting, e[model.data.whole.weighted]
+        setting, rows = errors.structure.setting, rows[model.data.whole.weighted]
         metric = LagMetric(setting, pd.DataFrame(), sites, sites.spacing(), "")
-        used = np.ones(len(values), bool)
     lags = LAGS.get(metric.dimension, 2)
-    seen = Correlogram.of(values, used, metric.pairs(lags), lags)
+    pairs = metric.pairs(lags)
+    pairs = pairs._replace(i=rows[pairs.i], j=rows[pairs.j])
+    seen = Correlogram.of(e, model.data.whole.w > 0, pairs, lags, absorbed=absorbed_by(estimate))
     basis = _basis_table(estimate, e[None], None, None)
     problems = [*_warnings(estimate), *_small_bases(basis)]
     steps = convergence(optimum.iterations, optimum.failure)
@@ -445,7 +296,7 @@ def _check_normalized(estimate: Estimate, errors: ErrorModel, setting: Auto, dat
     return Check(
         converged=optimum.failure is None,
         basis=basis,
-        correlation=_lag_table(seen, seen, metric.step),
+        correlation=lag_table(seen, seen, metric.step),
         residuals=_residual_table(estimate),
         nei=None,
         _problems=problems,
