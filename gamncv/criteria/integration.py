@@ -119,8 +119,7 @@ class Integration:
         found = optimize(problem, self.score, sp, rough)
         criterion, used = self.criterion(1), 0
         while (needed := nodes or self._enough(found, criterion, used)) > used:
-            quadrature = self.quadrature(needed) if needed > 1 else None
-            criterion, used = replace(criterion, quadrature=quadrature), needed
+            criterion, used = self.criterion(needed), needed
             found = resume(Score(problem, criterion, sp, control), found)
         return found, criterion, used
 

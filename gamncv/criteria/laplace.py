@@ -17,7 +17,6 @@ the joint mode, and so the score's gradient is exact without any fourth derivati
 """
 
 from dataclasses import dataclass, field, replace
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +30,7 @@ from gamncv.fit.newton import CLOSE, Fit, Problem, TaylorExpansion, newton
 from gamncv.linalg.factorizations import Cholesky, symmetric
 from gamncv.linalg.interface import Factor, Symmetric
 
-SOLVED, REDUCTION = 1e-12, 1e-6
+SOLVED, REDUCTION = 1e-12, 1e-4
 """The search for c ends at so small a decrement, or at this share of its first. That shrinks with
 the outer search's steps, so the error stays far below what those gain."""
 MOST_STEPS, MOST_HALVINGS, MEMORY = 60, 8, 20
@@ -74,6 +73,7 @@ class Trial(NamedTuple):
     """M at the fit that a tilt gives."""
 
     tilt: Array
+    theta: Array
     fit: Fit
     value: float
     gradient: Gradient
@@ -114,8 +114,8 @@ class Integrated(Criterion):
 
     def minimum(self, problem: Problem, joint: Fit, theta: Array) -> Trial | None:
         """Of M, by limited-memory BFGS."""
-        here = None
-        if self.last is not None:
+        here = self._known(joint.sp, theta)
+        if here is None and self.last is not None:
             start = self.last.fit.at
             if not np.array_equal(start.theta, joint.at.theta):
                 start = problem.expand(start.beta, joint.at.theta)
@@ -132,6 +132,11 @@ class Integrated(Criterion):
                 return here
             here, previous = self._descend(problem, theta, here, step, decrement), decrement
         return None
+
+    def _known(self, sp: Array, theta: Array) -> Trial | None:
+        last = self.last
+        same = last and np.allclose(np.r_[sp, theta], np.r_[last.fit.sp, last.theta], 1e-13, 0)
+        return last if same else None
 
     def _direction(self, here: Trial, phi: float) -> tuple[Array, float]:
         """The two-loop recursion. As c moves b by -H^-1 c, that matrix gives the inner product."""
@@ -177,7 +182,7 @@ class Integrated(Criterion):
         if not np.isfinite(V.value + np.sum(V.beta)):
             return None
         dV = gradient(problem, fit, theta, V)
-        return Trial(tilt, fit, V.value, dV, block.in_others(fit, phi * dV.beta))
+        return Trial(tilt, theta, fit, V.value, dV, block.in_others(fit, phi * dV.beta))
 
     def hessian(self, problem: Problem, fit: Fit, theta: Array, j: Index) -> Symmetric:
         """H plus the derivative of G, by differences along the coefficients j."""
@@ -187,12 +192,12 @@ class Integrated(Criterion):
         columns = fit.H.solve(units)
         root = Cholesky.of_nearest(symmetric(columns[j])).inverse_root
         directions, size = columns @ root, DIFFERENCE * np.sqrt(self.phi(theta))  # orthonormal in H
+        here = self._known(fit.sp, theta) or self._trial(problem, fit, theta, none)
         moved = (problem.expand(fit.beta + size * v, fit.at.theta) for v in directions.T)
-        trials = (
-            self._trial(problem, replace(fit, at=at), theta, none) for at in chain([fit.at], moved)
-        )
+        trials = (self._trial(problem, replace(fit, at=at), theta, none) for at in moved)
         slopes = np.array([trial.residual for trial in trials if trial])
-        if len(slopes) <= len(j):
+        if here is None or len(slopes) < len(j):
             return H
-        added = root @ symmetric((slopes[1:] - slopes[0]) @ directions) @ root.T / size
+        slopes -= here.residual + here.tilt
+        added = root @ symmetric(slopes @ directions) @ root.T / size
         return H + H.with_entries(j.repeat(len(j)), np.tile(j, len(j)), added.ravel())

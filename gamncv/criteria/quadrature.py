@@ -17,11 +17,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
-from scipy import sparse
-from scipy.special import logsumexp
 
 from gamncv.arrays import Array, Index
 from gamncv.data.table import Parts, add_up
+from gamncv.families.jet import Derivatives
 from gamncv.fit.criterion import Partials
 from gamncv.fit.newton import Fit, Problem, WeightedLoss
 from gamncv.fit.rows import Partition, cut
@@ -62,15 +61,17 @@ class Quadrature:
         sums, t, penalty = self._sums(problem, fit, phi, order=1), self._rule[0], problem.penalty
         shares, d = sums.shares, sums.steps
         in_beta, by_node = add_up(sums.rows.each(_Rows.slopes, shares))
-        mean = np.zeros(penalty.p)
-        mean[self.positions] = np.vecdot(d, shares[:, None])
-        squares = fit.S.with_entries(*self._cells, (d * shares[:, None] @ d.mT).ravel())
+        mean, weighted = np.zeros(penalty.p), d * shares
+        mean[self.positions.T] = weighted.sum(axis=1)
+        squares = fit.S.with_entries(*self._cells, np.einsum("akm,bkm->mab", weighted, d).ravel())
 
         # The nodes move with R^-1, whose change is -R^-1 times the upper half of R^-T dH R^-1.
-        slopes = (by_node + sums.penalty_slopes) * shares[:, None]
-        G = sums.root.mT @ slopes @ t.T / np.sqrt(phi)
+        slopes = t @ ((by_node + sums.penalty_slopes) * shares)
+        G = np.einsum("mac,abm->mcb", sums.root, slopes) / np.sqrt(phi)
         half = np.triu(G) + np.triu(G, 1).mT
-        in_H = fit.S.with_entries(*self._cells, (sums.root @ half @ sums.root.mT).ravel())
+        in_H = fit.S.with_entries(
+            *self._cells, np.einsum("mab,mbc,mdc->mad", sums.root, half, sums.root).ravel()
+        )
         in_rho = penalty.slopes(fit.sp, fit.beta) @ mean + penalty.traces(fit.sp, squares) / 2
         in_theta = np.tensordot(sums.rises, shares, 2) / phi
         in_log_phi = np.trace(G, axis1=1, axis2=2).sum() / 2 - in_theta[0]
@@ -88,30 +89,34 @@ class Quadrature:
         (m, q), (t, log_weights) = self.positions.shape, self._rule
         S, I = (M.entries(*self._cells).reshape(m, q, q) for M in (fit.S, fit.at.hessian))  # noqa: E741
         root = np.linalg.inv(np.linalg.cholesky(I + S)).mT if q > 1 else (I + S) ** -0.5
-        d, u = np.sqrt(phi) * root @ t, fit.beta[self.positions][:, :, None]
+        d = np.sqrt(phi) * t.T @ root.transpose(1, 2, 0)
+        u = fit.beta[self.positions.T][:, None]
+        at_mode, change = (np.einsum("mab,bkm->akm", S, x) for x in (u, d))
         rows = problem.data.partitions.derive(
             _Rows.of, self.effects, problem.loss, fit.beta, fit.at.theta, d, order
         )
         rises = add_up(rows.each(_Rows.rises))
-        rises[0] += np.vecdot(u + d / 2, S @ d, axis=1)
-        inside = np.isfinite(rises).all(axis=0)  # a node may lie outside the link's domain
-        logs = np.where(inside, log_weights - rises[0] / phi, -np.inf)
-        totals = logsumexp(logs, axis=1, keepdims=True)
-        shares, rises = np.exp(logs - totals), np.where(inside, rises, 0)
-        return _Sums(-float(totals.sum()), shares, rises, root, d, S @ (u + d), rows)
+        rises[0] += np.sum(d * (at_mode + change / 2), axis=0)
+        logs = log_weights[:, None] - rises[0] / phi
+        if not (inside := np.isfinite(rises).all(axis=0)).all():  # of the link's domain
+            logs, rises = np.where(inside, logs, -np.inf), np.where(inside, rises, 0)
+        terms = np.exp(logs - (largest := logs.max(axis=0)))
+        totals = terms.sum(axis=0)
+        value = -float(np.sum(largest + np.log(totals)))
+        return _Sums(value, terms / totals, rises, root, d, at_mode + change, rows)
 
 
 class _Sums(NamedTuple):
     value: float
     shares: Array
-    """Of each group's integral at each node, (m, k)."""
+    """Of each group's integral at each node, (k, m)."""
     rises: Array
-    """f(u + d) - f(u), and then its derivative in each theta, (..., m, k)."""
+    """f(u + d) - f(u), and then its derivative in each theta, (..., k, m)."""
     root: Array
     """R^-1, (m, q, q)."""
     steps: Array
     penalty_slopes: Array
-    """d, and S (u + d), each (m, q, k)."""
+    """d, and S (u + d), each (q, k, m)."""
     rows: "Parts[_Rows]"
 
 
@@ -120,8 +125,9 @@ class _Chunk(NamedTuple):
     groups: Index
     z: Array
     """What multiplies each effect, (q, n)."""
+    at_mode: Array
     g: Array
-    """The slope of each row's loss at the mode and then at each node, (n, 1 + k)."""
+    """The slope of each row's loss at the mode, and at each node, (k, n)."""
     rises: Array
 
 
@@ -142,24 +148,31 @@ class _Rows(NamedTuple):
         d: Array,
         order: int,
     ) -> Self:
+        k, m = d.shape[1:]
+
+        def values(L: Derivatives) -> list[Array]:
+            return [L.value, *(L.in_theta(0) if order else ())]
+
         def at_nodes(rows: slice) -> _Chunk:
             chunk, block = partition.chunk(rows), partition.table.rows(rows)
             groups, n = effects[0].functions.level(block), len(chunk.w)
             slopes = (effect.multiplier(block) for effect in effects)
             z = np.array([np.ones(n) if x is None else x for x in slopes])
-            eta = np.zeros((1 + d.shape[2], n)) + chunk.eta(beta)
-            eta[1:] += np.einsum("qn,nqk->kn", z, d[groups])
-            found = np.zeros((2 + len(theta) * order, *eta.shape))
-            for some in cut(slice(0, len(eta)), max(AT_ONCE // n, 1)):
-                count = some.stop - some.start
+            mode = chunk.expand(loss, eta := chunk.eta(beta), theta, order)
+            g, rises = np.empty((k * order, n)), np.empty((1 + len(theta) * order, k, m))
+            for some in cut(slice(0, k), max(AT_ONCE // n, 1)):
+                count, moves = some.stop - some.start, d[:, some].take(groups, axis=2)
                 copies = chunk[np.tile(np.arange(n), count)] if count > 1 else chunk
-                L = copies.expand(loss, eta[some].reshape(1, -1), theta, order)
-                parts = [L.g[0], L.value, *(L.in_theta(0) if order else ())]
-                found[:, some] = np.reshape(parts, (len(found), count, n))
-            with np.errstate(invalid="ignore"):
-                rises = [_by_group(groups, len(d), (x[1:] - x[0]).T) for x in found[1:]]
-            g = np.where(np.isfinite(found[0]), found[0], 0).T
-            return _Chunk(rows, groups, z, g, np.array(rises))
+                moved = eta + np.einsum("qn,qkn->kn", z, moves)
+                L = copies.expand(loss, moved.reshape(1, -1), theta, order)
+                if order:
+                    g[some] = L.g.reshape(count, n)
+                with np.errstate(invalid="ignore"):
+                    for into, there, here in zip(rises, values(L), values(mode), strict=True):
+                        into[some] = _by_group(groups, m, there.reshape(count, n) - here)
+            if not np.isfinite(g.sum()):
+                g[~np.isfinite(g)] = 0
+            return _Chunk(rows, groups, z, mode.g[0], g, rises)
 
         return cls(
             partition, list(parallel_map(at_nodes, cut(partition.own, partition.chunk_rows)))
@@ -170,17 +183,19 @@ class _Rows(NamedTuple):
 
     def slopes(self, shares: Array) -> tuple[Array, Array] | None:
         """Of the loss: in beta, as the mean over the nodes less that at the mode; and in each
-        group's effects at each node, (m, q, k)."""
+        group's effects at each node, (q, k, m)."""
 
         def of_chunk(own: _Chunk) -> tuple[Array, Array]:
-            g = own.g[:, 1:]
-            mean = np.vecdot(g, shares[own.groups]) - own.g[:, 0]
-            by_node = [_by_group(own.groups, len(shares), g * z[:, None]) for z in own.z]
-            return self.partition.matrix(own.rows).adjoint(mean[None]), np.stack(by_node, axis=1)
+            mean = np.einsum("kn,kn->n", own.g, shares.take(own.groups, axis=1)) - own.at_mode
+            by_node = [_by_group(own.groups, shares.shape[1], own.g * z) for z in own.z]
+            return self.partition.matrix(own.rows).adjoint(mean[None]), np.array(by_node)
 
         return add_up(parallel_map(of_chunk, self.chunks))
 
 
 def _by_group(groups: Index, count: int, values: Array) -> Array:
-    n = len(groups)
-    return sparse.csc_array((np.ones(n), groups, np.arange(n + 1)), (count, n)) @ values
+    """The sums along each row of `values`."""
+    if len(groups) > AT_ONCE / 10:
+        return np.array([np.bincount(groups, row, count) for row in values])
+    cells = count * np.arange(len(values))[:, None] + groups
+    return np.bincount(cells.ravel(), values.ravel(), count * len(values)).reshape(-1, count)

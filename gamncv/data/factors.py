@@ -37,9 +37,8 @@ def level_label(value: object) -> str:
 
 def level_labels(values: pd.Index) -> list[str]:
     """An index would hand out its singles as doubles."""
-    return list(
-        map(level_label, values.to_numpy() if values.dtype.kind == "f" else values.tolist())
-    )
+    each = values.to_numpy() if values.dtype.kind == "f" else values.tolist()
+    return [x if type(x) is str else str(x) if type(x) is int else level_label(x) for x in each]
 
 
 def printed(value: object) -> str:

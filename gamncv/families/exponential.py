@@ -12,7 +12,7 @@ from gamncv.arrays import Array
 from gamncv.errors import DataError, GamError, warn
 from gamncv.families.base import Family, MeanFamily, Start, Values, some_levels
 from gamncv.families.distributions import Distribution, Proportion, stats
-from gamncv.families.jet import LOG_2PI, Derivatives, Value
+from gamncv.families.jet import LOG_2PI, Derivatives, Value, logistic_loss
 from gamncv.families.links import LINKS
 
 
@@ -274,10 +274,14 @@ class Binomial(Exponential):
     discrete = True
 
     def loss(self, y: Array, eta: Values, theta: Values) -> Value:
-        saturated = xlogy(y, y) + xlogy(1 - y, 1 - y)
+        saturated = xlogy(y, y) + xlogy(1 - y, 1 - y) if np.any(y * (1 - y)) else 0.0
+        if self.link == "logit":
+            return saturated + logistic_loss(y, eta[0])
         return saturated - y * self.g.log(eta[0]) - (1 - y) * self.g.log_complement(eta[0])
 
     def constant(self, y: Array, w: Array, theta: Values, phi: Value) -> Value:
+        if np.all(w == 1) and not np.any(y * (1 - y)):
+            return np.zeros(np.shape(y))
         trials, successes = np.round(w), np.round(w * y)
         failures = trials - successes
         ways = gammaln(trials + 1) - gammaln(successes + 1) - gammaln(failures + 1)

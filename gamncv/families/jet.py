@@ -323,11 +323,30 @@ def _arctan(x: Array) -> Iterator[Array]:
 
 
 def _logistic(x: Array) -> Iterator[Array]:
-    yield (p := special.expit(x))
-    q = special.expit(-x)
+    p, q = _chances(x)
+    yield p
     yield (pq := p * q)
     yield pq * (q - p)
     yield pq * (1 - 6 * pq)
+
+
+def _chances(x: Array) -> tuple[Array, Array]:
+    """expit(x) and expit(-x), which SciPy takes four times as long to find."""
+    with np.errstate(over="ignore"):
+        return 1 / (1 + np.exp(-x)), 1 / (1 + np.exp(x))
+
+
+def logistic_loss(y: Array, eta: Value) -> Value:
+    """log(1 + exp(eta)) - y eta, without cancelling where y is 0 or 1."""
+
+    def series(x: Array) -> Iterator[Array]:
+        yield np.maximum(x, 0) - y * x + np.log1p(np.exp(-np.abs(x)))
+        p, q = _chances(x)
+        yield (1 - y) * p - y * q
+        yield (pq := p * q)
+        yield pq * (q - p)
+
+    return eta.compose(series) if isinstance(eta, Jet) else next(series(eta))
 
 
 @elementary

@@ -159,8 +159,10 @@ class BorderedBuilder:
 
     @property
     def chunk_rows(self) -> int:
-        """They grow with the levels, so that a pass takes time in proportion to the rows."""
-        return max(rows.CHUNK_ROWS * (20 if self.compressed else 8), len(self.layout.leading) // 4)
+        """They grow with the levels, so that a pass takes time in proportion to the rows. With few
+        other columns, shorter chunks would spend their time in Python, where threads take turns."""
+        times = 32 if len(self.layout.border) <= 8 else 20 if self.compressed else 8
+        return max(rows.CHUNK_ROWS * times, len(self.layout.leading) // 4)
 
     @property
     def row_bytes(self) -> float:

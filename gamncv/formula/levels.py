@@ -25,7 +25,7 @@ def keeping_levels(x: Any, levels: Any = None, *, ordered: bool | None = None) -
     if not isinstance(levels, tuple | None):
         raise TypeError("levels must be a list of values, as in c('low', 'high')")
     given = as_factor(x)
-    labels = [level_label(level) for level in levels or given.categories]
+    labels = list(map(level_label, levels)) if levels else given.categories.tolist()
     return matched(given, labels, bool(given.ordered if ordered is None else ordered))
 
 

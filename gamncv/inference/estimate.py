@@ -114,15 +114,18 @@ class Estimate:
     def _allow_for_variances(self, score: Score) -> None:
         """Those of the random effects are estimates, often from few groups."""
         model, problem, posterior, optimum = self.model, score.problem, self.posterior, self.optimum
+        # This one starts from the search's last trial, which the other would replace.
+        given = (
+            integrated_covariance(model, score, optimum, posterior) if self.method.nodes else None
+        )
         variances = Variances.of(model, score, optimum, self.method.marginal)
         if len(shared := shared_coefficients(model, problem)):
             df = DegreesOfFreedom.of_variances(
                 posterior.precision, problem.penalty, optimum.fit.sp, variances.root, shared
             )
             self.posterior = replace(posterior, satterthwaite=df)
-        if self.method.nodes:
-            found = integrated_covariance(model, score, optimum, posterior)
-            self.covariances["bayesian"] = found.plus_outer(variances.moves)
+        if given is not None:
+            self.covariances["bayesian"] = given.plus_outer(variances.moves)
 
     @property
     def averaged(self) -> bool:

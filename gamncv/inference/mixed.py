@@ -51,14 +51,12 @@ class Variances(NamedTuple):
     def of(cls, model: Model, score: Score, optimum: Optimum, marginal: bool) -> Self:
         """Unless the score is a `marginal` likelihood, REML's information stands in for its own."""
         problem, fit = score.problem, optimum.fit
-        own, integrated = (
-            variance_parameters(model, problem),
-            isinstance(score.criterion, Integrated),
-        )
+        own = variance_parameters(model, problem)
+        integrated = isinstance(score.criterion, Integrated)
         many = all(term.basis.size >= MANY_GROUPS for term in random_terms(model))
         observed = integrated or (marginal and not many)
         if observed:
-            hessian, J = curvature(score, optimum, own)
+            hessian, J = curvature(score, optimum, own, central=not integrated)
         else:
             hessian = average_information(problem, fit, own) if own.any() else np.zeros((0, 0))
             J = np.zeros((len(fit.beta), len(hessian)))

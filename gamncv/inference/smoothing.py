@@ -46,10 +46,13 @@ def corrected_df(posterior: Posterior, correction: Array) -> float:
     return float(min(posterior.edf.sum() + added, posterior.reference_df.sum()))
 
 
-def curvature(score: Score, optimum: Optimum, among: Mask | None = None) -> tuple[Array, Array]:
-    """The score's Hessian and d beta / dx, by central differences of exact gradients and fits.
+def curvature(
+    score: Score, optimum: Optimum, among: Mask | None = None, central: bool = True
+) -> tuple[Array, Array]:
+    """The score's Hessian and d beta / dx, by differences of exact gradients and fits.
 
-    They are in the free log sp, or those `among` them, and then in theta.
+    They are in the free log sp, or those `among` them, and then in theta. Forward differences
+    take half the work, and are good to three digits.
     """
     fit, free = optimum.fit, score.sp < 0
     x, among = np.r_[np.log(fit.sp[free]), optimum.theta], free if among is None else among
@@ -60,11 +63,14 @@ def curvature(score: Score, optimum: Optimum, among: Mask | None = None) -> tupl
         first = int(among.sum())
         Omega[:first, :first] = average_information(score.problem, fit, among)
         J[:, :first] = -fit.H.solve(score.problem.penalty.slopes(fit.sp, fit.beta)[among].T)
+    here = None if central else score.evaluate(x, fit.at)
     for j, step in list(enumerate(STEP * np.eye(len(x))[chosen]))[first:]:
-        up, down = (score.evaluate(x + sign * step, fit.at) for sign in (1, -1))
+        up = score.evaluate(x + step, (here.state.fit if here else fit).at)
+        down = score.evaluate(x - step, fit.at) if central else here
         if up is not None and down is not None:
-            Omega[j] = (up.gradient - down.gradient)[chosen] / (2 * STEP)
-            J[:, j] = (up.state.estimate.beta - down.state.estimate.beta) / (2 * STEP)
+            width = STEP * (1 + central)
+            Omega[j] = (up.gradient - down.gradient)[chosen] / width
+            J[:, j] = (up.state.estimate.beta - down.state.estimate.beta) / width
     Omega[:first, first:] = Omega[first:, :first].T
     return symmetric(Omega), J
 
