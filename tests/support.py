@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import LinearConstraint, minimize
 
-from gamncv import Control, families, gam
+from gamncv import families, gam
 from gamncv.families.base import Family
 from gamncv.families.jet import Derivatives
-from gamncv.fit.search import Score
 from gamncv.formula import Request, reading
 
 
@@ -87,11 +86,11 @@ def score_function(fit):
     estimate = fit._estimate
     model, optimum = estimate.model, estimate.optimum
     with estimate.problem() as problem:
-        criterion = estimate.method.criterion(model, problem)
-        score = Score(problem, criterion, model.sp, Control())
+        score = estimate.score_function(problem)
 
         def evaluate(x):
-            point = score.evaluate(x, optimum.fit.at)
+            for _ in range(3 if estimate.method.nodes else 1):  # each refines the inner search
+                point = score.evaluate(x, optimum.fit.at)
             return point.value, point.gradient
 
         yield np.r_[np.log(optimum.fit.sp[model.sp < 0]), optimum.theta], evaluate

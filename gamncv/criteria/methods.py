@@ -44,12 +44,8 @@ class Method:
 
     @classmethod
     def of(cls, method: Any, gamma: float = 1.0, robust: str | None = None, nodes: Any = 0) -> Self:
-        whole = (
-            isinstance(nodes, Real)
-            and not isinstance(nodes, bool)
-            and nodes in range(MOST_NODES + 1)
-        )
-        if not (nodes is None or whole):
+        number = isinstance(nodes, Real) and not isinstance(nodes, bool)
+        if not (nodes is None or (number and nodes in range(MOST_NODES + 1))):
             raise GamError(
                 f"nAGQ must be a whole number from 0 to {MOST_NODES}, not {brief(nodes)}. Leave it "
                 "out, and the fit uses as many nodes as it needs."

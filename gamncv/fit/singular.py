@@ -15,7 +15,7 @@ from gamncv.arrays import Array, Index, Mask
 from gamncv.control import Control
 from gamncv.fit.bfgs import Minimum, Objective, Point, bfgs
 from gamncv.fit.newton import Fit, Problem
-from gamncv.linalg.factorizations import positive_root
+from gamncv.linalg.factorizations import positive_root, triangular_factor
 from gamncv.linalg.penalty import Unstructured
 
 # Variances here are relative to that with which the data measure a typical group's effect.
@@ -26,6 +26,11 @@ FLOOR = 1e-8
 """Added to every variance throughout, so that there is a precision matrix."""
 LARGEST_COEFFICIENT = 300.0
 """Of a regression, which is the log of a ratio of sp."""
+
+
+def _lower_root(Y: Array, ridge: float) -> Array:
+    """Of Y Y' + ridge I, without forming it."""
+    return triangular_factor(np.vstack([Y.T, np.sqrt(ridge) * np.eye(len(Y))])).T
 
 
 class Root(NamedTuple):
@@ -43,19 +48,17 @@ class Root(NamedTuple):
     @classmethod
     def of(cls, part: Unstructured, fit: Fit, places: Index) -> Self:
         information = fit.at.hessian.diagonal()[part.positions[:, 0]]
-        unit, q = part.root[0, 0] ** 2 / np.abs(information).mean(), len(part.root)
+        unit = part.root[0, 0] ** 2 / np.abs(information).mean()
         root = positive_root(part.root @ part.covariance(fit.sp) @ part.root.T / unit)
-        L, start = (
-            np.linalg.qr(np.vstack([root.T, np.sqrt(x) * np.eye(q)]), "r").T for x in (1, RESTART)
-        )
+        L, start = (_lower_root(root, x) for x in (1, RESTART))
         least = np.linalg.eigvalsh(root @ root.T)[0]
         return cls(places, len(part.positions), unit, L, np.linalg.solve(L, start), least)
 
     def regressions(self, Y: Array) -> tuple[Array, Array]:
         """The unit triangular A that makes the effects independent, and their variances then."""
-        R = np.linalg.qr(np.vstack([(self.L @ Y).T, np.sqrt(FLOOR) * np.eye(len(Y))]), "r")
-        pivots = R.diagonal()
-        return solve_triangular(R.T / pivots, np.eye(len(Y)), lower=True), pivots**2
+        root = _lower_root(self.L @ Y, FLOOR)
+        pivots = root.diagonal()
+        return solve_triangular(root / pivots, np.eye(len(Y)), lower=True), pivots**2
 
     def rho(self, Y: Array) -> Array | None:
         A, variances = self.regressions(Y)

@@ -1,7 +1,7 @@
 """How strongly residuals are correlated at each distance."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -107,7 +107,7 @@ class Absorbed(NamedTuple):
         return cls((place @ draws).T, misfits)
 
     def between(self, pairs: LaggedPairs) -> Array:
-        found = sum(draw[pairs.i] * draw[pairs.j] for draw in self.draws) / len(self.draws)
+        found: Any = sum(draw[pairs.i] * draw[pairs.j] for draw in self.draws) / len(self.draws)
         return found + sum(x * pair_products(Z, pairs.i, pairs.j) for x, Z in self.misfits)
 
 

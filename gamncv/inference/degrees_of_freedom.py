@@ -54,7 +54,7 @@ class DegreesOfFreedom(NamedTuple):
         V, leverages, shares = add_up(
             problem.data.partitions.each(_shares, problem.loss, fit, W, metric)
         )
-        shares = sorted(shares, key=lambda A: -np.vdot(A, metric))[:MOST_CLUSTERS]
+        shares = sorted(shares, key=lambda A: -float(np.vdot(A, metric)))[:MOST_CLUSTERS]
         rest = np.sort(leverages)[: len(leverages) - len(shares)]
         if rest.sum() > 0:
             shares.append((V - sum(shares)) * (np.linalg.norm(rest) / rest.sum()))
@@ -111,7 +111,7 @@ def _shares(
         return np.sqrt(np.abs(np.einsum("kkn->kn", weights)))[..., None] * chunk.X.times(W)
 
     def product(Z: Array) -> Array:
-        return np.tensordot(Z, Z, [(0, 1), (0, 1)])
+        return np.tensordot(Z, Z, ((0, 1), (0, 1)))
 
     def of_cluster(rows: Index) -> Array:
         parts = cut(slice(0, len(rows)), partition.chunk_rows)

@@ -385,22 +385,15 @@ class Estimate:
     @property
     def _other_parameters(self) -> int:
         """Those of the family, of the errors' correlation, and the scale."""
-        model = self.model
-        return (
-            len(self.theta)
-            + (model.errors.estimated if model.errors else 0)
-            + (model.scale is None)
-        )
+        errors = self.model.errors
+        return len(self.theta) + (errors.estimated if errors else 0) + (self.model.scale is None)
 
     @property
     def marginal(self) -> Marginal:
         """It is NaN unless the score is that likelihood itself."""
         method, model = self.method, self.model
-        exact = (
-            method.name in ("REML", "ML")
-            and method.gamma == 1
-            and not isinstance(model.family, Quasi)
-        )
+        plain = method.name in ("REML", "ML") and method.gamma == 1
+        exact = plain and not isinstance(model.family, Quasi)
         count = self.penalty.null_dim + int((model.sp < 0).sum()) + self._other_parameters
         loglik = -float(self.optimum.score) if exact else np.nan
         aic, bic = (float(cost * count - 2 * loglik) for cost in (2, np.log(self.posterior.n)))

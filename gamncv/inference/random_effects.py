@@ -85,11 +85,8 @@ def _unidentifiable(model: Model, problem: Problem, information: Symmetric) -> I
     """
     penalty, free = problem.penalty, np.flatnonzero(~problem.penalty.penalized)
     numbers = np.flatnonzero(variance_parameters(model, problem))
-    if (
-        not len(numbers)
-        or len(free) > MOST_PROJECTED
-        or not np.isfinite(information.diagonal()).all()
-    ):
+    finite = np.isfinite(information.diagonal()).all()
+    if not (len(numbers) and finite) or len(free) > MOST_PROJECTED:
         return
     fixed = Cholesky.of_nearest(information.block(free)) if len(free) else None
 
@@ -112,7 +109,7 @@ def _unidentifiable(model: Model, problem: Problem, information: Symmetric) -> I
             for x in (whole, w)
         )
         before, after = np.c_[before, whole], np.c_[projected(after), w]
-        sizes += np.abs(np.vecdot(before, information @ before, axis=0))
+        sizes += np.abs(np.sum(before * (information @ before), axis=0))
         products += after.T @ (information @ after)
     products /= np.sqrt(np.outer(sizes, sizes)) + 1e-300
 
@@ -132,13 +129,13 @@ def _unidentifiable(model: Model, problem: Problem, information: Symmetric) -> I
     if tied[count]:
         yield (
             f"The variance of {_named(names, tied)} is not identifiable: there are as many random "
-            "effects as rows, so the data cannot separate them from the rows' own noise. Keep fewer "
-            "effects for each group than it has rows."
+            "effects as rows, so the data cannot separate them from the rows' own noise. Keep "
+            "fewer effects for each group than it has rows."
         )
     elif tied.any():
         yield (
-            f"The variances of {_named(names, tied)} are not identifiable: the data cannot separate "
-            "them, so their shares are arbitrary. Remove one of those terms."
+            f"The variances of {_named(names, tied)} are not identifiable: the data cannot "
+            "separate them, so their shares are arbitrary. Remove one of those terms."
         )
     elif _is_categorical(model):
         for term in random_terms(model):
@@ -161,8 +158,8 @@ def _is_categorical(model: Model) -> bool:
     return isinstance(model.family, Binomial | Ordinal) and not model.data.has_weights
 
 
-BIASED = 1.0
-"""Standard errors. A 95% interval whose centre is off by so much covers 83% of the time."""
+BIASED = 0.65
+"""Standard errors. A 95% interval whose centre is off by so much covers 90% of the time."""
 SLIGHT = 0.05
 """On the scale of the predictor, as a root mean square. Less is of no concern, however certain."""
 
@@ -171,16 +168,17 @@ def _joint_mode(estimate: Estimate, problem: Problem) -> Iterator[str]:
     model, fit, family = estimate.model, estimate.optimum.fit, estimate.model.family
     if estimate.method.nodes or family.quadratic or not (family.has_likelihood and fit.converged):
         return
-    if not (random := random_coefficients(model, problem)).any() or random.all():
+    random = random_coefficients(model, problem)
+    if random.all() or not variance_parameters(model, problem).any():  # a given sp is a penalty
         return
     step, errors = shift_from_joint_mode(problem, fit, random, estimate.posterior.scale)
     if errors > BIASED and _size(model, estimate.coordinates.restore(step * ~random)) > SLIGHT:
         terms = listing([term.label for term in random_terms(model)])
         remedy = obstacle(model, estimate.method.name) or "To integrate them out, remove nAGQ=0"
         yield (
-            f"The estimates are biased by as much as {errors:.1f} standard errors, because they are "
-            f"at the joint mode with the random effects {terms}, of which each group says little. "
-            f"{remedy}."
+            f"The estimates are biased by as much as {errors:.1f} standard errors, because they "
+            f"are at the joint mode with the random effects {terms}, of which each group says "
+            f"little. {remedy}."
         )
 
 

@@ -8,6 +8,9 @@ the score
     T = e'A e,    where A is Z Z' without its entries between neighbours.
 
 Its variance is 2 tr(A C A C), with e e' between neighbours as the estimate of their covariance C.
+A real effect inflates that estimate, and would keep the p-value from ever being small. The fit
+with the term gives another estimate, which is free of the effect but errs low, so a multiple of
+that is the most that the variance is taken to be.
 """
 
 import numpy as np
@@ -18,13 +21,15 @@ from gamncv.control import Control
 from gamncv.fit.model import Model
 from gamncv.fit.newton import Fit, Problem, newton
 from gamncv.formula import Term
-from gamncv.inference.correlogram import fitted_noise, pair_products, term_columns
+from gamncv.inference.correlogram import DRAWS, fitted_noise, pair_products, term_columns
 from gamncv.inference.significance import Test, wald_probability
 from gamncv.linalg.penalty import Unstructured
 from gamncv.linalg.sparse import Sparse, row_products, rows_of
 
 ABSENT = 1e9
 """A penalty that outweighs the data by this much removes its term."""
+MOST_INFLATION = 3.0
+"""That multiple. With it, a true null is rejected no more often than it should be."""
 MOST_PRODUCTS = 2e7
 """Between neighbours of neighbours. Beyond it, their sum is taken over a sample of the rows."""
 
@@ -33,34 +38,41 @@ def score_test(model: Model, problem: Problem, fit: Fit, term: Term) -> Test:
     """On the scale of a chi-squared with the same skewness. It is NaN if there are no pairs."""
     rows, k = problem.data.whole, term.predictors[0]
     null = newton(problem, _without(problem, fit, model, term), fit.at, Control().max_newton)
-    chunk = rows.chunk()
-    L = chunk.expand(problem.loss, chunk.eta(null.beta), null.at.theta, order=1)
     Z = term_columns(model, problem, term) @ sparse.diags_array(_spreads(model, fit, term))
     near = rows.folds.predict.matrix(len(rows.w)).T @ rows.folds.drop.matrix(len(rows.w))
-    near = sparse.csr_array(near + near.T)
-    first, second, e = rows_of(near), near.indices, L.g[k]
+    near, chunk = sparse.csr_array(near + near.T), rows.chunk()
+    first, second = rows_of(near), near.indices
+
+    def slopes(at: Fit) -> Array:
+        return chunk.expand(problem.loss, chunk.eta(at.beta), at.at.theta, order=1).g[k]
 
     def at_neighbours(values: Array) -> Sparse:
         return sparse.csr_array((values, near.indices, near.indptr), near.shape)
 
-    B = at_neighbours(pair_products(Z, first, second))
-    C = at_neighbours(e[first] * e[second])
-
     def form(E: Array) -> Array:
-        return np.sum((Z.T @ E) ** 2, axis=0) - np.vecdot(E, B @ E, axis=0)
+        return np.sum((Z.T @ E) ** 2, axis=0) - np.sum(E * (B @ E), axis=0)
 
-    # Fitting the other terms leaves the residuals negatively correlated.
+    # Fitting any term leaves the residuals negatively correlated, which its noise makes up for.
+    B, e, own = at_neighbours(pair_products(Z, first, second)), slopes(null), slopes(fit)
     T = float(form(e) + form(fitted_noise(problem, null)[k]).mean())
-    CZ = C @ Z
-    within, some = Z.T @ CZ, slice(None, None, int(np.ceil(near.nnz**2 / len(e) / MOST_PRODUCTS)))
+    taken = sum(draw[first] * draw[second] for draw in fitted_noise(problem, fit)[k].T) / DRAWS
+    variance, df = _moments(Z, B, at_neighbours(e[first] * e[second]))
+    least = _moments(Z, B, at_neighbours(own[first] * own[second] + taken))[0]
+    if not (null.converged and variance > 0):
+        return Test(np.nan, np.nan, np.nan, kind="no pairs")
+    variance = np.fmin(variance, MOST_INFLATION * least)
+    statistic = max(df + T * np.sqrt(2 * df / variance), 0)
+    return Test(df, statistic, wald_probability(statistic, df, np.inf), kind="score")
+
+
+def _moments(Z: Sparse, B: Sparse, C: Sparse) -> tuple[float, float]:
+    """2 tr(A C A C) for A = Z Z' - B, or NaN if it vanishes; and the effective number of groups."""
+    CZ, some = C @ Z, slice(None, None, int(np.ceil(B.nnz**2 / B.shape[0] / MOST_PRODUCTS)))
+    within = Z.T @ CZ
     whole = within.multiply(within).sum()
     neighbours = row_products(B[some] @ C, C[some] @ B).sum() * some.step
     variance = 2 * (whole - 2 * (B @ CZ).multiply(CZ).sum() + neighbours)
-    if not (null.converged and variance > 1e-9 * whole):
-        return Test(np.nan, np.nan, np.nan, kind="no pairs")
-    df = max(within.trace() ** 2 / whole, 1)
-    statistic = max(df + T * np.sqrt(2 * df / variance), 0)
-    return Test(df, statistic, wald_probability(statistic, df, np.inf), kind="score")
+    return variance if variance > 1e-9 * whole else np.nan, max(within.trace() ** 2 / whole, 1)
 
 
 def _spreads(model: Model, fit: Fit, term: Term) -> Array:

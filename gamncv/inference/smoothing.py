@@ -89,11 +89,8 @@ def root_with_scale(score: Score, optimum: Optimum, among: Mask, hessian: Array)
 
     # Here phi is profiled out. It follows rho, and has an error of its own besides.
     roughness = problem.penalty.slopes(fit.sp, fit.beta) @ fit.beta
-    df = (
-        criterion.df(problem)
-        if isinstance(criterion, REML)
-        else problem.data.n - problem.penalty.null_dim
-    )
+    left = problem.data.n - problem.penalty.null_dim
+    df = criterion.df(problem) if isinstance(criterion, REML) else left
     root = np.pad(of_rho, [(0, 1), (0, 1)])
     root[-1, :-1] = (
         roughness[among] / max(2 * fit.at.value + roughness.sum(), fit.at.rounding) @ of_rho

@@ -41,8 +41,7 @@ def _require_alike(a: Estimate, b: Estimate) -> None:
     same &= one.design.response == other.design.response
     weighted_alike = one.data.has_weights == other.data.has_weights
     if same and not any(isinstance(model.data, OmittedRows) for model in (one, other)):
-        rows, weights = np.equal(*(_digest(e) for e in (a, b)))
-        same, weighted_alike = rows, weights
+        same, weighted_alike = (x == y for x, y in zip(_digest(a), _digest(b), strict=True))
         if same and one.data.local and other.data.local:  # other rows may have the same responses
             ours, theirs = (model.data.whole.in_fit for model in (one, other))
             labels = [set(own.labels(np.arange(len(own.w)))) for own in (ours, theirs)]
@@ -145,9 +144,9 @@ def _same_fixed(a: Estimate, b: Estimate) -> bool:
 
 def _own_nodes(estimate: Estimate) -> int | None:
     method = estimate.method
-    return (
-        method.nodes if method.name in ("REML", "ML") else settled_nodes(estimate.model, "ML", None)
-    )
+    if method.name in ("REML", "ML"):
+        return method.nodes
+    return settled_nodes(estimate.model, "ML", None)
 
 
 def _refitted(estimate: Estimate, name: str, nodes: int | None) -> Estimate:
@@ -155,8 +154,9 @@ def _refitted(estimate: Estimate, name: str, nodes: int | None) -> Estimate:
         return estimate
     if isinstance(estimate.model.data, OmittedRows):
         raise GamError(
-            f"These fits must be refitted by {name}, with one nAGQ, to be compared, and a model that "
-            "was saved without its rows cannot be. Use update() with the data, and those arguments."
+            f"These fits must be refitted by {name}, with one nAGQ, to be compared, and a model "
+            "that was saved without its rows cannot be. Use update() with the data, and those "
+            "arguments."
         )
     method, control = Method(name, nodes=nodes), estimate.control
     model = replace(estimate.model, nei_given=False, scale=_scale(estimate))

@@ -9,12 +9,13 @@ from gamncv.criteria.integration import random_terms
 from gamncv.errors import listing
 from gamncv.inference.estimate import Estimate
 from gamncv.inference.significance import Test, wald_probability
+from gamncv.results.tests import has_own_df
 
 KINDS = {
     "variance": "tests a variance of zero. It refers the statistic to a weighted sum of "
     "chi-squared variables, of which Ref.df only counts the terms",
-    "absorbed": "tests a variance of zero against the neighbourhood covariance, which takes up much "
-    "of a real effect, so it is far too large. A fit to rows in memory has a better test",
+    "absorbed": "tests a variance of zero against the neighbourhood covariance, which takes up "
+    "much of a real effect, so it is far too large. A fit to rows in memory has a better test",
     "score": "is from a score test on the pairs of rows that share a group but are not neighbours. "
     "Its statistic is matched to a chi-squared, and Ref.df is the effective number of groups",
     "no pairs": "is withheld, because too few rows share a group without being neighbours. Use "
@@ -25,6 +26,8 @@ KINDS = {
 }
 UNSEEN, NOTICEABLE = 2e-16, 1.5
 """Smaller p-values are not shown; and the factor between two that a reader would notice."""
+MANY = 1000
+"""Degrees of freedom, which are as good as infinite."""
 
 
 def footnotes(estimate: Estimate, tests: Mapping[str, Test]) -> Iterator[str]:
@@ -33,15 +36,14 @@ def footnotes(estimate: Estimate, tests: Mapping[str, Test]) -> Iterator[str]:
     if covariance.clusters is not None:
         yield f"The df of each test and interval is its effective number of clusters. {hotelling}"
     elif covariance.df is not None and np.isfinite(covariance.df):
-        yield f"The covariance is itself an estimate, so tests have at most {covariance.df:.0f} df. {hotelling}"
+        limit = f"tests have at most {covariance.df:.0f} df"
+        yield f"The covariance is itself an estimate, so {limit}. {hotelling}"
     if estimate.posterior.satterthwaite is not None:
-        own = (
-            f"{test.df:.1f} for {label}"
-            for label, test in tests.items()
-            if test.kind == "Wald" and test.df < 1e3
-        )
-        listed = listing(list(own))
-        yield f"Tests and intervals are on Satterthwaite's df{f': {listed}' * bool(listed)}."
+        yield "Tests and intervals are on Satterthwaite's df."
+    wald = {label: test.df for label, test in tests.items() if test.kind == "Wald"}
+    own = [f"{df:.1f} for {label}" for label, df in wald.items() if df < MANY]
+    if own and has_own_df(estimate):
+        yield f"The denominator df are {listing(own)}."
     random = {term.label for term in random_terms(estimate.model)}
     for label, test in tests.items():
         if test.kind == "variance" and label in random and covariance.df is not None:

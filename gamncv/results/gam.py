@@ -168,7 +168,7 @@ class GAM(Effects):
 
     @property
     def aic(self) -> float:
-        """The conditional AIC of mgcv. It allows under REML for estimating `sp`, under GCCV for C."""
+        """mgcv's conditional AIC. It allows under REML for estimating `sp`, under GCCV for C."""
         return self._estimate.aic
 
     @property
@@ -196,7 +196,7 @@ class GAM(Effects):
 
     @property
     def marginal_aic(self) -> float:
-        """The AIC of lme4, which counts unpenalized coefficients, variances and other parameters."""
+        """lme4's AIC, which counts unpenalized coefficients, variances and other parameters."""
         return self._estimate.marginal.aic
 
     @property

@@ -28,6 +28,11 @@ COVARIANCES = {
     "correlated": "correlated, which takes the errors to have that correlation",
 }
 
+INTEGRATION = {
+    0: "none, so all the coefficients are at their joint mode",
+    1: "by the full Laplace approximation",
+}
+
 
 class Printout(ABC):
     """Some facts, some tables and more facts."""
@@ -269,25 +274,15 @@ def _marginal(estimate: Estimate) -> list[tuple[str, str]]:
     if not model.has_bars:
         return []
     if not model.family.quadratic:
-        how = f"by adaptive Gauss-Hermite quadrature with {nodes} nodes"
-        how = {
-            0: "none, so all the coefficients are at their joint mode",
-            1: "by the full Laplace approximation",
-        }.get(nodes or 0, how)
+        how = INTEGRATION.get(
+            nodes or 0, f"by adaptive Gauss-Hermite quadrature with {nodes} nodes"
+        )
         lines.append(("Integration over random effects", f"{how} (nAGQ={nodes})"))
     count, loglik, aic, bic = estimate.marginal
     if np.isfinite(loglik):
-        name = (
-            "Restricted marginal likelihood"
-            if estimate.method.name == "REML"
-            else "Marginal likelihood"
-        )
-        lines.append(
-            (
-                name,
-                f"logLik = {loglik:.2f}   AIC = {aic:.2f}   BIC = {bic:.2f}   parameters = {count}",
-            )
-        )
+        kind = "Restricted marginal" if estimate.method.name == "REML" else "Marginal"
+        text = f"logLik = {loglik:.2f}   AIC = {aic:.2f}   BIC = {bic:.2f}   parameters = {count}"
+        lines.append((f"{kind} likelihood", text))
     return lines
 
 

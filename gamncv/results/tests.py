@@ -112,7 +112,7 @@ def smooth_tests(estimate: Estimate) -> dict[str, Test]:
 
 
 def add_score_tests(estimate: Estimate) -> None:
-    """Of the random terms beside neighbourhoods, if the rows are at hand. The estimate keeps them."""
+    """Of the random terms beside neighbourhoods, if the rows are at hand. They are kept."""
     model = estimate.model
     terms = [term for term in random_terms(model) if term.label not in estimate.tests]
     if not (terms and estimate.method.cross_validates and model.data.counts.correlated):

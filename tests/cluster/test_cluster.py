@@ -313,3 +313,10 @@ def test_a_deep_copy_keeps_its_cluster(client, data):
     twin = copy.deepcopy(gam(SMOOTH, spread(data), method="REML"))
     assert twin.aic == pytest.approx(gam(SMOOTH, data, method="REML").aic)
     assert twin.update(". ~ . + z").n == twin.n
+
+
+def test_quadrature_sums_a_group_over_its_partitions(client, data):
+    fit = partial(gam, "count ~ z + (1 | site)", family="poisson", method="REML", nAGQ=3, sp=[5.0])
+    found, expected = fit(data=spread(data)), fit(data=data)
+    assert_same(found, expected, 1e-6)
+    assert_allclose(found.confint(), expected.confint(), rtol=1e-5)
