@@ -26,6 +26,15 @@ def cohort(subjects=20_000, visits=10):
     return pd.DataFrame({"id": named(who), "age": age, "x": x, "y": y, "event": event, "eta": eta})
 
 
+def visits(subjects=20_000):
+    rng, who = np.random.default_rng(0), np.arange(subjects).repeat(3)
+    x = rng.normal(size=len(who))
+    eta = x - 0.5 + rng.normal(0, 2, subjects)[who]
+    return pd.DataFrame(
+        {"id": named(who), "x": x, "event": 1 * (rng.logistic(eta) > 0), "eta": eta}
+    )
+
+
 def crossed(n=70_000, subjects=3000, items=1100):
     rng = np.random.default_rng(0)
     who, item, x = rng.integers(subjects, size=n), rng.integers(items, size=n), rng.random(n)
@@ -84,8 +93,15 @@ def groups() -> Iterator[Row]:
     ncv = base.but(method="NCV", nei=nei.window(1, by="id"))
     cases = {"20,000 subjects x 10 visits, REML": base, "The same by NCV, `window(1)`": ncv}
     yield from beside(f"lmer(y ~ {SPLINES}, d)", cases, "cohort")
-    binary = base.but(formulas=[COHORT.replace("y ~", "event ~")], family="binomial")
-    yield from beside(f"glmer(event ~ {SPLINES}, d, binomial, nAGQ=0)", {"Binary, REML": binary})
+    formula = "event ~ x + (1 | id)"
+    binary = Case([formula], visits(), "binomial", "ML")
+    yield from beside(
+        f"glmer({formula}, d, binomial)", {"20,000 subjects x 3 binary visits": binary}
+    )
+    formula = "event ~ s(age, bs='cr') + s(x, bs='cr') + (1 | id)"
+    smooth = base.but(formulas=[formula], family="binomial")
+    joint = ours(smooth.but(formulas=[COHORT.replace("y ~", "event ~")]))[0]
+    yield Row("20,000 x 10 binary visits, with smooths", "Our joint mode", ours(smooth)[0], joint)
     larger = ours(base.but(data=cohort(200_000)))[0]
     yield Row("200,000 subjects, REML", "20,000 subjects", larger, ours(base)[0])
 

@@ -129,7 +129,7 @@ class Integration:
             phi = criterion.phi(at.theta)
             return self.quadrature(nodes).value(self.problem, at.fit, phi) if nodes > 1 else 0.0
 
-        if not at.fit.converged:
+        if not at.fit.converged or (least and at.failure):
             return max(least, 1)
         tolerance = AGREEMENT * np.sqrt(criterion.random.sum())
         for nodes, more in zip(NODES, NODES[2:], strict=False):

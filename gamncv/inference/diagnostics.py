@@ -29,8 +29,9 @@ def diagnose(
             remedy or "Raise the limits in control=, simplify the model, or try another method."
         )
         found.append((f"The fit did not converge: {failure}. {remedy}", ConvergenceWarning))
-    others = [*_aliases(estimate), *_separation(estimate, problem), *_folds(estimate, criterion)]
-    others += [*light_weights(problem), *doubts(estimate, problem)]
+    separation = list(_separation(estimate, problem))
+    others = [*_aliases(estimate), *separation, *_folds(estimate, criterion)]
+    others += [*light_weights(problem), *(() if separation else doubts(estimate, problem))]
     return found + [(message, GamWarning) for message in others]
 
 

@@ -49,22 +49,24 @@ class Variances(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, score: Score, optimum: Optimum, marginal: bool) -> Self:
-        """Unless the score is a `marginal` likelihood, REML's information stands in for its own."""
+        """The `root` is from the Hessian of a `marginal` likelihood if the model is linear. Others
+        take the working model's: there an estimate grows with its standard error, so their ratio
+        varies less than the variance's own error would have it."""
         problem, fit = score.problem, optimum.fit
-        own = variance_parameters(model, problem)
-        integrated = isinstance(score.criterion, Integrated)
+        own, moves = variance_parameters(model, problem), np.zeros((len(fit.beta), 0))
         many = all(term.basis.size >= MANY_GROUPS for term in random_terms(model))
-        observed = integrated or (marginal and not many)
-        if observed:
-            hessian, J = curvature(score, optimum, own, central=not integrated)
+        if marginal and problem.quadratic and not many:
+            hessian = curvature(score, optimum, own)[0]
         else:
             hessian = average_information(problem, fit, own) if own.any() else np.zeros((0, 0))
-            J = np.zeros((len(fit.beta), len(hessian)))
         root = np.zeros((len(own) + 1, len(hessian) + 1))
         found = root_with_scale(score, optimum, own, hessian)
         root[np.r_[own, True], : found.shape[1]] = found
-        curvatures, axes = np.linalg.eigh(hessian)
-        return cls(root, J @ axes / np.sqrt(np.maximum(np.abs(curvatures), LEAST_CURVATURE)))
+        if isinstance(score.criterion, Integrated):
+            hessian, J = curvature(score, optimum, own, central=False)
+            curvatures, axes = np.linalg.eigh(hessian)
+            moves = J @ axes / np.sqrt(np.maximum(np.abs(curvatures), LEAST_CURVATURE))
+        return cls(root, moves)
 
 
 def integrated_covariance(

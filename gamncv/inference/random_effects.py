@@ -166,7 +166,8 @@ SLIGHT = 0.05
 
 def _joint_mode(estimate: Estimate, problem: Problem) -> Iterator[str]:
     model, fit, family = estimate.model, estimate.optimum.fit, estimate.model.family
-    if estimate.method.nodes or family.quadratic or not (family.has_likelihood and fit.converged):
+    exact = estimate.method.nodes or family.quadratic
+    if exact or estimate.optimum.failure or not family.has_likelihood:
         return
     random = random_coefficients(model, problem)
     if random.all() or not variance_parameters(model, problem).any():  # a given sp is a penalty
