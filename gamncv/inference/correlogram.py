@@ -49,21 +49,24 @@ def _standardized(family: Family, observed: Chunk, eta: Array, theta: Array) -> 
 DRAWS = 24
 
 
-def fitted_noise(problem: Problem, fit: Fit) -> Array:
-    """Draws, (K, n, DRAWS), of what a fit takes out of the slopes of the rows' losses.
+def fitted_noise(problem: Problem, fit: Fit, count: int = DRAWS) -> Array:
+    """Draws, (K, n, count), of what a fit takes out of the slopes of the rows' losses.
 
     Under the model those slopes have the covariance phi (W - W X H^-1 X'W), and these have the
     part that is subtracted.
     """
     chunk, random = problem.data.whole.chunk(), np.random.default_rng(0)
     W = chunk.expand(problem.loss, chunk.eta(fit.beta), fit.at.theta, order=2).W
-    beta = fit.H.covariance().draws(lambda rows: random.standard_normal((rows, DRAWS)))
+    beta = fit.H.covariance().draws(lambda rows: random.standard_normal((rows, count)))
     return np.einsum("abn,bnr->anr", W, chunk.X.times(beta)) * np.sqrt(working_scale(problem, fit))
 
 
 def term_columns(model: Model, problem: Problem, term: Term) -> Sparse:
     """Of the model matrix, at the rows in the fit."""
     rows = problem.data.whole.table.rows(slice(None))
+    for own in model.matrix.sparse_terms:
+        if [other.label for other in own.terms] == [term.label]:
+            return own.matrix(rows)
     return sparse.csr_array(model.matrix.compressed(rows)[:, term.columns])
 
 

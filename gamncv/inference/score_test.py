@@ -20,8 +20,9 @@ from gamncv.arrays import Array
 from gamncv.control import Control
 from gamncv.fit.model import Model
 from gamncv.fit.newton import Fit, Problem, newton
+from gamncv.fit.rows import OmittedRows
 from gamncv.formula import Term
-from gamncv.inference.correlogram import DRAWS, fitted_noise, pair_products, term_columns
+from gamncv.inference.correlogram import fitted_noise, pair_products, term_columns
 from gamncv.inference.significance import Test, wald_probability
 from gamncv.linalg.penalty import Unstructured
 from gamncv.linalg.sparse import Sparse, row_products, rows_of
@@ -30,8 +31,19 @@ ABSENT = 1e9
 """A penalty that outweighs the data by this much removes its term."""
 MOST_INFLATION = 3.0
 """That multiple. With it, a true null is rejected no more often than it should be."""
+FEW_DRAWS = 8
+MOST_PAIRS = 1e7
+"""Of neighbours. With more, the test would need gigabytes."""
 MOST_PRODUCTS = 2e7
 """Between neighbours of neighbours. Beyond it, their sum is taken over a sample of the rows."""
+
+
+def affordable(model: Model) -> bool:
+    """Whether the rows are at hand, and their pairs can be listed."""
+    if isinstance(model.data, OmittedRows) or not model.data.local:
+        return False
+    folds = model.data.whole.folds
+    return bool(folds.predict.sizes.astype(float) @ folds.drop.sizes <= MOST_PAIRS)
 
 
 def score_test(model: Model, problem: Problem, fit: Fit, term: Term) -> Test:
@@ -55,7 +67,8 @@ def score_test(model: Model, problem: Problem, fit: Fit, term: Term) -> Test:
     # Fitting any term leaves the residuals negatively correlated, which its noise makes up for.
     B, e, own = at_neighbours(pair_products(Z, first, second)), slopes(null), slopes(fit)
     T = float(form(e) + form(fitted_noise(problem, null)[k]).mean())
-    taken = sum(draw[first] * draw[second] for draw in fitted_noise(problem, fit)[k].T) / DRAWS
+    noise = fitted_noise(problem, fit, FEW_DRAWS)[k].T.copy()
+    taken = sum(draw[first] * draw[second] for draw in noise) / FEW_DRAWS
     variance, df = _moments(Z, B, at_neighbours(e[first] * e[second]))
     least = _moments(Z, B, at_neighbours(own[first] * own[second] + taken))[0]
     if not (null.converged and variance > 0):

@@ -15,7 +15,7 @@ KINDS = {
     "variance": "tests a variance of zero. It refers the statistic to a weighted sum of "
     "chi-squared variables, of which Ref.df only counts the terms",
     "absorbed": "tests a variance of zero against the neighbourhood covariance, which takes up "
-    "much of a real effect, so it is far too large. A fit to rows in memory has a better test",
+    "much of a real effect, so it is far too large. Use method='REML' to test it",
     "score": "is from a score test on the pairs of rows that share a group but are not neighbours. "
     "Its statistic is matched to a chi-squared, and Ref.df is the effective number of groups",
     "no pairs": "is withheld, because too few rows share a group without being neighbours. Use "

@@ -10,12 +10,11 @@ from scipy import sparse, special
 
 from gamncv.arrays import Array, Index
 from gamncv.criteria.integration import random_terms
-from gamncv.fit.rows import OmittedRows
 from gamncv.formula import Design, Term
 from gamncv.formula.design import Coding, Parametric
 from gamncv.inference.degrees_of_freedom import t_quantile
 from gamncv.inference.estimate import Estimate
-from gamncv.inference.score_test import score_test
+from gamncv.inference.score_test import affordable, score_test
 from gamncv.inference.significance import Test, variance_test, wald_probability, wald_test
 from gamncv.results.predict import critical_value
 from gamncv.smooths.grouped import RandomEffect
@@ -112,12 +111,12 @@ def smooth_tests(estimate: Estimate) -> dict[str, Test]:
 
 
 def add_score_tests(estimate: Estimate) -> None:
-    """Of the random terms beside neighbourhoods, if the rows are at hand. They are kept."""
+    """Of the random terms beside neighbourhoods, where they can be had. They are kept."""
     model = estimate.model
     terms = [term for term in random_terms(model) if term.label not in estimate.tests]
     if not (terms and estimate.method.cross_validates and model.data.counts.correlated):
         return
-    if not isinstance(model.data, OmittedRows) and model.data.local:
+    if affordable(model):
         with estimate.problem() as problem:
             for term in terms:
                 estimate.tests[term.label] = score_test(model, problem, estimate.optimum.fit, term)
