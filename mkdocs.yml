@@ -30,6 +30,7 @@ nav:
       - families.md
       - neighbourhoods.md
       - grouped-data.md
+      - mixed-models.md
       - correlation.md
       - big-data.md
       - checking.md

@@ -111,13 +111,14 @@ OPERATIONS = {
     "predict": lambda fit: fit.predict(untidy()[:20], interval="confidence"),
     "terms": lambda fit: fit.predict(untidy()[:20], type="terms"),
     "residuals": lambda fit: fit.residuals(),
+    "confint": lambda fit: fit.confint().drop(columns="df"),
     "anova": lambda fit: fit.anova().drop(columns="kind"),
     "simulate": lambda fit: fit.simulate(2, seed=0),
     "components": lambda fit: fit.variance_components(),
     "correlation": lambda fit: fit.correlation_parameters(),
     "check": lambda fit: str(fit.check()),
 }
-WITHOUT_ROWS = "summary", "predict", "terms", "anova"
+WITHOUT_ROWS = "summary", "predict", "terms", "anova", "confint"
 
 
 class Draw:
