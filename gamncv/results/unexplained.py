@@ -17,7 +17,7 @@ from gamncv.families import Elf, Gaussian
 from gamncv.fit.model import Model
 from gamncv.fit.rows import Partition
 from gamncv.formula import as_frame
-from gamncv.formula.parser import Name
+from gamncv.formula.parser import Call, Name
 from gamncv.formula.variables import Variable
 from gamncv.inference.correlogram import CLEAR, Absorbed, Correlogram
 from gamncv.inference.estimate import Estimate
@@ -87,8 +87,7 @@ def metric_for(model: Model, setting: Auto, data: Any) -> LagMetric:
     """Over the fit's complete rows, from `data` or else from the columns that the fit kept."""
     sample = model.data.whole.table
     if data is None:
-        columns = {name: _remembered(model, name) for name in setting.columns}
-        return LagMetric.of(setting, pd.DataFrame(columns, pd.RangeIndex(sample.n)))
+        return LagMetric.of(setting, _kept(model, setting))
     frame = as_frame(data, setting.columns)
     if not frame.index.equals(sample.index):
         raise DataError(
@@ -137,9 +136,11 @@ def _within_groups(model: Model) -> list[Auto]:
     found, table, variables = [], model.data.whole.table, model.design.variables
     plain = [k for k, v in variables.items() if _is_plain(v) and k != model.design.response]
     for keys in dict.fromkeys(term.groups for term in random_terms(model)):
-        by = tuple(name for key in keys for name in variables[key].columns)
-        named = len(by) == len(keys) and all(_is_kept(model, name) for name in by)
-        if named and len(table.distinct(keys)) <= table.n / 2:
+        by = tuple(dict.fromkeys(name for key in keys for name in variables[key].columns))
+        if len(table.distinct(keys)) > table.n / 2:
+            continue
+        with suppress(NeighbourhoodError):  # the groups may be some function of their columns
+            _kept(model, Auto(by=by))
             times = (key for key in plain if len(table.distinct((*keys, key))) == table.n)
             along = [variables[key].columns[0] for key in islice(times, MOST_TIMES)]
             found += [Auto(name, (), by) for name in [*along, None]]
@@ -148,12 +149,6 @@ def _within_groups(model: Model) -> list[Auto]:
 
 def _is_plain(variable: Variable) -> bool:
     return isinstance(variable.expression, Name) and not (variable.levels or variable.width)
-
-
-def _is_kept(model: Model, name: str) -> bool:
-    with suppress(NeighbourhoodError):
-        return _remembered(model, name) is not None
-    return False
 
 
 def _covariates(model: Model) -> list[Auto]:
@@ -168,6 +163,18 @@ def _covariates(model: Model) -> list[Auto]:
         elif len(keys) == 2 and all(v.kind == "number" for v in variables):
             found.append(Auto(None, tuple(v.columns[0] for v in variables)))
     return found
+
+
+def _kept(model: Model, setting: Auto) -> pd.DataFrame:
+    """The interaction of the columns `by` makes the same groups as they do."""
+    table, columns = model.data.whole.table, {}
+    for key, variable in model.design.variables.items():
+        names = tuple(map(Name, variable.columns))
+        crossed = variable.levels and variable.expression == Call("interaction", names, ())
+        if crossed and set(variable.columns) == set(setting.by) - set(setting.coordinates):
+            columns = dict.fromkeys(variable.columns, table.columns[key])
+    others = {name: _remembered(model, name) for name in setting.columns if name not in columns}
+    return pd.DataFrame(columns | others, pd.RangeIndex(table.n))
 
 
 def _remembered(model: Model, name: str) -> Any:

@@ -176,6 +176,14 @@ def test_the_advice_for_a_correlated_panel_ends_the_matter(visits):
     assert gamm(formula, data, correlation="corAR1(form=~visit|id)").check().ok
 
 
+def test_the_check_looks_within_nested_groups():
+    data = (
+        panel(groups=60, ar=0.7).eval("site = id // 6\nid = id % 6").sample(frac=1, random_state=0)
+    )
+    found = gam("y ~ visit + (1 | site/id)", data, method="REML").check()
+    assert (found.nei.along, found.nei.by) == ("visit", ("site", "id"))
+
+
 def test_auto_keeps_the_random_effects_of_an_independent_panel():
     fit = gam("y ~ x + (1 | id)", panel(groups=100, visits=4), nei=nei.auto(**WITHIN))
     assert fit.nei == gam("y ~ x", panel()).nei
