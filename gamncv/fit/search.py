@@ -12,7 +12,7 @@ from gamncv.fit.bfgs import NEGLIGIBLE, Minimum, Point, bfgs
 from gamncv.fit.criterion import Criterion, Gradient, Partials, gradient
 from gamncv.fit.newton import Fit, Problem, TaylorExpansion, newton
 from gamncv.fit.scoring import average_information, scoring
-from gamncv.fit.singular import beyond_singular
+from gamncv.fit.singular import beyond_singular, searched_covariances
 from gamncv.fit.surrogate import Candidate, GridSearch
 from gamncv.linalg.interface import Symmetric
 from gamncv.runtime import report_stage
@@ -166,6 +166,19 @@ class Search:
     def has_surrogate(self) -> bool:
         return bool(self.on_grid)
 
+    @property
+    def goes_on_in_roots(self) -> bool:
+        score = self.score
+        return score.criterion.integrates and bool(
+            searched_covariances(score.problem, score.sp < 0)
+        )
+
+    @property
+    def iterations_left(self) -> int:
+        """For BFGS in rho, which may crawl towards a singular covariance, and so gets only half."""
+        left = self.score.control.max_iterations - self.iterations
+        return (left + 1) // 2 if self.goes_on_in_roots else left
+
     def run(self, point: Point) -> Minimum:
         found = self.descend(point)
         touched = self.score.problem.penalty.diagonals > 0
@@ -188,13 +201,12 @@ class Search:
         score, problem = self.score, self.score.problem
         if score.met_constraints:
             found = self.across_active_sets(found)
-        limited = problem.min_sp is not None or self.iterations >= score.control.max_iterations
-        if limited or not (score.criterion.integrates and problem.penalty.nonlinear):
+        left = score.control.max_iterations - self.iterations
+        if left <= 0 or not self.goes_on_in_roots:
             return found
-        B = self.initial_hessian(found.point, np.zeros(self.n_rho))
-        moved = beyond_singular(
-            score, problem, score.sp < 0, found, B.diagonal(), self.bounds, score.control
-        )
+        B = self.initial_hessian(found.point, np.zeros(self.n_rho)).diagonal()
+        control = replace(score.control, max_iterations=left)
+        moved = beyond_singular(score, problem, score.sp < 0, found, B, self.bounds, control)
         self.iterations += moved.iterations - found.iterations
         return moved
 
@@ -279,8 +291,8 @@ class Search:
             gain, point = (point.value - reached.value) / point.unit, reached
             if gain < LEAST_GRID_GAIN:
                 break
-        B, left = self.initial_hessian(point, curvature), control.max_iterations - self.iterations
-        found = bfgs(self.score, point, B, self.bounds, control.tolerance, left)
+        B = self.initial_hessian(point, curvature)
+        found = bfgs(self.score, point, B, self.bounds, control.tolerance, self.iterations_left)
         self.iterations += found.iterations
         return found
 
@@ -398,7 +410,7 @@ def resume(score: Score, start: Optimum) -> Optimum:
     least = np.zeros(0) if problem.min_sp is None else np.log(problem.min_sp[free])
     search = Search(score, _bounds(x, least))
     B = search.initial_hessian(point, np.zeros(search.n_rho), near=True)
-    found = bfgs(score, point, B, search.bounds, control.tolerance, control.max_iterations)
+    found = bfgs(score, point, B, search.bounds, control.tolerance, search.iterations_left)
     search.iterations = found.iterations
     found = search.past_obstacles(found)
     end = score(found.point.x, found.point) or found.point  # an inner search goes on from there

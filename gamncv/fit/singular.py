@@ -101,6 +101,11 @@ class InRoots:
         return replace(point, x=y, gradient=gradient, flat=flat, state=point)
 
 
+def searched_covariances(problem: Problem, free: Mask) -> list[Unstructured]:
+    parts = problem.penalty.nonlinear if problem.min_sp is None else []
+    return [part for part in parts if isinstance(part, Unstructured) and free[part.owners].all()]
+
+
 def beyond_singular(
     score: Objective,
     problem: Problem,
@@ -110,12 +115,11 @@ def beyond_singular(
     bounds: tuple[Array, Array],
     control: Control,
 ) -> Minimum:
-    """The minimum that was found, or a lower one. `curvatures` are those of the score there."""
+    """The minimum that was found, or a better one. `curvatures` are those of the score there."""
     point, place = found.point, np.cumsum(free) - 1
     roots = [
         Root.of(part, point.state.fit, place[part.owners])
-        for part in problem.penalty.nonlinear
-        if isinstance(part, Unstructured) and free[part.owners].all()
+        for part in searched_covariances(problem, free)
     ]
     if not any(root.least < NEARLY_SINGULAR or found.failure for root in roots):
         return found
@@ -131,6 +135,9 @@ def beyond_singular(
     )
     B = np.diag(np.r_[curvatures[other], groups])
     end = bfgs(objective, start, B, (lower, upper), control.tolerance, control.max_iterations)
-    if end.point.value > point.value + (point.noise if found.failure else -point.noise):
+    # Below the floor a precision is so large that rounding may have made the score seem lower.
+    rounded = end.failure is None and min(root.least for root in roots) < FLOOR / 2
+    slack = point.unit if rounded else point.noise if found.failure else -point.noise
+    if end.point.value > point.value + slack:
         return found
     return Minimum(end.point.state, found.iterations + end.iterations, end.failure)
