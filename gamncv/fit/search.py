@@ -168,10 +168,7 @@ class Search:
 
     @property
     def goes_on_in_roots(self) -> bool:
-        score = self.score
-        return score.criterion.integrates and bool(
-            searched_covariances(score.problem, score.sp < 0)
-        )
+        return bool(searched_covariances(self.score.problem, self.score.sp < 0))
 
     @property
     def iterations_left(self) -> int:
@@ -191,12 +188,12 @@ class Search:
             if found.failure is not None or (better := self.better_minimum(found.point)) is None:
                 break
             found = self.descend(better)
-        found = self.past_obstacles(found)
+        found = self.past_obstacles(found, point)
         # Scores grow false minima once a degree of freedom has under two neighbourhoods to itself.
         crowded = 2 * self.score.criterion.neighbours * found.point.state.fit.edf
         return self.smoothest(found) if crowded > self.score.problem.data.n else found
 
-    def past_obstacles(self, found: Minimum) -> Minimum:
+    def past_obstacles(self, found: Minimum, origin: Point) -> Minimum:
         """BFGS stops where the active constraints change, and where a covariance turns singular."""
         score, problem = self.score, self.score.problem
         if score.met_constraints:
@@ -204,9 +201,11 @@ class Search:
         left = score.control.max_iterations - self.iterations
         if left <= 0 or not self.goes_on_in_roots:
             return found
-        B = self.initial_hessian(found.point, np.zeros(self.n_rho)).diagonal()
+        # Other criteria may have run far astray, so they begin again from what scoring gave.
+        start = found.point if score.criterion.integrates else origin
+        B = self.initial_hessian(start, np.zeros(self.n_rho)).diagonal()
         control = replace(score.control, max_iterations=left)
-        moved = beyond_singular(score, problem, score.sp < 0, found, B, self.bounds, control)
+        moved = beyond_singular(score, problem, score.sp < 0, found, start, B, self.bounds, control)
         self.iterations += moved.iterations - found.iterations
         return moved
 
@@ -412,7 +411,7 @@ def resume(score: Score, start: Optimum) -> Optimum:
     B = search.initial_hessian(point, np.zeros(search.n_rho), near=True)
     found = bfgs(score, point, B, search.bounds, control.tolerance, search.iterations_left)
     search.iterations = found.iterations
-    found = search.past_obstacles(found)
+    found = search.past_obstacles(found, point)
     end = score(found.point.x, found.point) or found.point  # an inner search goes on from there
     return replace(
         start,

@@ -3,6 +3,7 @@
 In log sp each effect is regressed on those before it. Once one of them has lost its own variance,
 the score is flat in its covariance with the later ones, and the search stalls there. In a square
 root Y of the covariance there is no such plateau (Burer and Monteiro 2003), so it goes on in that.
+Cross validation has a plateau at vast variances too, which the same search can avoid.
 """
 
 from dataclasses import dataclass, replace
@@ -19,7 +20,7 @@ from gamncv.linalg.factorizations import positive_root, triangular_factor
 from gamncv.linalg.penalty import Unstructured
 
 # Variances here are relative to that with which the data measure a typical group's effect.
-NEARLY_SINGULAR = 0.02
+NEARLY_SINGULAR, NEARLY_UNPENALIZED = 0.02, 1e3
 RESTART = 0.05
 """Added to every variance at the start, since a zero column of Y has no slope."""
 FLOOR = 1e-8
@@ -42,8 +43,8 @@ class Root(NamedTuple):
     unit: float
     L: Array
     start: Array
-    least: float
-    """The least variance in any direction, before the restart."""
+    variances: Array
+    """Along its axes, from the least, and before the restart."""
 
     @classmethod
     def of(cls, part: Unstructured, fit: Fit, places: Index) -> Self:
@@ -51,8 +52,8 @@ class Root(NamedTuple):
         unit = part.root[0, 0] ** 2 / np.abs(information).mean()
         root = positive_root(part.root @ part.covariance(fit.sp) @ part.root.T / unit)
         L, start = (_lower_root(root, x) for x in (1, RESTART))
-        least = np.linalg.eigvalsh(root @ root.T)[0]
-        return cls(places, len(part.positions), unit, L, np.linalg.solve(L, start), least)
+        variances = np.linalg.eigvalsh(root @ root.T)
+        return cls(places, len(part.positions), unit, L, np.linalg.solve(L, start), variances)
 
     def regressions(self, Y: Array) -> tuple[Array, Array]:
         """The unit triangular A that makes the effects independent, and their variances then."""
@@ -111,17 +112,23 @@ def beyond_singular(
     problem: Problem,
     free: Mask,
     found: Minimum,
+    point: Point,
     curvatures: Array,
     bounds: tuple[Array, Array],
     control: Control,
 ) -> Minimum:
-    """The minimum that was found, or a better one. `curvatures` are those of the score there."""
-    point, place = found.point, np.cumsum(free) - 1
-    roots = [
-        Root.of(part, point.state.fit, place[part.owners])
-        for part in searched_covariances(problem, free)
-    ]
-    if not any(root.least < NEARLY_SINGULAR or found.failure for root in roots):
+    """The minimum that was found, or a better one that is reached from `point`, where the score
+    has those `curvatures`."""
+    place, parts = np.cumsum(free) - 1, searched_covariances(problem, free)
+    reached, roots = (
+        [Root.of(part, at.state.fit, place[part.owners]) for part in parts]
+        for at in (found.point, point)
+    )
+    variances = np.concatenate([root.variances for root in reached])
+    if (
+        not found.failure
+        and NEARLY_SINGULAR < variances.min() <= variances.max() < NEARLY_UNPENALIZED
+    ):
         return found
     other = np.setdiff1d(np.arange(len(point.x)), np.concatenate([r.places for r in roots]))
     objective = InRoots(score, roots, other)
@@ -133,11 +140,11 @@ def beyond_singular(
         np.r_[x[other], np.full(len(groups), sign * np.inf)]
         for x, sign in zip(bounds, (-1, 1), strict=True)
     )
-    B = np.diag(np.r_[curvatures[other], groups])
+    B = np.diag(np.r_[curvatures[other], groups * point.unit])
     end = bfgs(objective, start, B, (lower, upper), control.tolerance, control.max_iterations)
     # Below the floor a precision is so large that rounding may have made the score seem lower.
-    rounded = end.failure is None and min(root.least for root in roots) < FLOOR / 2
-    slack = point.unit if rounded else point.noise if found.failure else -point.noise
-    if end.point.value > point.value + slack:
+    old, rounded = found.point, end.failure is None and variances.min() < FLOOR / 2
+    slack = old.unit if rounded else old.noise if found.failure else -old.noise
+    if end.point.value > old.value + slack:
         return found
     return Minimum(end.point.state, found.iterations + end.iterations, end.failure)

@@ -84,15 +84,15 @@ def test_three_correlated_effects_reach_the_optimum_in_any_order(seed):
         assert least - 0.02 < -2 * fit.marginal_loglik < least + 1e-3
 
 
-@pytest.mark.parametrize("seed", [30, 40, 87])
-def test_neither_rounding_nor_a_slow_search_stops_a_singular_fit(seed):
-    """In some order of the effects, the search in log sp crawls or reaches precisions of 1e13."""
+@pytest.mark.parametrize(("seed", "method"), [(30, "REML"), (87, "REML"), (4, "NCV"), (27, "NCV")])
+def test_the_search_in_log_sp_does_not_have_the_last_word(seed, method):
+    """In some order of the effects it crawls, reaches precisions of 1e13, or ends on a plateau."""
     rng, group = np.random.default_rng(seed), np.arange(25).repeat(8)
     x, z = rng.normal(size=(2, 200))
     u = rng.normal(size=(25, 3)) @ (rng.normal(size=(3, 3)) * rng.choice([0, 0.2, 1], 3)[:, None])
     y = np.vecdot(u[group], np.c_[np.ones(200), x, z]) + rng.normal(size=200)
     data = {"id": group, "x": x, "z": z, "y": y}
-    a, b = (gam(f"y ~ x + z + ({own} | id)", data, method="REML") for own in ("x + z", "z + x"))
+    a, b = (gam(f"y ~ x + z + ({own} | id)", data, method=method) for own in ("x + z", "z + x"))
     assert a.score == pytest.approx(b.score, abs=1e-3)
 
 
