@@ -18,11 +18,12 @@ from scipy import sparse
 
 from gamncv.arrays import Array
 from gamncv.control import Control
+from gamncv.criteria.integration import random_terms
 from gamncv.fit.model import Model
 from gamncv.fit.newton import Fit, Problem, newton
 from gamncv.fit.rows import OmittedRows
 from gamncv.formula import Term
-from gamncv.inference.correlogram import fitted_noise, pair_products, term_columns
+from gamncv.inference.correlogram import DRAWS, fitted_noise, pair_products, term_columns
 from gamncv.inference.significance import Test, wald_probability
 from gamncv.linalg.penalty import Unstructured
 from gamncv.linalg.sparse import Sparse, row_products, rows_of
@@ -31,7 +32,8 @@ ABSENT = 1e9
 """A penalty that outweighs the data by this much removes its term."""
 MOST_INFLATION = 3.0
 """That multiple. With it, a true null is rejected no more often than it should be."""
-FEW_DRAWS = 8
+MOST_DRAWN = 2e5
+"""Rows times draws. With more rows, the error of a few draws averages out."""
 MOST_PAIRS = 1e7
 """Of neighbours. With more, the test would need gigabytes."""
 MOST_PRODUCTS = 2e7
@@ -66,9 +68,11 @@ def score_test(model: Model, problem: Problem, fit: Fit, term: Term) -> Test:
 
     # Fitting any term leaves the residuals negatively correlated, which its noise makes up for.
     B, e, own = at_neighbours(pair_products(Z, first, second)), slopes(null), slopes(fit)
-    T = float(form(e) + form(fitted_noise(problem, null)[k]).mean())
-    noise = fitted_noise(problem, fit, FEW_DRAWS)[k].T.copy()
-    taken = sum(draw[first] * draw[second] for draw in noise) / FEW_DRAWS
+    few = int(np.clip(MOST_DRAWN // len(e), 1, DRAWS))
+    many = DRAWS if len(random_terms(model)) > 1 else few  # other random terms take much
+    T = float(form(e) + form(fitted_noise(problem, null, many)[k]).mean())
+    noise = fitted_noise(problem, fit, few)[k].T.copy()
+    taken = sum(draw[first] * draw[second] for draw in noise) / few
     variance, df = _moments(Z, B, at_neighbours(e[first] * e[second]))
     least = _moments(Z, B, at_neighbours(own[first] * own[second] + taken))[0]
     if not (null.converged and variance > 0):
