@@ -11,7 +11,7 @@ from gamncv.criteria.laplace import Integrated
 from gamncv.criteria.quadrature import Quadrature
 from gamncv.criteria.reml import REML
 from gamncv.errors import GamError, listing
-from gamncv.families.exponential import Quasi
+from gamncv.families.exponential import has_density
 from gamncv.fit.model import Model
 from gamncv.fit.newton import Problem
 from gamncv.fit.search import Optimum, Score, optimize, resume
@@ -48,7 +48,7 @@ def obstacle(model: Model, method: str) -> str | None:
     family = model.family
     if family.K > 1:
         return f"The {family.name} family has several predictors, so use one that has a single one"
-    if not family.has_likelihood or isinstance(family, Quasi):
+    if not has_density(family):
         return f"The {family.name} family has no likelihood, so use one that has, such as nb"
     bars = any(term.has_bar for term in random_terms(model))
     remedies = ["write the random effects as (1 | g) or the like"] * (not bars)

@@ -27,7 +27,7 @@ from gamncv.criteria.quadrature import Quadrature
 from gamncv.criteria.reml import ML, REML
 from gamncv.fit.criterion import Criterion, Gradient, Partials, gradient
 from gamncv.fit.newton import CLOSE, Fit, Problem, TaylorExpansion, newton
-from gamncv.linalg.factorizations import Cholesky, symmetric
+from gamncv.linalg.factorizations import Cholesky, block_cells, symmetric, unit_columns
 from gamncv.linalg.interface import Factor, Symmetric
 
 SOLVED, REDUCTION = 1e-12, 1e-4
@@ -187,9 +187,7 @@ class Integrated(Criterion):
     def hessian(self, problem: Problem, fit: Fit, theta: Array, j: Index) -> Symmetric:
         """H plus the derivative of G, by differences along the coefficients j."""
         H, none = fit.at.hessian + fit.S, np.zeros(len(fit.beta))
-        units = np.zeros((len(none), len(j)))
-        units[j, np.arange(len(j))] = 1
-        columns = fit.H.solve(units)
+        columns = fit.H.solve(unit_columns(len(none), j))
         root = Cholesky.of_nearest(symmetric(columns[j])).inverse_root
         directions, size = columns @ root, DIFFERENCE * np.sqrt(self.phi(theta))  # orthonormal in H
         here = self._known(fit.sp, theta) or self._trial(problem, fit, theta, none)
@@ -200,4 +198,4 @@ class Integrated(Criterion):
             return H
         slopes -= here.residual + here.tilt
         added = root @ symmetric(slopes @ directions) @ root.T / size
-        return H + H.with_entries(j.repeat(len(j)), np.tile(j, len(j)), added.ravel())
+        return H + H.with_entries(*block_cells(j[None]), added.ravel())

@@ -24,6 +24,7 @@ from gamncv.families.jet import Derivatives
 from gamncv.fit.criterion import Partials
 from gamncv.fit.newton import Fit, Problem, WeightedLoss
 from gamncv.fit.rows import Partition, cut
+from gamncv.linalg.factorizations import block_cells
 from gamncv.runtime import parallel_map
 from gamncv.smooths import Smooth
 
@@ -48,9 +49,7 @@ class Quadrature:
 
     @cached_property
     def _cells(self) -> tuple[Index, Index]:
-        """The rows and columns of each group's block of a p x p matrix."""
-        rows, columns = np.broadcast_arrays(self.positions[:, :, None], self.positions[:, None])
-        return rows.ravel(), columns.ravel()
+        return block_cells(self.positions)
 
     def value(self, problem: Problem, fit: Fit, phi: float) -> float:
         """What is added to the Laplace approximation."""

@@ -339,6 +339,11 @@ class Quasi:
         return np.nan
 
 
+def has_density(family: Family) -> bool:
+    """Whether its likelihood is a true one, and not a quasi-likelihood or a mere loss."""
+    return family.has_likelihood and not isinstance(family, Quasi)
+
+
 @dataclass(frozen=True)
 class QuasiPoisson(Quasi, Poisson):  # type: ignore[misc]
     """Overdispersed counts, whose variance is a multiple of their mean.

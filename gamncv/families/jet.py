@@ -339,14 +339,15 @@ def _chances(x: Array) -> tuple[Array, Array]:
 def logistic_loss(y: Array, eta: Value) -> Value:
     """log(1 + exp(eta)) - y eta, without cancelling where y is 0 or 1."""
 
-    def series(x: Array) -> Iterator[Array]:
+    @elementary
+    def loss(x: Array) -> Iterator[Array]:
         yield np.maximum(x, 0) - y * x + np.log1p(np.exp(-np.abs(x)))
         p, q = _chances(x)
         yield (1 - y) * p - y * q
         yield (pq := p * q)
         yield pq * (q - p)
 
-    return eta.compose(series) if isinstance(eta, Jet) else next(series(eta))
+    return loss(eta)
 
 
 @elementary

@@ -15,7 +15,7 @@ from gamncv.arrays import Array, Index
 from gamncv.data.table import add_up
 from gamncv.fit.newton import Fit, Problem, WeightedLoss
 from gamncv.fit.rows import Partition, cut
-from gamncv.linalg.factorizations import Cholesky, symmetric
+from gamncv.linalg.factorizations import Cholesky, symmetric, unit_columns
 from gamncv.linalg.interface import Factor
 from gamncv.linalg.penalty import TotalPenalty
 from gamncv.linalg.sparse import as_dense
@@ -95,9 +95,7 @@ def t_quantile(z: float, df: Array) -> Array:
 def _inverse_columns(H: Factor, p: int, columns: Index, matrices: int) -> tuple[Array, Index]:
     """Those of H^-1, for as many of the first columns as there is room for."""
     columns = columns[: int(min(np.sqrt(MOST_ENTRIES / matrices), max(10 * MOST_ENTRIES / p, 20)))]
-    units = np.zeros((p, len(columns)))
-    units[columns, np.arange(len(columns))] = 1
-    return H.solve(units), columns
+    return H.solve(unit_columns(p, columns)), columns
 
 
 def _shares(

@@ -18,7 +18,7 @@ from gamncv.criteria.methods import Method
 from gamncv.criteria.ncv import NCV, held_out_predictors
 from gamncv.criteria.reml import REML
 from gamncv.errors import DataError, GamError, GamWarning
-from gamncv.families.exponential import Quasi
+from gamncv.families.exponential import has_density
 from gamncv.fit.coordinates import Coordinates, diagonalize
 from gamncv.fit.criterion import Criterion
 from gamncv.fit.model import Model
@@ -205,16 +205,19 @@ class Estimate:
         """The covariance of X_i beta, (K, K, n), given a sparse X for each of K predictors."""
         return self.covariance().total.forms([X @ self.coordinates.sparse for X in parts])
 
+    @property
+    def has_own_df(self) -> bool:
+        return self.posterior.has_own_df(self.covariance())
+
     def widened(self, z: float, X: Callable[[], Any]) -> Any:
         """A normal quantile as that of each row's t distribution, if few groups call for one.
 
         `X` gives the rows, of weights on the design's coefficients.
         """
-        covariance = self.covariance()
-        if self.posterior.satterthwaite is None and covariance.clusters is None:
+        if not self.has_own_df:
             return z
         L = sparse.csr_array(X()) @ self.coordinates.sparse
-        return t_quantile(z, self.posterior.contrast_df(covariance, L, np.inf))
+        return t_quantile(z, self.posterior.contrast_df(self.covariance(), L, np.inf))
 
     def draws(self, count: int, random: np.random.Generator) -> Array:
         """Of beta less its estimate, as columns."""
@@ -295,10 +298,6 @@ class Estimate:
             given = integrated_covariance(self.model, score, self.optimum, self.posterior)
         return given.plus_outer(correction(score, self.optimum, self.posterior))
 
-    def _correction(self, problem: Problem) -> Array:
-        score = self.score_function(problem)
-        return correction(score, self.optimum, self.posterior)
-
     def plain_ncv(self, problem: Problem) -> NCV:
         return Method("NCV").ncv(self.model, problem)
 
@@ -372,7 +371,8 @@ class Estimate:
         """With what estimating sp by REML, or GCCV's correlation, adds to the optimism."""
         if self.method.marginal and (self.model.sp < 0).any():
             with self.problem() as problem:
-                return corrected_df(self.posterior, self._correction(problem))
+                root = correction(self.score_function(problem), self.optimum, self.posterior)
+                return corrected_df(self.posterior, root)
         correlated = isinstance(self.posterior, CorrelatedPosterior)
         return self.posterior.optimism if correlated else float(self.posterior.edf.sum())  # type: ignore
 
@@ -393,7 +393,7 @@ class Estimate:
         """It is NaN unless the score is that likelihood itself."""
         method, model = self.method, self.model
         plain = method.name in ("REML", "ML") and method.gamma == 1
-        exact = plain and not isinstance(model.family, Quasi)
+        exact = plain and has_density(model.family)
         count = self.penalty.null_dim + int((model.sp < 0).sum()) + self._other_parameters
         loglik = -float(self.optimum.score) if exact else np.nan
         aic, bic = (float(cost * count - 2 * loglik) for cost in (2, np.log(self.posterior.n)))

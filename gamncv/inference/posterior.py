@@ -16,6 +16,7 @@ from gamncv.fit.search import Optimum
 from gamncv.inference.degrees_of_freedom import DegreesOfFreedom
 from gamncv.linalg.constraints import ReducedFactor
 from gamncv.linalg.dense import DenseSymmetric
+from gamncv.linalg.factorizations import unit_columns
 from gamncv.linalg.interface import Covariance, Factor, Symmetric
 
 
@@ -93,9 +94,7 @@ class Posterior:
 
     def reference_df_of(self, j: Index) -> float:
         """Its sum over a few coefficients, which takes only their columns of F."""
-        columns = np.zeros((len(self.beta), len(j)))
-        columns[j, np.arange(len(j))] = 1
-        F = self.reduced.solve(self.information @ columns)
+        F = self.reduced.solve(self.information @ unit_columns(len(self.beta), j))
         return float(np.trace((2 * F - self.reduced.solve(self.information @ F))[j]))
 
     @property
@@ -105,6 +104,10 @@ class Posterior:
     @property
     def test_df(self) -> float:
         return self.residual_df if self.scale_estimated else np.inf
+
+    def has_own_df(self, covariance: Uncertainty) -> bool:
+        """Whether contrasts differ in their degrees of freedom."""
+        return self.satterthwaite is not None or covariance.clusters is not None
 
     def reference(
         self, covariance: Uncertainty, rank: float = 1, L: Any = None

@@ -16,7 +16,7 @@ from gamncv.fit.newton import Problem
 from gamncv.formula import Term
 from gamncv.inference.estimate import Estimate
 from gamncv.inference.mixed import variance_parameters
-from gamncv.linalg.factorizations import Cholesky, positive_root
+from gamncv.linalg.factorizations import Cholesky, block_cells, positive_root
 from gamncv.linalg.interface import Symmetric
 
 NO_FREEDOM = 0.02
@@ -52,10 +52,10 @@ def group_covariances(estimate: Estimate) -> list[GroupCovariance]:
 def _least_edf(estimate: Estimate, terms: list[Term], covariance: Array) -> float:
     """Of any combination of the effects. The bound from the information alone survives rounding."""
     positions = np.column_stack([estimate.coordinates.positions(term.columns) for term in terms])
-    rows, columns = np.broadcast_arrays(positions[:, :, None], positions[:, None])
+    cells = block_cells(positions)
 
     def summed(M: Symmetric) -> Array:
-        return M.entries(rows.ravel(), columns.ravel()).reshape(rows.shape).sum(axis=0)
+        return M.entries(*cells).reshape(-1, *covariance.shape).sum(axis=0)
 
     fit, size = estimate.optimum.fit, np.sqrt(covariance.diagonal())
     root = size[:, None] * positive_root(covariance / np.outer(size, size))

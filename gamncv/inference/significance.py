@@ -43,8 +43,10 @@ def wald_test(posterior: Posterior, covariance: Uncertainty, j: Index, rank: flo
     r = min(rank, usable)
     r = round(r) if abs(r - round(r)) < 1e-9 else r  # an unpenalized term's is whole
     k, fraction = int(r), r - int(r)
-    contrasts = np.zeros((max(int(np.ceil(r)), 1), len(posterior.beta)))
-    contrasts[:, j] = U[:, : len(contrasts)].T @ R
+    contrasts = None
+    if posterior.has_own_df(covariance):
+        contrasts = np.zeros((max(int(np.ceil(r)), 1), len(posterior.beta)))
+        contrasts[:, j] = U[:, : len(contrasts)].T @ R
     factor, df = posterior.reference(covariance, r, contrasts)
 
     if k == 0 or fraction == 0:

@@ -27,6 +27,7 @@ from gamncv.linalg.factorizations import (
     positive_root,
     symmetric,
     triangular_factor,
+    unit_columns,
 )
 from gamncv.linalg.interface import Covariance, Factor, HatMatrix, ModelMatrix, Pairs, Symmetric
 from gamncv.linalg.sparse import (
@@ -360,9 +361,7 @@ class Sandwich:
         leads, places = (layout := self.H.H.layout).locate(j)
         if layout.pattern.covers(places[leads]):
             return self.selected.block(j)
-        units = np.zeros((sum(layout.shape), len(j)))
-        units[j, np.arange(len(j))] = 1
-        return symmetric(self.times(units)[j])
+        return symmetric(self.times(unit_columns(sum(layout.shape), j))[j])
 
     def root(self, j: Index) -> Array:
         """Without the eigenvalues that are negative where the block of H^-1 is the identity."""

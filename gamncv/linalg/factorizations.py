@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import lapack
 
-from gamncv.arrays import Array, Mask
+from gamncv.arrays import Array, Index, Mask
 
 
 class Cholesky:
@@ -57,6 +57,19 @@ class Cholesky:
 def triangular_factor(M: Array) -> Array:
     """R of the QR decomposition, so that R'R = M'M."""
     return np.asarray(np.linalg.qr(M, mode="r"))
+
+
+def unit_columns(p: int, j: Index) -> Array:
+    """The columns j of the p x p identity."""
+    units = np.zeros((p, len(j)))
+    units[j, np.arange(len(j))] = 1
+    return units
+
+
+def block_cells(positions: Index) -> tuple[Index, Index]:
+    """The rows and columns of the entries of m diagonal blocks, given their positions, (m, q)."""
+    rows, columns = np.broadcast_arrays(positions[:, :, None], positions[:, None])
+    return rows.ravel(), columns.ravel()
 
 
 def symmetric(M: Array) -> Array:

@@ -10,7 +10,7 @@ from scipy import special
 from gamncv.criteria.integration import random_terms, settled_nodes
 from gamncv.criteria.methods import Method
 from gamncv.errors import ConvergenceWarning, GamError, listing, warn
-from gamncv.families.exponential import Quasi
+from gamncv.families.exponential import has_density
 from gamncv.fit.rows import OmittedRows, Partition
 from gamncv.inference.estimate import Estimate
 from gamncv.inference.fit import fit_model
@@ -23,7 +23,7 @@ def compare_nested(estimates: Sequence[Estimate]) -> pd.DataFrame:
     for other in estimates[1:]:
         _require_alike(first, other)
     mixed = any(e.model.has_bars or e.model.errors for e in estimates)
-    if mixed and family.has_likelihood and not isinstance(family, Quasi):
+    if mixed and has_density(family):
         table = likelihood_ratios(estimates)
     else:
         table = analysis_of_deviance(estimates)
@@ -44,8 +44,7 @@ def _require_alike(a: Estimate, b: Estimate) -> None:
         same, weighted_alike = (x == y for x, y in zip(_digest(a), _digest(b), strict=True))
         if same and one.data.local and other.data.local:  # other rows may have the same responses
             ours, theirs = (model.data.whole.in_fit for model in (one, other))
-            labels = [set(own.labels(np.arange(len(own.w)))) for own in (ours, theirs)]
-            same = np.array_equal(ours.y, theirs.y) or labels[0] == labels[1]
+            same = np.array_equal(ours.y, theirs.y) or _labels(ours) == _labels(theirs)
     if not same:
         raise GamError(
             "anova() compares fits of one family to the same rows of one response, with the same "
@@ -56,6 +55,10 @@ def _require_alike(a: Estimate, b: Estimate) -> None:
             "These fits have different weights, so their likelihoods are not of the same data. Fit "
             "them all with the same weights=."
         )
+
+
+def _labels(partition: Partition) -> set[object]:
+    return set(partition.labels(np.arange(len(partition.w))))
 
 
 def _digest(estimate: Estimate) -> list[int]:

@@ -17,7 +17,7 @@ from gamncv.errors import DataError, GamError, NeighbourhoodError, warn, without
 from gamncv.families import Elf, Family
 from gamncv.families.base import Values
 from gamncv.families.categorical import Categorical
-from gamncv.families.exponential import Quasi
+from gamncv.families.exponential import has_density
 from gamncv.families.tweedie import PowerVariance
 from gamncv.fit.newton import WeightedLoss
 from gamncv.fit.rows import Chunk, RowLoss
@@ -67,7 +67,7 @@ def _require_one_measure(families: Sequence[Family], observed: Chunk) -> None:
     """Likelihoods compare only if they are densities of the same thing."""
     names = " and ".join(dict.fromkeys(family.name for family in families))
     for family in families:
-        if not family.has_likelihood or isinstance(family, Quasi):
+        if not has_density(family):
             raise GamError(
                 f"The fits have different losses, and the {family.name} family has no likelihood "
                 "to put them on one scale. Compare it only with fits of the same family and "

@@ -9,7 +9,6 @@ from gamncv.criteria.integration import random_terms
 from gamncv.errors import listing
 from gamncv.inference.estimate import Estimate
 from gamncv.inference.significance import Test, wald_probability
-from gamncv.results.tests import has_own_df
 
 KINDS = {
     "variance": "tests a variance of zero. It refers the statistic to a weighted sum of "
@@ -42,7 +41,7 @@ def footnotes(estimate: Estimate, tests: Mapping[str, Test]) -> Iterator[str]:
         yield "Tests and intervals are on Satterthwaite's df."
     wald = {label: test.df for label, test in tests.items() if test.kind == "Wald"}
     own = [f"{df:.1f} for {label}" for label, df in wald.items() if df < MANY]
-    if own and has_own_df(estimate):
+    if own and estimate.has_own_df:
         yield f"The denominator df are {listing(own)}."
     random = {term.label for term in random_terms(estimate.model)}
     for label, test in tests.items():

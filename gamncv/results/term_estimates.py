@@ -20,7 +20,7 @@ from gamncv.formula import Design, Term, Variable
 from gamncv.formula.compressed import SparseTerms, placed
 from gamncv.formula.design import row_count
 from gamncv.inference.estimate import Estimate
-from gamncv.linalg.factorizations import canonical_root
+from gamncv.linalg.factorizations import canonical_root, unit_columns
 from gamncv.linalg.sparse import Matrix
 from gamncv.results.calls import check_room, check_switch, generator
 from gamncv.results.covariates import Columns, Covariate, Region, covariates_of
@@ -466,9 +466,7 @@ class Effect:
             X, p = sparse.csr_array(self.matrix(block)), len(self.estimate.beta)
             if self.sparse_terms:
                 return placed(X, columns, p)
-            units = np.zeros((p, len(columns)))
-            units[columns, np.arange(len(columns))] = 1
-            return placed(sparse.csr_array(X @ self.own(units)), columns, p)
+            return placed(sparse.csr_array(X @ self.own(unit_columns(p, columns))), columns, p)
 
         return np.broadcast_to(self.estimate.widened(z, rows), row_count(block))
 

@@ -20,16 +20,9 @@ from gamncv.results.predict import critical_value
 from gamncv.smooths.grouped import RandomEffect
 
 
-def has_own_df(estimate: Estimate) -> bool:
-    """Whether the tests differ in their denominators' degrees of freedom."""
-    return (
-        estimate.posterior.satterthwaite is not None or estimate.covariance().clusters is not None
-    )
-
-
 def parametric_table(estimate: Estimate) -> pd.DataFrame:
     table = _t_tests(estimate)
-    return table if has_own_df(estimate) else table.drop(columns="df")
+    return table if estimate.has_own_df else table.drop(columns="df")
 
 
 def interval_table(estimate: Estimate, level: float) -> pd.DataFrame:
@@ -150,7 +143,7 @@ def anova_table(estimate: Estimate) -> pd.DataFrame:
     tests = {term.label: _whole_term(estimate, term) for term in terms} | smooths
     table = table_of(estimate, tests)
     table.insert(0, "kind", ["parametric"] * len(terms) + ["smooth"] * len(smooths))
-    if has_own_df(estimate):
+    if estimate.has_own_df:
         table["denominator_df"] = [test.df for test in tests.values()]
     return table
 
@@ -171,7 +164,7 @@ def _whole_term(estimate: Estimate, term: Term) -> Test:
     rank = int((sizes > NO_VARIANCE * sizes[0]).sum())
     z = ((L @ estimate.beta[columns])[free] / se[free]) @ U[:, :rank] / sizes[:rank]
     T, contrasts = float(z @ z), None
-    if has_own_df(estimate) and free.sum() <= MOST_WALD:
+    if estimate.has_own_df and free.sum() <= MOST_WALD:
         contrasts = L[np.flatnonzero(free)] @ estimate.coordinates.sparse[columns]
     factor, df = posterior.reference(estimate.covariance(), rank, contrasts)
     return Test(rank, T, wald_probability(factor * T, rank, df), df, "Wald")
