@@ -152,13 +152,12 @@ def gam(
         # 2. Settle by pilot fits whatever was left to the data, such as nei.auto().
         model, how, average = run_pilots(given, control)
         with model.cores():
-            # 3. Build the model matrix and the penalties.
-            problem = model.problem()
-            # 4. Minimize the criterion over log sp, with a Newton fit of beta at each trial.
-            how, criterion, optimum = minimize(model, how, control, problem)
-            # 5. Find the degrees of freedom and the covariance, and check the fit.
-            estimate = infer(model, how, control, problem, criterion, optimum, average)
-            estimate.warnings += too_narrow(estimate, problem)
+            # 3. Build the model matrix and the penalties. Minimize the criterion over log sp and
+            # the parameters of any process, with a Newton fit of beta at each trial.
+            found = minimize(model, how, control)
+            # 4. Find the degrees of freedom and the covariance, and check the fit.
+            estimate = infer(found, control, average)
+            estimate.warnings += too_narrow(estimate, found.problem)
     return GAM(with_warnings(estimate))
 
 

@@ -12,8 +12,11 @@ import pandas as pd
 from gamncv.arguments import MgcvArguments, numbers
 from gamncv.arrays import Array
 from gamncv.control import Control
+from gamncv.correlation.error_model import ErrorModel
+from gamncv.correlation.new_sites import site_columns
 from gamncv.correlation.slips import slips_in_errors
-from gamncv.correlation.structures import ErrorModel, Structure, as_structure
+from gamncv.correlation.structures import INDEPENDENT, Structure, as_structure
+from gamncv.correlation.variances import VarianceModel, as_variance
 from gamncv.criteria.integration import settled_nodes
 from gamncv.criteria.methods import Method
 from gamncv.data.frames import as_series
@@ -27,6 +30,7 @@ from gamncv.errors import (
     warn,
 )
 from gamncv.families import Family, MultivariateNormal
+from gamncv.families.exponential import has_density
 from gamncv.fit.elimination import FEWEST, Elimination
 from gamncv.fit.model import Model
 from gamncv.fit.response import read_variables
@@ -126,10 +130,22 @@ def check_structure(
     structure: Structure, family: Family, method: Method, nei: Any, data: Any
 ) -> None:
     use_ncv = f"{structure.as_ncv}, which needs no model of the correlation"
-    if not family.quadratic:
+    if structure.variance and not family.quadratic:
         raise GamError(
-            f"{structure!r} needs a Gaussian response with the identity link, and this one is "
-            f"{family.name} with the {', '.join(family.link_names)} link. Use {use_ncv}."
+            f"{structure.variance!r} needs a Gaussian response with the identity link, and this "
+            f"one is {family.name} with the {', '.join(family.link_names)} link, whose variance "
+            "follows its mean. Leave it out, or use a family such as gaulss, gammals or twlss."
+        )
+    if structure.kind == INDEPENDENT and (method.name not in ("REML", "ML") or nei is not None):
+        raise GamError(
+            f"{structure!r} is for method='REML' or 'ML', without nei=. Under NCV, model the "
+            "variance with family='gaulss'."
+        )
+    if not (family.K == 1 and family.additive and has_density(family)):
+        raise GamError(
+            f"{structure!r} needs a family with one linear predictor and a likelihood for each "
+            f"row, such as gaussian, poisson, binomial or nb, and {family.name} is not one. Use "
+            f"{use_ncv}."
         )
     if method.name not in ("REML", "ML"):
         raise GamError(
@@ -147,14 +163,27 @@ def check_structure(
         )
 
 
-def read_errors(structure: Structure, frame: pd.DataFrame, rows: Partition) -> ErrorModel:
-    return ErrorModel.of(structure, structure.sites(frame, rows.table.complete).take(rows.weighted))
+def read_errors(
+    structure: Structure, frame: pd.DataFrame, rows: Partition, latent: bool, centred: bool
+) -> ErrorModel:
+    """A variance function is `centred` unless the scale is known."""
+    sites = structure.sites(frame, rows.table.complete).take(rows.weighted)
+    columns = site_columns(structure, frame, np.flatnonzero(rows.used))
+    fitted = np.ones(len(columns))  # until there is a fit
+    variance = structure.variance and VarianceModel.of(structure.variance, columns, fitted, centred)
+    return ErrorModel.of(structure, sites, columns, latent, variance)
 
 
 def eliminated(design: Design, rows: Dataset, errors: ErrorModel | None) -> Elimination | None:
-    if design.fixed_penalty or any(term.smooth and term.smooth.shape for term in design.terms):
+    shaped = [term.label for term in design.terms if term.smooth and term.smooth.shape]
+    if shaped and errors and errors.latent:
+        raise GamError(
+            f"The shape of {shaped[0]} cannot be held beside a latent process. Leave the shape "
+            f"out, or use {errors.structure.as_ncv}."
+        )
+    if design.fixed_penalty or shaped:
         return None
-    if errors is None:
+    if errors is None or not errors.correlated:
         return Elimination.of(design, rows.table)
     return Elimination.of(design, rows.whole.in_fit.table, errors)
 
@@ -238,7 +267,11 @@ def specify(
     check_sp(sp)
     check_scale(scale)
     method.require_suitable(family)
-    if structure := as_structure(correlation):
+    structure = as_structure(correlation)
+    if variance := as_variance(weights):
+        method.require_correlation(correlation is not None and not structure)
+        structure, weights = (structure or Structure(INDEPENDENT)).with_variance(variance), None
+    if structure:
         check_structure(structure, family, method, nei, data)
     else:
         method.require_correlation(correlation is not None)
@@ -292,14 +325,15 @@ def specify(
     with share_cores(0):
         encoder, family, rows, frame = source(request, data, family, neighbourhood)
         mgcv.require_complete(rows.missing)
-        errors = read_errors(structure, frame, rows.whole) if structure else None
+        known_scale, latent = as_scale(scale, family, method), not family.quadratic
+        errors = structure and read_errors(structure, frame, rows.whole, latent, not known_scale)
         report_stage("learning the bases")
         design = learn_design(request, encoder, rows.table)
         warn_of_slips(request, design, rows.table, frame, rows.sample.table.complete)
         doubts: tuple[str, ...] = ()
         if structure and errors:
             used = rows.whole.in_fit
-            doubts = slips_in_errors(structure, errors.sites, design, used.table, used.y, frame)
+            doubts = slips_in_errors(structure, errors, design, used.table, used.y, frame)
         by_group = family.additive and not method.correlated
         elimination = eliminated(design, rows, errors) if by_group else None
     given_sp, min_sp = as_sp(sp, design.sp_labels, design.sp_in_terms), _min_sp(mgcv.min_sp, design)
@@ -311,18 +345,18 @@ def specify(
         data=rows,
         family=family,
         sp=np.where(given_sp < 0, given_sp, given_sp + (0 if min_sp is None else min_sp)),
-        scale=as_scale(scale, family, method),
+        scale=known_scale,
         nei=neighbourhood,
         nei_given=nei is not None,
         weights_column=weights if isinstance(weights, str) else None,
         memory=memory,
-        errors=errors,
         pilot_warnings=doubts,
         elimination=elimination,
         min_sp=min_sp,
         first_sp=first_sp if first_sp is None or (first_sp[given_sp < 0] > 0).all() else None,
         first_beta=numbers("start", mgcv.start, (len(design.names),)),
     )
+    model = model.with_errors(errors) if errors else model
     check_size(model, method)
     method = replace(method, nodes=settled_nodes(model, method.name, method.nodes))
     columns = None

@@ -7,6 +7,7 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from gamncv.arrays import Array, Index, Mask
+from gamncv.correlation.error_model import ErrorModel
 from gamncv.correlation.structures import Structure
 from gamncv.data.table import Table
 from gamncv.formula.design import Design
@@ -22,16 +23,21 @@ DATE_CODES = {"%Y%m": 10**2, "%Y%m%d": 10**4}
 
 
 def slips_in_errors(
-    structure: Structure, sites: Sites, design: Design, table: Table, y: Array, frame: pd.DataFrame
+    structure: Structure,
+    errors: ErrorModel,
+    design: Design,
+    table: Table,
+    y: Array,
+    frame: pd.DataFrame,
 ) -> tuple[str, ...]:
     """Warnings. `table` has those rows of `frame` that take part, and which the sites are of."""
-    rows = np.flatnonzero(table.complete)
+    rows, sites = np.flatnonzero(table.complete), errors.sites
     if structure.kind == "corCompSymm":
         found = [_repeated_intercept(structure, sites, design, table)]
     else:
         factors = [name for v in design.variables.values() if v.levels for name in v.columns]
         found = [
-            _doubtful_ties(structure, sites, y.ravel(), frame, rows, factors),
+            _doubtful_ties(structure, errors, y, frame, rows, factors),
             _coded_dates(structure, frame, rows),
         ]
     return tuple(filter(None, found))
@@ -75,27 +81,26 @@ def _coded_dates(structure: Structure, frame: pd.DataFrame, rows: Index) -> str 
 
 def _doubtful_ties(
     structure: Structure,
-    sites: Sites,
+    errors: ErrorModel,
     y: Array,
     frame: pd.DataFrame,
     rows: Index,
     factors: Collection[str],
 ) -> str | None:
     """Ties that look like duplicated rows or a forgotten group. `factors` are the model's."""
-    if sites.gaps.all():
+    if (sites := errors.sites).gaps.all():
         return None
-    site, n = np.empty(len(y), int), len(y)
-    site[sites.order] = np.cumsum(sites.gaps > 0) - 1
+    site, n, y = sites.merged()[1], len(y), y.reshape(len(y), -1)[:, 0]
     what = "time" if sites.points.shape[1] == 1 else "place"
     tied, copies = n - site.max() - 1, _repeats(site, y)
     by_chance = np.mean(np.diff(y[sites.order])[sites.gaps[1:] > 0] == 0) if site.any() else 0
-    if copies.sum() > tied * (1 + by_chance) / 2:
+    if not errors.latent and copies.sum() > tied * (1 + by_chance) / 2:
         return (
             f"{copies.sum():,} rows repeat both the {what} and the response of another, as at the "
             f"index {frame.index[rows[copies][0]]}, which shrinks the nugget of {structure!r} and "
             "can make the bands wrong. If they are duplicated, fit data.drop_duplicates()."
         )
-    if structure.nugget:
+    if structure.nugget or (errors.latent and (what == "place" or "|" in structure.text)):
         return None
     common = tied >= COMMON * n
     names = [*factors, *frame.columns[: MOST_COLUMNS * common]]
@@ -103,14 +108,19 @@ def _doubtful_ties(
         form = "+".join(str(Name(x)) for x in structure.coordinates)
         form += "|" + "/".join(str(Name(x)) for x in (*structure.by, name))
         remedy = f"If each {name!r} is an independent group, write form=~{form}"
-    elif common and (site.max() < n / 2.5 or _stacked(sites)):
+    elif common and not errors.latent and (site.max() < n / 2.5 or _stacked(sites)):
         remedy = "If they belong to independent groups, name those after a |, as in form=~t|id"
     else:
         return None
+    cause = f"{tied:,} of the {n:,} rows share their {what} with an earlier one, so {structure!r}"
+    if errors.latent:
+        return (
+            f"{cause} gives them the same value of the process. {remedy}; and if they do share it, "
+            "end the form with |1."
+        )
     return (
-        f"{tied:,} of the {n:,} rows share their {what} with an earlier one, so {structure!r} "
-        f"takes them as repeated measurements of one process, with a nugget. {remedy}; and if they "
-        "are such repeats, add nugget=TRUE."
+        f"{cause} takes them as repeated measurements of one process, with a nugget. {remedy}; and "
+        "if they are such repeats, add nugget=TRUE."
     )
 
 

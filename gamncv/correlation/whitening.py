@@ -5,134 +5,138 @@ variance. Each row becomes the standardized error of its prediction from the row
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, reduce
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack, solve_discrete_lyapunov
 
-from gamncv.arrays import Array, Index
-from gamncv.nei.sites import Sites, kd_tree
+from gamncv.arrays import Array, Index, Mask
+from gamncv.nei.sites import Sites
+from gamncv.runtime import require_memory
 
-CONDITIONING = 20
-"""Vecchia's approximation predicts each row from so many of the nearest rows before it."""
-EXACT_WORK = 1e9
-"""The sum of the groups' cubed sizes up to which their matrices are factorized whole."""
-BATCH = 2000
 WIDEST_BAND = 40
+COMPLEX_STEP = 1e-30
+"""A function of t + ih has h times its derivative as its imaginary part, without cancellation."""
 
 
 @dataclass(frozen=True)
 class Whitener:
     apply: Callable[[Array], Array]
     """L^-1 M, for a matrix with a row for each row of the data, and in their order."""
-    log_det: float
+    log_det: Any
     """log |C|."""
     written_out: Callable[[], sparse.csr_array | None] = lambda: None
+    slopes: tuple["Whitener", ...] = ()
+    """The derivatives of all those in each parameter, if they were asked for."""
+
+    @classmethod
+    def of_matrix(cls, T: sparse.csr_array, log_det: float) -> Self:
+        def without_zeros() -> sparse.csr_array:
+            found = T.copy()
+            found.eliminate_zeros()
+            return found
+
+        return cls(lambda M: T @ M, log_det, without_zeros)
 
     @cached_property
     def matrix(self) -> sparse.csr_array | None:
         """L^-1, if it is sparse."""
         return self.written_out()
 
+    def after_scaling(self, factors: Array, log_det: float) -> "Whitener":
+        """The map that first multiplies the rows by these factors."""
 
-@dataclass(frozen=True, eq=False)
-class Field:
-    """Sites in space, and those distances between them that whitening needs."""
+        def written_out() -> sparse.csr_array | None:
+            T = self.matrix
+            return None if T is None else T @ sparse.diags_array(factors).tocsr()
 
-    sites: Sites
-    exact_work: float = EXACT_WORK
+        return Whitener(lambda M: self.apply(factors[:, None] * M), log_det, written_out)
 
-    def whitener(self, correlation: Callable[[Array], Array]) -> Whitener | None:
-        """For any correlation between two different rows, as a function of their distance."""
-        sizes = np.bincount(self.sites.group).astype(float)
-        exact = sizes.max() > CONDITIONING + 1 and (sizes**3).sum() <= self.exact_work
-        return self._exact(correlation) if exact else self._vecchia(correlation)
+    def _slope(self) -> "Whitener":
+        def written_out() -> sparse.csr_array | None:
+            return None if self.matrix is None else self.matrix.imag / COMPLEX_STEP
 
-    @cached_property
-    def _members(self) -> list[Index]:
-        return np.split(self.sites.order, np.flatnonzero(np.isinf(self.sites.gaps))[1:])
+        return Whitener(
+            lambda M: self.apply(M).imag / COMPLEX_STEP,
+            self.log_det.imag / COMPLEX_STEP,
+            written_out,
+        )
 
-    @cached_property
-    def _distances(self) -> list[Array]:
-        return [self._pairwise(rows) for rows in self._members]
 
-    def _exact(self, correlation: Callable[[Array], Array]) -> Whitener | None:
-        factors = []
-        for distances in self._distances:
-            np.fill_diagonal(C := correlation(distances), 1)
-            L, failed = lapack.dpotrf(C.T, lower=True, overwrite_a=True, clean=False)
-            if failed or not L.diagonal().min() > 1e-6:
-                return None
-            factors.append(L)
+def stepped(t: Array) -> Array:
+    """Its rows are t with a complex step in each entry."""
+    return t + 1j * COMPLEX_STEP * np.eye(len(t))
 
-        def apply(M: Array) -> Array:
-            found = np.empty(M.shape)
-            for rows, L in zip(self._members, factors, strict=True):
-                found[rows] = lapack.dtrtrs(L, M[rows], lower=True)[0]
-            return found
 
-        return Whitener(apply, 2 * sum(float(np.log(L.diagonal()).sum()) for L in factors))
+def by_complex_steps(
+    build: Callable[[Array], Whitener | None], t: Array, slopes: bool
+) -> Whitener | None:
+    found = [build(at) for at in ([t, *stepped(t)] if slopes else [t])]
+    if len(built := [each for each in found if each]) < len(found):
+        return None
+    return replace(built[0], slopes=tuple(each._slope() for each in built[1:]))
 
-    @cached_property
-    def _predecessors(self) -> Index:
-        """Each row's nearest earlier rows in its group, or -1, and last the row itself.
 
-        The order is random, which conditions early rows on distant ones. That is far more accurate
-        than sorting by a coordinate (Guinness 2018). It does not depend on the order of the data.
-        """
-        points, group = self.sites.points, self.sites.group
-        n, m = len(group), min(CONDITIONING, int(np.bincount(group).max()) - 1)
-        order = self.sites.order[np.random.default_rng(0).permutation(n)]
-        beyond = 2 * float(np.ptp(points, axis=0).sum()) + 1
-        places = np.column_stack([points, 2 * beyond * group])[order]
-        found, stop = np.full((n, m + 1), -1), n
-        found[order, m] = order
-        while stop > 1:  # later rows find enough earlier ones among a few more of their nearest
-            start, count = (0, stop) if stop <= 8 * m else (stop // 2, min(4 * m, stop))
-            apart, near = kd_tree(places[:stop]).query(places[start:stop], count, p=self.sites.norm)
-            earlier = (near < np.arange(start, stop)[:, None]) & (apart < beyond)
-            rank = earlier.cumsum(axis=1)
-            i, j = np.nonzero(earlier & (rank <= m))
-            found[order[start + i], rank[i, j] - 1] = order[near[i, j]]
-            stop = start
+def exchangeable(group: Index, rho: Any) -> Whitener | None:
+    """For one correlation within groups. Their rows have no order, so the root is symmetric."""
+    n, sizes = len(group), np.bincount(group)
+    of_mean, of_rest = 1 + (sizes - 1) * rho, 1 - rho  # the eigenvalues
+    if not min(of_mean.real.min(), of_rest.real) > 1e-13:
+        return None
+    members = sparse.csr_array((np.ones(n), (group, np.arange(n))))
+    pooled = sparse.diags_array((1 / np.sqrt(of_mean) - 1 / np.sqrt(of_rest)) / sizes) @ members
+
+    def written_out() -> sparse.csr_array | None:
+        if sizes @ sizes > WIDEST_BAND * n:
+            return None
+        return sparse.csr_array(sparse.eye_array(n) / np.sqrt(of_rest) + members.T @ pooled)
+
+    log_det = np.log(of_mean).sum() + (n - len(sizes)) * np.log(of_rest)
+    return Whitener(lambda M: M / np.sqrt(of_rest) + (pooled @ M)[group], log_det, written_out)
+
+
+class State(NamedTuple):
+    """A process as the first entry of a Markov state, plus independent noise."""
+
+    moves: Array
+    """The state's transition across each distinct gap."""
+    which: Index
+    """The gap before each row, in the sites' `order`."""
+    P: Array
+    """The stationary covariance, whose first entry is 1 - `noise`."""
+    noise: Any
+
+    def covariances(self, observed: Mask) -> Array:
+        from gamncv.correlation.kernels import predict_states
+
+        found = np.empty((len(self.which), len(self.P)), self.P.dtype)
+        predict_states(self.moves, self.which, self.P, self.noise, observed, found)
         return found
 
-    def _vecchia(self, correlation: Callable[[Array], Array]) -> Whitener | None:
-        rows = self._predecessors
-        n, width = rows.shape
-        weights, own = np.empty(rows.shape), np.arange(width)
-        for start in range(0, n, BATCH):
-            some = rows[start : start + BATCH]
-            C = correlation(self._pairwise(some))
-            C *= (some >= 0)[:, None] & (some >= 0)[:, :, None]
-            C[:, own, own] = 1
-            try:
-                last = np.linalg.solve(C, np.eye(width)[:, -1:])[..., 0]
-            except np.linalg.LinAlgError:
-                return None
-            if not ((last[:, -1] > 0) & (last[:, -1] < 1e12)).all():
-                return None
-            weights[start : start + BATCH] = last / np.sqrt(last[:, -1:])
-        starts = np.arange(0, rows.size + 1, width)
-        inverse_root = sparse.csr_array((weights.ravel(), rows.ravel() % n, starts), (n, n))
-        log_det = -2 * float(np.log(weights[:, -1]).sum())
-        return Whitener(lambda M: inverse_root @ M, log_det, lambda: _without_zeros(inverse_root))
+    def errors(self, gains: Array, M: Array) -> Array:
+        from gamncv.correlation.kernels import filter_columns
 
-    def _pairwise(self, rows: Index) -> Array:
-        """The distances within each set of rows, (..., m, m)."""
-        power = self.sites.norm
-        along = (x[rows][..., None] - x[rows][..., None, :] for x in self.sites.points.T)
-        if power == 2:
-            return np.sqrt(sum(difference**2 for difference in along))
-        return reduce(np.add if power == 1 else np.maximum, map(np.abs, along))
+        errors = np.array(M, self.P.dtype, order="C")
+        filter_columns(self.moves, self.which, gains, errors)
+        return errors
 
+    def whitener(self, sites: Sites, markov: bool) -> Whitener | None:
+        """By the Kalman filter. It is sparse if the rows themselves are a `markov` chain."""
+        covariances = self.covariances(np.ones(len(self.which), bool))
+        variances = covariances[:, :1] + self.noise
+        if not variances.real.min() > 1e-14:
+            return None
+        gains, size = covariances / variances, np.sqrt(variances)
 
-def _without_zeros(matrix: sparse.csr_array) -> sparse.csr_array:
-    matrix = matrix.copy()
-    matrix.eliminate_zeros()
-    return matrix
+        def apply(M: Array) -> Array:
+            return self.errors(gains, M) / size
+
+        def written_out() -> sparse.csr_array | None:
+            return _banded(sites, apply, len(self.P)) if markov else None
+
+        return Whitener(in_order(sites, apply), np.log(variances).sum(), written_out)
 
 
 def _banded(sites: Sites, apply: Callable[[Array], Array], p: int) -> sparse.csr_array | None:
@@ -154,7 +158,7 @@ def _banded(sites: Sites, apply: Callable[[Array], Array], p: int) -> sparse.csr
     return sparse.csr_array((weights[i, (i - back) % width], at), (n, n))
 
 
-def _in_order(sites: Sites, transform: Callable[[Array], Array]) -> Callable[[Array], Array]:
+def in_order(sites: Sites, transform: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """A map of rows in `order`, as one of rows in the data's order."""
     if (np.diff(sites.order) == 1).all():
         return transform
@@ -162,74 +166,32 @@ def _in_order(sites: Sites, transform: Callable[[Array], Array]) -> Callable[[Ar
     return lambda M: transform(M[sites.order])[back]
 
 
-def exchangeable(group: Index, rho: float) -> Whitener | None:
-    """For one correlation within groups. Their rows have no order, so the root is symmetric."""
-    n, sizes = len(group), np.bincount(group)
-    of_mean, of_rest = 1 + (sizes - 1) * rho, 1 - rho  # the eigenvalues
-    if not min(of_mean.min(), of_rest) > 1e-13:
-        return None
-    members = sparse.csr_array((np.ones(n), (group, np.arange(n))))
-    pooled = sparse.diags_array((of_mean**-0.5 - of_rest**-0.5) / sizes) @ members
-
-    def written_out() -> sparse.csr_array | None:
-        if sizes @ sizes > WIDEST_BAND * n:
-            return None
-        return sparse.csr_array(sparse.eye_array(n) / np.sqrt(of_rest) + members.T @ pooled)
-
-    log_det = float(np.log(of_mean).sum() + (n - len(sizes)) * np.log(of_rest))
-    return Whitener(lambda M: M / np.sqrt(of_rest) + (pooled @ M)[group], log_det, written_out)
+FIRST_REACH, NEGLIGIBLE = 24, 1e-10
 
 
-def autoregressive(
-    sites: Sites, at_gap: Callable[[Array], Array], nugget: float
-) -> Whitener | None:
-    """For a Markov process in time, plus independent noise that has a share `nugget`.
+def as_matrix(sites: Sites, apply: Callable[[Array], Array]) -> sparse.csr_array:
+    """Of a map that does not mix groups, and whose weights die away along the sites' `order`.
 
-    With phi the process's correlation across each gap, y_i - phi_i y_(i-1) is correlated only with
-    its two neighbours, so what is left is a tridiagonal matrix.
+    As in `_banded`, one column finds the weights of many rows. The band widens until its outer
+    half is negligible, or it holds whole groups.
     """
-    inside = np.isfinite(sites.gaps)
-    phi = np.where(inside, at_gap(np.where(inside, sites.gaps, 0)), 0.0)
-    band = np.array([1 - (1 - 2 * nugget) * phi**2, -nugget * np.r_[phi[1:], 0]])
-    L, failed = lapack.dpbtrf(band, lower=True)
-    if failed or not L[0].min() > 1e-7:
-        return None
-
-    def apply(M: Array) -> Array:
-        e = M.copy()
-        e[1:] -= phi[1:, None] * M[:-1]
-        return lapack.dtbtrs(L, e, uplo="L")[0] if nugget else e / L[0][:, None]
-
-    log_det = 2 * float(np.log(L[0]).sum())
-    return Whitener(
-        _in_order(sites, apply), log_det, lambda: None if nugget else _banded(sites, apply, 1)
-    )
-
-
-def state_space(sites: Sites, phi: Array, theta: Array, nugget: float) -> Whitener | None:
-    """For an ARMA process at whole times, plus independent noise, by the Kalman filter."""
-    from gamncv.correlation.kalman import filter_columns, gains
-
-    r = max(len(phi), len(theta) + 1)
-    T, shock = np.eye(r, k=1), np.r_[1, theta, np.zeros(r - 1 - len(theta))]
-    T[: len(phi), 0] = phi
-    if np.abs(np.linalg.eigvals(T)).max() > 1 - 1e-7:
-        return None
-    P = solve_discrete_lyapunov(T, np.outer(shock, shock))
-    P *= (1 - nugget) / P[0, 0]
-    gaps, which = np.unique(sites.gaps, return_inverse=True)
-    moves = np.array([np.linalg.matrix_power(T, int(g)) if g < np.inf else 0 * T for g in gaps])
-    K, variances = np.empty((len(which), r)), np.empty(len(which))
-    gains(moves, which, P, nugget, K, variances)
-    if not variances.min() > 1e-14:
-        return None
-
-    def apply(M: Array) -> Array:
-        errors = np.array(M, float, order="C")
-        filter_columns(moves, which, K, errors)
-        return errors / np.sqrt(variances)[:, None]
-
-    log_det, markov = float(np.log(variances).sum()), not (len(theta) or nugget)
-    return Whitener(
-        _in_order(sites, apply), log_det, lambda: _banded(sites, apply, r) if markov else None
-    )
+    order, n, largest = sites.order, len(sites.order), int(np.bincount(sites.group).max())
+    here, group, reach = np.arange(n), sites.group[sites.order], FIRST_REACH
+    while True:
+        width = min(2 * reach + 1, largest)
+        require_memory(
+            f"The weights that link each of {n:,} rows to {width:,} others",
+            60.0 * n * width,
+            "Split the rows into shorter independent groups, or leave out the nugget.",
+        )
+        comb = np.zeros((n, width))
+        comb[order, here % width] = 1
+        weights = apply(comb)[order]
+        first = group.searchsorted(group) if width == largest else here - reach
+        j = first[:, None] + (np.arange(width) - first[:, None]) % width
+        size = np.abs(weights) / (np.abs(weights).max() or 1.0)
+        if width == largest or not (size[np.abs(j - here[:, None]) > reach / 2] > NEGLIGIBLE).any():
+            break
+        reach *= 3
+    i, k = np.nonzero((size > NEGLIGIBLE / 100) & (j >= 0) & (j < n))
+    return sparse.csr_array((weights[i, k], (order[i], order[j[i, k]])), (n, n))

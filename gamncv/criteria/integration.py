@@ -37,7 +37,8 @@ def random_terms(model: Model) -> list[Term]:
 
 
 def random_coefficients(model: Model, problem: Problem) -> Mask:
-    random = np.zeros(problem.penalty.p, bool)
+    """With those of any latent process."""
+    random = np.arange(problem.penalty.p) >= problem.penalty.p - problem.coordinates.latent
     for term in random_terms(model):
         random[problem.coordinates.positions(term.columns)] = True
     return random & problem.penalty.penalized
@@ -50,7 +51,7 @@ def obstacle(model: Model, method: str) -> str | None:
         return f"The {family.name} family has several predictors, so use one that has a single one"
     if not has_density(family):
         return f"The {family.name} family has no likelihood, so use one that has, such as nb"
-    bars = any(term.has_bar for term in random_terms(model))
+    bars = any(term.has_bar for term in random_terms(model)) or model.latent
     remedies = ["write the random effects as (1 | g) or the like"] * (not bars)
     remedies += ["use method='REML' or 'ML'"] * (method not in ("REML", "ML"))
     return f"To integrate them out, {' and '.join(remedies)}" if remedies else None
@@ -58,14 +59,16 @@ def obstacle(model: Model, method: str) -> str | None:
 
 def _shares_groups(model: Model) -> bool:
     terms = random_terms(model)
-    plain = model.family.additive and model.design.fixed_penalty is None
+    plain = model.family.additive and not model.latent and model.design.fixed_penalty is None
     return plain and all(term.has_bar and term.groups == terms[0].groups for term in terms)
 
 
 def settled_nodes(model: Model, method: str, asked: int | None) -> int | None:
     """0 for the joint mode, 1 for Laplace's approximation, or None if the data are to decide."""
     terms = random_terms(model)
-    if asked == 0 or not terms or model.family.quadratic:  # for least squares all are exact
+    if (
+        asked == 0 or not (terms or model.latent) or model.family.quadratic
+    ):  # for least squares all are exact
         return 0
     if cause := obstacle(model, method):
         if asked is None:
@@ -76,6 +79,11 @@ def settled_nodes(model: Model, method: str, asked: int | None) -> int | None:
         )
     if asked is None:
         return None if _shares_groups(model) and len(terms) == 1 else 1
+    if asked > 1 and model.latent:
+        raise GamError(
+            f"nAGQ={asked} needs independent rows, and a latent process links them. Give nAGQ=1, "
+            "for the Laplace approximation."
+        )
     if asked > 1 and not _shares_groups(model):
         raise GamError(
             f"nAGQ={asked} needs independent rows whose random effects are all bar terms of one "

@@ -46,7 +46,7 @@ class Block(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit, random: Mask) -> "Block":
-        return cls((fit.at.hessian + fit.S).restricted(random).nearest_factor(), random)
+        return cls(fit.H.of_block(fit.at.hessian + fit.S, random), random)
 
     @property
     def log_det(self) -> tuple[float, Symmetric]:
@@ -192,7 +192,8 @@ class Integrated(Criterion):
         directions, size = columns @ root, DIFFERENCE * np.sqrt(self.phi(theta))  # orthonormal in H
         here = self._known(fit.sp, theta) or self._trial(problem, fit, theta, none)
         moved = (problem.expand(fit.beta + size * v, fit.at.theta) for v in directions.T)
-        trials = (self._trial(problem, replace(fit, at=at), theta, none) for at in moved)
+        fits = (replace(fit, at=at, H=(at.hessian + fit.S).nearest_factor()) for at in moved)
+        trials = (self._trial(problem, each, theta, none) for each in fits)
         slopes = np.array([trial.residual for trial in trials if trial])
         if here is None or len(slopes) < len(j):
             return H

@@ -64,11 +64,11 @@ class REML(Criterion):
         of their block of H, with its derivative."""
         gamma, penalty, (log_H, d_log_H) = self.gamma, problem.penalty, log_det
         roughness = penalty.slopes(fit.sp, fit.beta) @ fit.beta / 2
-        phi = self._phi(problem, fit, theta, fit.at.value + roughness.sum())
+        phi = self._phi(problem, fit, theta, fit.at.value + fit.roughness / 2)
         misfit, d_theta = self._misfit(problem, fit, theta, phi)
         log_S, d_log_S = penalty.log_det(fit.sp)
 
-        value = (misfit + roughness.sum() / phi) / gamma
+        value = (misfit + fit.roughness / (2 * phi)) / gamma
         value += (log_H - log_S - M * np.log(2 * np.pi * phi)) / 2
         value += (M if problem.family.K == 1 else min(M, 1)) * np.log(gamma) / 2  # mgcv's constant
         d_theta = d_theta / gamma
@@ -77,7 +77,7 @@ class REML(Criterion):
             value += M * log_unit / problem.data.n
             d_theta += M * slope / problem.data.n
         if self.estimates_scale:
-            d_theta[-1] -= roughness.sum() / (phi * gamma) + M / 2
+            d_theta[-1] -= fit.roughness / (2 * phi * gamma) + M / 2
         d_rho = roughness / (phi * gamma) - d_log_S / 2
         return Partials(value, unit=1.0, rho=d_rho, theta=d_theta, H=d_log_H, H_weight=0.5)
 
@@ -120,9 +120,9 @@ class REML(Criterion):
             return problem.data.total(_misfit, self.loss, fit.beta, theta)
         # For least squares, -l = L / phi + (n / 2) log phi + a constant that is summed once.
         if self._constant is None:
-            self._constant = problem.log_det_errors / 2
-            self._constant -= problem.data.total(_constant, problem.family)
-        return fit.at.value / phi + problem.data.n / 2 * np.log(phi) + self._constant, np.zeros(0)
+            self._constant = -problem.data.total(_constant, problem.family)
+        log_det = problem.data.n * np.log(phi) + problem.log_det_errors
+        return fit.at.value / phi + log_det / 2 + self._constant, np.zeros(0)
 
 
 class ML(REML):

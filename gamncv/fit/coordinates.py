@@ -39,6 +39,8 @@ class Coordinates:
     kept: Mask
     log_det: float = 0.0
     """log |det| of the map on the unpenalized coordinates, by which REML's score shifts."""
+    latent: int = 0
+    """So many working coefficients come last, and are a process's and not the design's."""
 
     def matrix(self, X: Array) -> Array:
         """The design's columns, which are overwritten, as working columns."""
@@ -49,7 +51,7 @@ class Coordinates:
     def restore(self, beta: Array) -> Array:
         """Working coefficients, or a matrix with them as its columns, as the design's."""
         full = np.zeros((len(self.kept), *beta.shape[1:]))
-        full[self.kept] = beta
+        full[self.kept] = beta[: len(beta) - self.latent]
         for columns, T in reversed(self.blocks):
             full[columns] = T @ full[columns]
         return full
@@ -59,13 +61,14 @@ class Coordinates:
         beta = beta.copy()
         for columns, T in self.blocks:
             beta[columns] = np.linalg.solve(T, beta[columns])
-        return beta[self.kept]
+        return np.r_[beta[self.kept], np.zeros(self.latent)]
 
     @cached_property
     def sparse(self) -> Sparse:
         """The matrix that `restore` multiplies by."""
         p = len(self.kept)
         found = sparse.eye_array(p, format="csr")[:, np.flatnonzero(self.kept)]
+        found.resize(p, found.shape[1] + self.latent)
         layers: list[list[tuple[Index, Array]]] = [[]]  # of blocks that do not overlap
         taken = np.zeros(p, bool)
         for columns, T in self.blocks:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from gamncv.arrays import Index
-from gamncv.correlation.structures import ErrorModel
+from gamncv.correlation.error_model import ErrorModel
 from gamncv.data.table import Block, Table
 from gamncv.fit import rows
 from gamncv.fit.coordinates import Coordinates
@@ -52,6 +52,8 @@ class Elimination:
         candidates = sorted(
             DesignMatrix.of(design).sparse_terms, key=lambda t: (not t.linked, -len(t.columns))
         )
+        if errors and errors.latent:
+            return cls._beside_latent(design, candidates)
         if sum(len(terms.columns) for terms in candidates) < FEWEST:
             return None
         series = errors.sites.group if errors else None
@@ -69,11 +71,17 @@ class Elimination:
             leads[-1] = False  # so that there is a border
         return cls(columns[leads], None if linked else labels[leads])
 
+    @classmethod
+    def _beside_latent(cls, design: Design, candidates: list[SparseTerms]) -> Self | None:
+        """A sparse factor is needed anyway, and each column of the border would cost a solve."""
+        columns = [terms.columns[terms.column_levels >= 0] for terms in candidates]
+        return cls(np.concatenate(columns)[: len(design.names) - 1], None) if columns else None
+
     def layout(self, coordinates: Coordinates) -> Layout:
         leading, p = coordinates.positions(self.leading), int(coordinates.kept.sum())
         border = np.flatnonzero(np.bincount(leading, minlength=p) == 0)
         if self.blocks is None:
-            return Layout(leading, border, Graph())
+            return Layout(np.r_[p + np.arange(coordinates.latent), leading], border, Graph())
         order, sizes = by_block(self.blocks[coordinates.kept[self.leading]])
         return Layout(leading[order], border, Blocks(sizes))
 

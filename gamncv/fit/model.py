@@ -4,13 +4,13 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from gamncv.arrays import Array, Index, Mask
-from gamncv.correlation.structures import ErrorModel
-from gamncv.correlation.whitening import Whitener
-from gamncv.data.table import Block, Table, Whole
+from gamncv.arrays import Array, Mask
+from gamncv.correlation.error_model import ErrorModel
+from gamncv.data.table import Block, Table
 from gamncv.errors import DataError, FitError, FormulaError, listing, silenced
 from gamncv.families import Family
 from gamncv.families.base import RowError
@@ -24,14 +24,16 @@ from gamncv.fit.coordinates import (
 )
 from gamncv.fit.cox import PartialLikelihood, within_risk_sets
 from gamncv.fit.elimination import BorderedBuilder, Elimination
+from gamncv.fit.latent import LatentBuilder, LatentPenalty, latent_effects, with_effects
 from gamncv.fit.newton import Problem
 from gamncv.fit.rows import Chunk, Dataset
-from gamncv.fit.whitened import Whitening
+from gamncv.fit.whitened import whitened
 from gamncv.formula import RESPONSE, WEIGHTS, Design
 from gamncv.formula.compressed import DesignMatrix
 from gamncv.linalg.bordered import Layout
 from gamncv.linalg.constraints import Constraints
 from gamncv.linalg.interface import ModelMatrix
+from gamncv.linalg.penalty import TotalPenalty
 from gamncv.nei import Neighbourhood
 from gamncv.nei.automatic import Choice
 from gamncv.runtime import report_stage, share_cores
@@ -45,7 +47,7 @@ class Model:
     data: Dataset
     family: Family
     sp: Array
-    """Negative where it is to be estimated."""
+    """Negative where it is to be estimated. Those of a latent process follow the design's."""
     scale: float | None
     nei: Neighbourhood
     nei_given: bool
@@ -57,7 +59,7 @@ class Model:
     constraints: Constraints | None = None
     """On the design's coefficients, besides the shapes of its smooths."""
     errors: ErrorModel | None = None
-    """If the correlation of the errors is modelled."""
+    """If their correlation or variance is modelled, or the predictor has a latent process."""
     pilot_warnings: tuple[str, ...] = ()
     """What any pilot fits found amiss."""
     elimination: Elimination | None = None
@@ -66,6 +68,27 @@ class Model:
     first_sp: Array | None = None
     first_beta: Array | None = None
     """The user's lower bounds and starting values."""
+    found_errors: ErrorModel | None = None
+    """The process that `nei.auto()` looked for, with its parameters if it averaged over those."""
+
+    @property
+    def latent(self) -> bool:
+        return self.errors is not None and self.errors.latent
+
+    def with_errors(self, errors: ErrorModel) -> "Model":
+        """For a model that has none. A latent process brings its own sp."""
+        if not errors.latent:
+            return replace(self, errors=errors)
+
+        def extended(given: Array | None, added: Array) -> Any:
+            return None if given is None else np.r_[given, added]
+
+        sp = np.r_[self.sp, np.where(errors.free, -1, np.exp(errors.t))]
+        least, first = (
+            extended(self.min_sp, 0 * errors.t),
+            extended(self.first_sp, np.exp(errors.t)),
+        )
+        return replace(self, errors=errors, sp=sp, min_sp=least, first_sp=first)
 
     @property
     def width(self) -> int:
@@ -79,7 +102,7 @@ class Model:
 
     def cores(self) -> AbstractContextManager[None]:
         """Shares them out. Beside sparse products, threads in BLAS pay only for a wider border."""
-        return share_cores(self.width // 3 if self.elimination else self.width)
+        return share_cores(self.width // 3 if self.elimination or self.latent else self.width)
 
     @cached_property
     def matrix(self) -> DesignMatrix:
@@ -91,7 +114,7 @@ class Model:
         Modelled correlation is taken out of the rows, so the fitter sees independent errors.
         The `coordinates` may be given, as those of an earlier fit.
         """
-        if self.errors is None:
+        if self.errors is None or self.errors.latent:
             return self.unwhitened_problem(coordinates)
         if (whitener := self.errors.whitener) is None:
             raise FitError(
@@ -109,7 +132,10 @@ class Model:
             if len(coordinates.blocks) > len(rotation.blocks) or not coordinates.kept.all():
                 del rows
                 rows, layout = self._rows(coordinates)
-        penalty = penalty.without(coordinates.kept)
+        if self.errors and self.errors.latent and not coordinates.latent:
+            coordinates = replace(coordinates, latent=int(latent_effects(self.errors).max()) + 1)
+            rows, layout = self._rows(coordinates)
+        penalty = self.working_penalty(penalty, coordinates)
         constraints = self._working_constraints(coordinates)
         kind = Problem if self.family.additive else PartialLikelihood
         return kind(
@@ -119,6 +145,12 @@ class Model:
             first_sp=self.first_sp,
             first_beta=None if self.first_beta is None else coordinates.working(self.first_beta),
         )
+
+    def working_penalty(self, rotated: TotalPenalty, coordinates: Coordinates) -> TotalPenalty:
+        penalty = rotated.without(coordinates.kept)
+        if self.errors and coordinates.latent:
+            return LatentPenalty.beside(penalty, self.errors, coordinates.latent)
+        return penalty
 
     def _identified(self, rotation: Coordinates, free: Mask, rows: Dataset) -> Coordinates:
         """Without the unpenalized columns that repeat others, or a baseline hazard."""
@@ -142,16 +174,21 @@ class Model:
 
     def _rows(self, coordinates: Coordinates) -> tuple[Dataset, Layout | None]:
         """With a model matrix in these coordinates, which is stored if there is room."""
-        data, layout = self.data, self.elimination.layout(coordinates) if self.elimination else None
+        data, elimination, kind = self.data, self.elimination, BorderedBuilder
+        if self.errors and coordinates.latent:
+            data, kind = data.derive(with_effects, latent_effects(self.errors)), LatentBuilder
+            vars(data)["counts"] = self.data.counts
+            elimination = elimination or Elimination(np.zeros(0, int), None)
+        layout = elimination.layout(coordinates) if elimination else None
         build: Callable[[Block], ModelMatrix]
         if layout is not None:
-            build = bordered = BorderedBuilder.of(self.matrix, coordinates, layout)
+            build = bordered = kind.of(self.matrix, coordinates, layout)
             row_bytes = bordered.row_bytes
         elif local := LocalBuilder.of(self.design, coordinates, data.sample.table, data.n):
             build, row_bytes = local, local.row_bytes
         else:
-            kind, row_bytes = storage(self.design, data.sample.table)
-            build = MatrixBuilder.of(self.design, coordinates, kind)
+            stored_as, row_bytes = storage(self.design, data.sample.table)
+            build = MatrixBuilder.of(self.design, coordinates, stored_as)
         store = row_bytes * data.n <= self.memory * data.partitions.hosts
         return data.with_matrix(build, store), layout
 
@@ -186,22 +223,6 @@ class Model:
             elif moved.any():
                 names.append(term.label)
         return listing(names)
-
-
-def whitened(problem: Problem, whitener: Whitener, group: Index) -> Problem:
-    """The least squares problem whose errors are independent, and of equal variance."""
-    rows = problem.data.whole
-    whitening = Whitening(whitener, group, np.sqrt(rows.w) if problem.data.has_weights else None)
-    white = replace(
-        rows,
-        y=whitening((rows.y - rows.offset[0])[:, None])[:, 0],
-        w=np.ones(len(rows.w)),
-        offset=np.zeros_like(rows.offset),
-        stored=whitening.model_matrix(rows),
-    )
-    data = replace(problem.data, partitions=Whole(white), sample=white)
-    vars(data)["counts"] = problem.data.counts
-    return replace(problem, data=data, log_det_errors=whitener.log_det - np.log(rows.w).sum())
 
 
 def check_response(family: Family, predictors: int, label: str, sample: Table) -> None:

@@ -211,6 +211,11 @@ class Fit:
     def beta(self) -> Array:
         return self.at.beta
 
+    @cached_property
+    def roughness(self) -> float:
+        """beta'S beta."""
+        return float(self.beta @ self.S @ self.beta)
+
     def reduced(self, H: Factor) -> Factor:
         """A Hessian, for the moves that the active constraints leave free."""
         return H if self.active is None else ReducedFactor(H, self.active)

@@ -38,7 +38,7 @@ class WorkingScore(NamedTuple):
             penalty.slopes(fit.sp, fit.beta) @ fit.beta,
             penalty.log_det(fit.sp),
         )
-        value = (2 * fit.at.value + roughness.sum()) / phi + fit.H.log_det - log_S
+        value = (2 * fit.at.value + fit.roughness) / phi + fit.H.log_det - log_S
         if problem.family.has_likelihood:
             value += (problem.data.n - penalty.null_dim) * np.log(phi)
         edf = d_log_S - penalty.traces(fit.sp, fit.H.selected_inverse)
@@ -47,9 +47,7 @@ class WorkingScore(NamedTuple):
     def direction(self, problem: Problem) -> Array:
         """The gradient near the optimum. Far from it, the step that this gives is Fellner and
         Schall's, which goes straight to a variance that the data determine well."""
-        usual = (self.roughness > 0) & (self.edf > 0)
-        for part in problem.penalty.nonlinear:
-            usual[part.owners] = False
+        usual = (self.roughness > 0) & (self.edf > 0) & problem.penalty.multiplies
         ratio = np.divide(self.roughness, self.edf, out=np.ones(len(usual)), where=usual)
         return np.where(usual, self.roughness * np.log(ratio), self.roughness - self.edf) / 2
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -88,6 +89,9 @@ class Score:
     evaluations: int = 0
     least: float = np.inf
 
+    reach: ClassVar[float] = RANGE
+    """How far theta may move from its start."""
+
     def __call__(self, x: Array, near: Point) -> Point | None:
         return self.evaluate(x, near.state.fit.at)
 
@@ -129,6 +133,10 @@ class Score:
         noise = V.unit * (1e-7 + 1e-5 * np.sqrt(fit.at.rounding / phi)) + 1e-13 * abs(V.value)
         return Point(x, V.value, slope, V.unit, noise, flat, Evaluation(fit, theta, V, dV))
 
+    def theta_curvature(self, point: Point) -> Array:
+        """A first guess at it. Every row informs on theta."""
+        return np.eye(len(point.state.theta)) * self.problem.data.n / 8
+
 
 @dataclass
 class Search:
@@ -158,9 +166,7 @@ class Search:
         if criterion.integrates or dense > GRID_WIDTH or self.n_rho > MOST_ON_GRID:
             return []
         small = np.count_nonzero(problem.penalty.diagonals, axis=1) <= dense
-        for part in problem.penalty.nonlinear:
-            small[part.owners] = False
-        return np.flatnonzero(small[self.score.sp < 0]).tolist()
+        return np.flatnonzero((small & problem.penalty.multiplies)[self.score.sp < 0]).tolist()
 
     @property
     def has_surrogate(self) -> bool:
@@ -184,14 +190,17 @@ class Search:
             plain = self.quasi_newton(point)
             if plain.failure is None and plain.point.value < found.point.value:
                 found = plain
+        found = self.past_obstacles(self.past_other_minima(found), point)
+        # Scores grow false minima once a degree of freedom has under two neighbourhoods to itself.
+        crowded = 2 * self.score.criterion.neighbours * found.point.state.fit.edf
+        return self.smoothest(found) if crowded > self.score.problem.data.n else found
+
+    def past_other_minima(self, found: Minimum) -> Minimum:
         for _ in range(self.n_rho * self.has_surrogate):
             if found.failure is not None or (better := self.better_minimum(found.point)) is None:
                 break
             found = self.descend(better)
-        found = self.past_obstacles(found, point)
-        # Scores grow false minima once a degree of freedom has under two neighbourhoods to itself.
-        crowded = 2 * self.score.criterion.neighbours * found.point.state.fit.edf
-        return self.smoothest(found) if crowded > self.score.problem.data.n else found
+        return found
 
     def past_obstacles(self, found: Minimum, origin: Point) -> Minimum:
         """BFGS stops where the active constraints change, and where a covariance turns singular."""
@@ -326,10 +335,9 @@ class Search:
 
     def initial_hessian(self, point: Point, curvature: Array, near: bool = False) -> Array:
         """The surrogate's curvatures or else REML's, unless the slopes show more: scores are near
-        exponential. Every row informs on theta. `near` the optimum, REML's are good for any model.
-        """
+        exponential. `near` the optimum, REML's are good for any model."""
         problem, n_rho, fit = self.score.problem, self.n_rho, point.state.fit
-        B = np.diag(np.r_[np.zeros(n_rho), np.full(len(point.x) - n_rho, problem.data.n / 8)])
+        B = np.pad(self.score.theta_curvature(point), (n_rho, 0))
         if (suits_grid(problem) and not near) or not n_rho:
             B[:n_rho, :n_rho] = np.diag(np.where(curvature > 0, curvature, 0.05))
         else:
@@ -407,11 +415,12 @@ def resume(score: Score, start: Optimum) -> Optimum:
         )
         return replace(start, failure=start.failure or failure, met_undefined=True)
     least = np.zeros(0) if problem.min_sp is None else np.log(problem.min_sp[free])
-    search = Search(score, _bounds(x, least))
+    reach = np.where(np.arange(len(x)) < free.sum(), RANGE, score.reach)
+    search = Search(score, _bounds(x, least, reach))
     B = search.initial_hessian(point, np.zeros(search.n_rho), near=True)
     found = bfgs(score, point, B, search.bounds, control.tolerance, search.iterations_left)
     search.iterations = found.iterations
-    found = search.past_obstacles(found, point)
+    found = search.past_obstacles(search.past_other_minima(found), point)
     end = score(found.point.x, found.point) or found.point  # an inner search goes on from there
     return replace(
         start,
@@ -424,11 +433,11 @@ def resume(score: Score, start: Optimum) -> Optimum:
     )
 
 
-def _bounds(centre: Array, least: Array) -> tuple[Array, Array]:
+def _bounds(centre: Array, least: Array, reach: Array | float = RANGE) -> tuple[Array, Array]:
     """`least` bounds the first entries, which are rho."""
-    lower = centre - RANGE
+    lower = centre - reach
     lower[: len(least)] = np.maximum(lower[: len(least)], least)
-    return lower, centre + RANGE
+    return lower, centre + reach
 
 
 def _redundant(touched: Mask) -> bool:

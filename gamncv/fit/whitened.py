@@ -5,23 +5,76 @@ columns then stay sparse, and rows can stream. Otherwise it combines all the ear
 group, and so has the columns of them all.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from gamncv.arrays import Array, Index
 from gamncv.correlation.whitening import Whitener
+from gamncv.data.table import Whole, add_up
 from gamncv.fit.coordinates import SPARSE_SHARE
-from gamncv.fit.rows import Partition
+from gamncv.fit.newton import Problem, TaylorExpansion
+from gamncv.fit.rows import Partition, cut
 from gamncv.linalg.interface import ModelMatrix
 from gamncv.linalg.sparse import Matrix, Sparse, as_dense, rows_of, scaled_rows
-from gamncv.runtime import require_memory
+from gamncv.runtime import parallel_map, require_memory
 
 AT_ONCE = 8_000_000
 """Entries that are whitened together."""
+
+
+def whitened(problem: Problem, whitener: Whitener, group: Index) -> Problem:
+    """The least squares problem whose errors are independent, and of equal variance."""
+    white = _whitened_rows(problem, whitener, group)
+    data = replace(problem.data, partitions=Whole(white), sample=white)
+    vars(data)["counts"] = problem.data.counts
+    log_det = whitener.log_det - np.log(problem.data.whole.w).sum()
+    return replace(problem, data=data, log_det_errors=log_det)
+
+
+def _whitened_rows(problem: Problem, whitener: Whitener, group: Index) -> Partition:
+    rows = problem.data.whole
+    whitening = Whitening(whitener, group, np.sqrt(rows.w) if problem.data.has_weights else None)
+    return replace(
+        rows,
+        y=whitening((rows.y - rows.offset[0])[:, None])[:, 0],
+        w=np.ones(len(rows.w)),
+        offset=np.zeros_like(rows.offset),
+        stored=whitening.model_matrix(rows),
+    )
+
+
+class LossSlopes(NamedTuple):
+    """The derivatives of a whitened loss in the parameters of the whitener."""
+
+    losses: list[TaylorExpansion]
+    """Each is a quadratic in beta too."""
+    information: Array
+    """About those parameters, by Gauss and Newton's approximation, with the scale unknown."""
+
+
+def loss_slopes(
+    raw: Problem, white: Problem, slopes: Sequence[Whitener], group: Index, beta: Array
+) -> LossSlopes:
+    rows, losses, moves = white.data.whole, [], []
+
+    def sums(slope: Partition, some: slice) -> tuple[Any, ...]:
+        X, dX = rows.matrix(some), slope.matrix(some)
+        e, de = rows.y[some] - X.times(beta)[0], slope.y[some] - dX.times(beta)[0]
+        gradient = -X.adjoint(de[None]) - dX.adjoint(e[None])
+        return float(e @ de), gradient, X.gram_with(dX), [(e, de)]
+
+    for whitener in slopes:
+        part = partial(sums, _whitened_rows(raw, whitener, group))
+        *found, residuals = add_up(parallel_map(part, cut(rows.own, 4 * rows.chunk_rows)))
+        losses.append(TaylorExpansion(beta, np.zeros(0), *found, np.zeros(2)))
+        e, de = np.hstack(residuals)
+        moves.append((de - e * (e @ de) / (e @ e or 1.0)) / (np.sqrt(np.mean(e**2)) or 1.0))
+    return LossSlopes(losses, np.inner(moves, moves))
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,8 @@ import numpy as np
 from scipy.special import chdtrc, expit, logsumexp, softmax
 
 from gamncv.arrays import Array, Index
-from gamncv.correlation.structures import ErrorModel, Structure
+from gamncv.correlation.error_model import ErrorModel
+from gamncv.correlation.structures import Structure
 from gamncv.families import Binomial
 from gamncv.fit.newton import Problem, TaylorExpansion
 from gamncv.fit.surrogate import PathPoints, SolutionPath

@@ -99,13 +99,13 @@ class Estimate:
         if isinstance(criterion, REML) and (method.mixed or model.errors) and problem.quadratic:
             scale = criterion.scale(problem, optimum.fit, optimum.theta)
             posterior = replace(posterior, scale=scale)
-        if method.nodes and criterion.estimates_scale:
+        if (method.nodes or model.latent) and criterion.estimates_scale:
             posterior = replace(posterior, scale=float(np.exp(optimum.theta[-1])))
         self = cls(model, method, control, problem.coordinates, optimum, posterior, criterion.name)
         ncv = criterion if isinstance(criterion, NCV) else None
         if ncv is not None:
             self.validation = Validation(optimum.score, ncv.indefinite_folds(problem, optimum.fit))
-        if model.has_bars and model.family.has_likelihood:
+        if (model.has_bars or model.latent) and model.family.has_likelihood:
             self._allow_for_variances(Score(problem, criterion, model.sp, _patient(control)))
         if not self.covariances:
             self._add_covariance(self.default_covariance, problem, ncv)
@@ -119,6 +119,7 @@ class Estimate:
             integrated_covariance(model, score, optimum, posterior) if self.method.nodes else None
         )
         variances = Variances.of(model, score, optimum, self.method.marginal)
+        self.model = replace(model, errors=variances.errors)
         if len(shared := shared_coefficients(model, problem)):
             df = DegreesOfFreedom.of_variances(
                 posterior.precision, problem.penalty, optimum.fit.sp, variances.root, shared
@@ -190,7 +191,7 @@ class Estimate:
 
     def root(self, kind: str | None = None) -> Array:
         """A square root of a covariance, in mgcv's parameterization."""
-        return self.coordinates.restore(self.covariance(kind).total.root())
+        return self.coordinates.restore(self.covariance(kind).total.root(self.posterior.of_design))
 
     def root_of(self, columns: slice | Index) -> Array:
         """A square root of the default covariance of some coefficients."""
@@ -248,7 +249,7 @@ class Estimate:
     @cached_property
     def penalty(self) -> TotalPenalty:
         _, whole = diagonalize(self.model.design, self.model.sp != 0, self.coordinates)
-        return whole.without(self.coordinates.kept)
+        return self.model.working_penalty(whole, self.coordinates)
 
     def unconditional(self) -> Self:
         """The same estimate, with the unconditional covariance standing in for its default."""
@@ -394,7 +395,8 @@ class Estimate:
         method, model = self.method, self.model
         plain = method.name in ("REML", "ML") and method.gamma == 1
         exact = plain and has_density(model.family)
-        count = self.penalty.null_dim + int((model.sp < 0).sum()) + self._other_parameters
+        searched = int((model.sp[: len(model.design.sp_labels)] < 0).sum())
+        count = self.penalty.null_dim + searched + self._other_parameters
         loglik = -float(self.optimum.score) if exact else np.nan
         aic, bic = (float(cost * count - 2 * loglik) for cost in (2, np.log(self.posterior.n)))
         return Marginal(count, loglik, aic, bic)

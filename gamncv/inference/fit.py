@@ -1,12 +1,19 @@
 """From a model to its estimate."""
 
 from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from gamncv.control import Control
+from gamncv.correlation.error_model import ErrorModel
+from gamncv.correlation.variances import FITTED, VarianceModel
+from gamncv.criteria.correlated import has_correlation, latent_starts, with_errors
 from gamncv.criteria.integration import Integration
 from gamncv.criteria.methods import Method
 from gamncv.criteria.reml import REML
 from gamncv.errors import GamWarning, warn
+from gamncv.fit.bfgs import NEGLIGIBLE
 from gamncv.fit.criterion import Criterion
 from gamncv.fit.model import Model
 from gamncv.fit.newton import Problem
@@ -19,39 +26,101 @@ from gamncv.runtime import report_stage
 from gamncv.smooths.grouped import RandomEffect
 
 
+class Minimized(NamedTuple):
+    """The model and the method, with any process and nodes of quadrature settled; their problem
+    and criterion; and where that is least."""
+
+    model: Model
+    method: Method
+    problem: Problem
+    criterion: Criterion
+    optimum: Optimum
+
+
 def fit_model(model: Model, method: Method, control: Control) -> Estimate:
     """The last steps of `gam()`, for the models that other entry points and pilots set up."""
     with model.cores():
-        problem = model.problem()
-        method, criterion, optimum = minimize(model, method, control, problem)
-        return infer(model, method, control, problem, criterion, optimum)
+        return infer(minimize(model, method, control), control)
 
 
-def minimize(
-    model: Model, method: Method, control: Control, problem: Problem
-) -> tuple[Method, Criterion, Optimum]:
-    """The method with its nodes of quadrature settled, its criterion, and where that is least."""
+def minimize(model: Model, method: Method, control: Control) -> Minimized:
+    if model.errors is None:
+        return _minimize(model, method, control, model.problem())
+    search = _with_latent if model.errors.latent else _with_errors
+    return search(model, model.errors, method, control)
+
+
+def _minimize(model: Model, method: Method, control: Control, problem: Problem) -> Minimized:
     criterion = method.criterion(model, problem)
     if method.nodes == 0:
-        return method, criterion, optimize(problem, criterion, model.sp, control)
+        optimum = optimize(problem, criterion, model.sp, control)
+        return Minimized(model, method, problem, criterion, optimum)
     assert isinstance(criterion, REML)
     optimum, integrated, nodes = Integration(model, problem, criterion).optimum(
         method.nodes, control
     )
-    return replace(method, nodes=nodes), integrated, optimum
+    return Minimized(model, replace(method, nodes=nodes), problem, integrated, optimum)
 
 
-def infer(
-    model: Model,
-    method: Method,
-    control: Control,
-    problem: Problem,
-    criterion: Criterion,
-    optimum: Optimum,
-    average: Average | None = None,
-) -> Estimate:
+MOST_ROUNDS, SETTLED = 30, 1e-4
+"""A variance function of the fitted values is found again until no log sd moves by this much."""
+
+
+def _with_errors(model: Model, errors: ErrorModel, method: Method, control: Control) -> Minimized:
+    def once(errors: ErrorModel) -> Minimized:
+        given = replace(model, errors=errors)
+        if not errors.estimated:
+            return _minimize(given, method, control, given.problem())
+        criterion: Any = method.criterion(model, raw := model.unwhitened_problem())
+        errors, problem, optimum = with_errors(raw, errors, criterion, model.sp, control)
+        return Minimized(replace(model, errors=errors), method, problem, criterion, optimum)
+
+    if not (errors.variance and errors.variance.function.covariate == FITTED):
+        return once(errors)
+    rows, variance = model.data.whole.in_fit, errors.variance
+    plain = replace(model, errors=None)
+    found, before = _minimize(plain, method, control, plain.problem()), np.inf
+    for _ in range(MOST_ROUNDS):
+        beta = found.problem.coordinates.restore(found.optimum.fit.beta)
+        fitted, centred = rows.predictors(model.design, beta)[0], model.scale is None
+        variance = VarianceModel.of(variance.function, errors.columns, fitted, centred)
+        t = np.r_[errors.own, variance.start()]
+        found = once(errors.revised(variance=variance, t=t))
+        assert found.model.errors is not None
+        if np.abs((now := np.log(found.model.errors.spreads())) - before).max() < SETTLED:
+            return found
+        before = now
+    failure = f"the fitted values and {variance.function!r} kept changing each other"
+    return found._replace(optimum=replace(found.optimum, failure=failure))
+
+
+def _with_latent(model: Model, errors: ErrorModel, method: Method, control: Control) -> Minimized:
+    """From the likeliest start; and from others, if that fails or loses the correlation."""
+    problem, found = model.problem(), None
+    for t in latent_starts(errors, problem):
+        penalty: Any = problem.penalty
+        started = replace(problem, penalty=replace(penalty, errors=errors.at(t)))
+        if (first := problem.first_sp) is not None:
+            started = replace(started, first_sp=np.r_[first[: -len(t)], np.exp(t)])
+        end = _minimize(model, method, control, started)
+        if found is None or _improves(end.optimum, found.optimum):
+            found = end
+        own = np.log(found.optimum.fit.sp[1 - len(t) :])
+        if not found.optimum.failure and has_correlation(errors, own):
+            break
+    assert found is not None
+    return found
+
+
+def _improves(new: Optimum, old: Optimum) -> bool:
+    allowed = NEGLIGIBLE * (bool(old.failure) - bool(new.failure))
+    return new.score < old.score + allowed - 1e-6
+
+
+def infer(found: Minimized, control: Control, average: Average | None = None) -> Estimate:
     """Degrees of freedom, the default covariance, and whatever may be wrong with the fit."""
     report_stage("covariance")
+    model, method, problem, criterion, optimum = found
     cause, remedy = runaway(Score(problem, criterion, model.sp, control), optimum) or (None, None)
     if model.errors and model.errors.failure and not (cause or optimum.failure):
         cause, remedy = model.errors.failure, model.errors.remedy
@@ -59,9 +128,9 @@ def infer(
     model = with_baseline(model, problem.coordinates.restore(optimum.fit.beta))
     estimate = Estimate.of(model, method, control, problem, criterion, optimum)
     if average is not None:
-        found = average.results(estimate.posterior, estimate.covariance())
-        estimate.posterior = replace(found[0], satterthwaite=estimate.posterior.satterthwaite)
-        estimate.covariances["averaged"] = found[1]
+        posterior, covariance = average.results(estimate.posterior, estimate.covariance())
+        estimate.posterior = replace(posterior, satterthwaite=estimate.posterior.satterthwaite)
+        estimate.covariances["averaged"] = covariance
         for term in model.design.terms:
             own = problem.coordinates.positions(term.columns)
             if term.smooth and len(own) and not isinstance(term.smooth.basis, RandomEffect):

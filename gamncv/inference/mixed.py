@@ -5,6 +5,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from gamncv.arrays import Array, Index, Mask
+from gamncv.correlation.error_model import ErrorModel
+from gamncv.criteria.correlated import covariance_root
 from gamncv.criteria.integration import random_coefficients, random_terms
 from gamncv.criteria.laplace import Integrated
 from gamncv.fit.model import Model
@@ -18,16 +20,11 @@ MANY_GROUPS = 500
 """With as many in every term, the average information is as good as the score's own Hessian."""
 MOST_DIFFERENCED = 100
 """Coefficients along which the curvature of a log determinant is found. Each takes a pass."""
-LEAST_CURVATURE = 1e-3
-"""Of a score in a log variance. A division by less would magnify the error of a difference."""
 
 
 def variance_parameters(model: Model, problem: Problem) -> Mask:
-    """Which sp belong to random effects, and are estimated."""
-    penalty, random = problem.penalty, random_coefficients(model, problem)
-    return (np.bincount(penalty.owner[random[penalty.rows]], minlength=penalty.m) > 0) & (
-        model.sp < 0
-    )
+    """Which sp belong to random effects or a latent process, and are estimated."""
+    return problem.penalty.acting_on(random_coefficients(model, problem)) & (model.sp < 0)
 
 
 def shared_coefficients(model: Model, problem: Problem) -> Index:
@@ -46,6 +43,8 @@ class Variances(NamedTuple):
     moves: Array
     """A root of the covariance that those errors, and those of theta, give beta. It matters where
     random effects are integrated out: there a larger variance calls for larger slopes."""
+    errors: ErrorModel | None
+    """The model's, and if it is latent, with its estimates and their covariance."""
 
     @classmethod
     def of(cls, model: Model, score: Score, optimum: Optimum, marginal: bool) -> Self:
@@ -62,11 +61,28 @@ class Variances(NamedTuple):
         root = np.zeros((len(own) + 1, len(hessian) + 1))
         found = root_with_scale(score, optimum, own, hessian)
         root[np.r_[own, True], : found.shape[1]] = found
-        if isinstance(score.criterion, Integrated):
+        errors, integrated = model.errors, isinstance(score.criterion, Integrated)
+        if integrated or model.latent:
             hessian, J = curvature(score, optimum, own, central=False)
-            curvatures, axes = np.linalg.eigh(hessian)
-            moves = J @ axes / np.sqrt(np.maximum(np.abs(curvatures), LEAST_CURVATURE))
-        return cls(root, moves)
+            found = covariance_root(hessian)
+            moves = J @ found if integrated else moves
+        if errors and errors.latent:
+            errors = latent_estimates(errors, score, optimum, found[: own.sum()], found[-1])
+        return cls(root, moves, errors)
+
+
+def latent_estimates(
+    errors: ErrorModel, score: Score, optimum: Optimum, of_rho: Array, of_last: Array
+) -> ErrorModel:
+    """Given rows of a root of the covariance of the log sp, and of the score's last argument.
+
+    The process's variance is phi over its first sp.
+    """
+    t, root = np.log(optimum.fit.sp[-len(errors.t) :]), np.zeros((len(errors.t), len(of_last)))
+    root[errors.free], estimated = of_rho[-errors.estimated :], score.criterion.estimates_scale
+    log_phi = optimum.theta[-1] if estimated else np.log(score.problem.scale or 1.0)
+    t[0], root[0] = (log_phi - t[0]) / 2, (estimated * of_last - root[0]) / 2
+    return errors.revised(t=t, root=root)
 
 
 def integrated_covariance(

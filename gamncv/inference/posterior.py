@@ -55,7 +55,9 @@ class Posterior:
     active: Array | None = None
     """The rows of the active constraints."""
     satterthwaite: DegreesOfFreedom | None = None
-    """For a model with bar terms."""
+    """For a model with bar terms or a latent process."""
+    latent: int = 0
+    """The last so many coefficients are that process's, and have no degrees of freedom counted."""
 
     @classmethod
     def of(cls, problem: Problem, optimum: Optimum) -> Self:
@@ -74,7 +76,12 @@ class Posterior:
             scale = _fletcher(problem, optimum, n - edf)
         else:
             scale = float(np.exp(optimum.theta[-1]))
-        return cls(fit.beta, fit.S, fisher, precision, n, scale, problem.scale is None, fit.active)
+        found = fit.beta, fit.S, fisher, precision, n, scale, problem.scale is None, fit.active
+        return cls(*found, latent=problem.coordinates.latent)
+
+    @property
+    def of_design(self) -> slice:
+        return slice(len(self.beta) - self.latent)
 
     @cached_property
     def reduced(self) -> Factor:
@@ -84,13 +91,14 @@ class Posterior:
     @cached_property
     def edf(self) -> Array:
         """diag(F), where F = (I + S)^-1 I maps unpenalized coefficients to the penalized ones."""
-        return self.reduced.selected_inverse.product_diagonal(self.information)
+        return self.reduced.selected_inverse.product_diagonal(self.information)[self.of_design]
 
     @cached_property
     def reference_df(self) -> Array:
         """diag(2F - F²): the degrees of freedom once smoothing bias is corrected."""
         information = self.information
-        return 2 * self.edf - self.reduced.sandwich(information).product_diagonal(information)
+        squares = self.reduced.sandwich(information).product_diagonal(information)
+        return 2 * self.edf - squares[self.of_design]
 
     def reference_df_of(self, j: Index) -> float:
         """Its sum over a few coefficients, which takes only their columns of F."""

@@ -93,7 +93,7 @@ def root_with_scale(score: Score, optimum: Optimum, among: Mask, hessian: Array)
     df = criterion.df(problem) if isinstance(criterion, REML) else left
     root = np.pad(of_rho, [(0, 1), (0, 1)])
     root[-1, :-1] = (
-        roughness[among] / max(2 * fit.at.value + roughness.sum(), fit.at.rounding) @ of_rho
+        roughness[among] / max(2 * fit.at.value + fit.roughness, fit.at.rounding) @ of_rho
     )
     root[-1, -1] = np.sqrt(2 / max(df, 1))
     return root

@@ -17,7 +17,9 @@ from gamncv import families
 from gamncv.arrays import Array
 from gamncv.control import Control
 from gamncv.correlation import matrices
-from gamncv.correlation.structures import ErrorModel, Structure
+from gamncv.correlation.error_model import ErrorModel
+from gamncv.correlation.structures import Structure
+from gamncv.correlation.variances import VarianceFunction, VarianceModel
 from gamncv.criteria.methods import Method
 from gamncv.data.columns import ColumnType
 from gamncv.data.table import Table
@@ -239,17 +241,25 @@ record("sparse correlation", matrices.Sparse, "label values columns starts")
 record("stationary correlation", matrices.Stationary, "label acf times=t")
 record("isotropic correlation", matrices.Isotropic, "label model=curve points group")
 record(
-    "correlation structure", Structure, "kind coordinates by value fixed nugget p q nu text metric"
+    "correlation structure",
+    Structure,
+    "kind coordinates by value fixed nugget p q nu text metric variance",
 )
+record("variance function", VarianceFunction, "kind covariate by value fixed text")
+record("variance model", VarianceModel, "function strata centre spread design=A")
 record("step", Step, "size dated exact")
 record("sites", Sites, "points group step dated norm")
-record("error model", ErrorModel, "structure sites unconstrained=t root failure units largest")
+record(
+    "error model",
+    ErrorModel,
+    "structure sites unconstrained=t root failure units largest columns latent variance",
+)
 
 # How the model was fitted.
 record("method", Method, "name gamma robust correlation mixed nodes")
 record("control", Control, "max_iterations max_newton tolerance memory progress prefer_smoother")
 record("inequalities", Constraints, "matrix=A bounds=b")
-record("reparameterization", Coordinates, "blocks kept log_det")
+record("reparameterization", Coordinates, "blocks kept log_det latent")
 record("dense matrix", DenseSymmetric, "values=array")
 record("cholesky factor", DenseFactor, "upper=R")
 record("dense covariance", DenseCovariance, "root=L")
@@ -338,6 +348,7 @@ def _estimate_parts(estimate: Estimate) -> Parts:
         "covariance": {"kind": estimate.default_covariance} | _covariance_parts(estimate),
         "sp": fit.sp,
         "errors": model.errors,
+        "found_errors": model.found_errors,
         "correlation_parameters": model.errors.parameters() if model.errors else {},
         "statistics": {
             "n": posterior.n,
@@ -409,6 +420,7 @@ def _estimate(parts: Parts) -> Estimate:
         *(given["inequalities"], parts.get("errors")),
         elimination=given.get("elimination"),
         min_sp=given.get("min_sp"),
+        found_errors=parts.get("found_errors"),
     )
     beta, S, active = working["coefficients"], working["penalty"], working["active_constraints"]
     at = TaylorExpansion(beta, *(working[key] for key in _EXPANSION))
@@ -422,6 +434,7 @@ def _estimate(parts: Parts) -> Estimate:
         *(working["information"], working["precision"]),
         *(found["n"], found["scale"], found["scale_estimated"], active),
         working.get("satterthwaite"),
+        working["reparameterization"].latent,
         **working["correlated"] or {},
     )
     estimate = Estimate(

@@ -91,6 +91,12 @@ def _times(A: Matrix, B: Matrix) -> Matrix:
     return product.tocsr() if sparse.issparse(product) else product
 
 
+def _scaled_columns(M: Matrix, factors: Array) -> Matrix:
+    if not factors.any():
+        return sparse.csr_array(M.shape)
+    return _times(M, sparse.diags_array(factors)) if sparse.issparse(M) else M * factors
+
+
 def _sparse_times(A: Matrix, B: Array) -> Array:
     """SciPy uses one thread for such a product, so its rows are shared out."""
     if not sparse.issparse(A) or A.nnz * B.shape[1] < 1e7:
@@ -167,6 +173,16 @@ class BorderedSymmetric(Symmetric):
         )
         return type(self)(self.layout, D, B, C.toarray())
 
+    def corner(self, size: int) -> Sparse:
+        """The block of the first so many leading coefficients."""
+        return self.D if size == self.D.shape[0] else self.D[:size, :size]
+
+    def with_corner(self, M: Sparse) -> Self:
+        """A matrix of the same layout that has only this block."""
+        starts = np.pad(M.indptr, (0, self.D.shape[0] - M.shape[0]), "edge")
+        D = sparse.csr_array((M.data, M.indices, starts), self.D.shape)
+        return replace(self.zero(self.layout), D=D)
+
     def block(self, rows: Index, columns: Index | None = None) -> Array:
         down, i = self.layout.locate(rows)
         across, j = self.layout.locate(rows if columns is None else columns)
@@ -204,9 +220,11 @@ class BorderedSymmetric(Symmetric):
 
     def restricted(self, kept: Mask, diagonal: float = 1.0) -> Self:
         z, x = self.layout.split(kept * 1.0)
-        D = scaled_rows(self.D, z) @ sparse.diags_array(z) + sparse.diags_array(diagonal * (1 - z))
-        B, C = _times(scaled_rows(self.B, z), sparse.diags_array(x)), self.C * np.outer(x, x)
-        return type(self)(self.layout, D.tocsr(), B, C + np.diag(diagonal * (1 - x)))
+        D, B = self.D, _scaled_columns(self.B, x)
+        if not z.all():
+            D = _scaled_columns(scaled_rows(D, z), z) + sparse.diags_array(diagonal * (1 - z))
+            D, B = D.tocsr(), scaled_rows(B, z)
+        return type(self)(self.layout, D, B, self.C * np.outer(x, x) + np.diag(diagonal * (1 - x)))
 
     def positive_part(self, penalty: Symmetric) -> Self:
         """Left as it is, since the eigenvectors are dense. With the penalty it is definite."""
@@ -288,6 +306,8 @@ class BorderedFactor(Factor):
     def _on_pattern(self, V: BorderedSymmetric) -> BorderedSymmetric:
         """A covariance of the decoupled coefficients, as one of the model's own."""
         layout, outer = self.H.layout, self.H.layout.pattern.outer
+        if sparse.issparse(self.F) and not (self.F.nnz or V.low_rank):
+            return V
         B, C = _plus(V.B, _sparse_times(self._minus_F, V.C)), V.C
         D = outer(_plus(B, V.B), self._minus_F)
         if V.low_rank:
@@ -306,8 +326,18 @@ class BorderedFactor(Factor):
         return self._on_pattern(self._decoupled_sandwich(M, self.leading))
 
     def block_log_det(self, kept: Mask) -> tuple[float, BorderedSymmetric]:
-        factor = self.H.restricted(kept).nearest_factor()
+        factor = self.of_block(self.H, kept)
         return factor.log_det, factor.selected_inverse.restricted(kept, diagonal=0.0)
+
+    def of_block(self, H: Any, kept: Mask) -> "BorderedFactor":
+        """One that keeps all the leading coefficients has their factor too."""
+        block, (z, x) = self.H.restricted(kept), self.H.layout.split(kept)
+        if not z.all():
+            return block.nearest_factor()
+        S = self.border.R.T @ self.border.R * np.outer(x, x) + np.diag(1.0 * ~x)
+        return BorderedFactor(
+            block, self.leading, _scaled_columns(self.F, 1.0 * x), Cholesky.of_nearest(S)
+        )
 
     def hat(self, X: "BorderedMatrix") -> "BorderedHat":
         return BorderedHat(X, self)
@@ -587,6 +617,11 @@ class BorderedMatrix(ModelMatrix):
             ZW = scaled_rows(Z, W[k, j]).T
             D, B = _plus(D, _times(ZW, self.Z[j])), _plus(B, _times(ZW, self.X.parts[j]))
         return replace(total, D=D, B=B, C=self.X.gram(W).array)
+
+    def gram_with(self, other: Self) -> BorderedSymmetric:
+        (Z,), (X,), (other_Z,), (other_X,) = self.Z, self.X.parts, other.Z, other.X.parts
+        D, B = _times(Z.T, other_Z), _times(Z.T, other_X) + _times(other_Z.T, X)
+        return BorderedSymmetric(self.layout, D + D.T, B, self.X.gram_with(other.X).array)
 
     def diagonal(self, M: Any) -> Array:
         A = self.X.diagonal(DenseSymmetric(M.C))

@@ -282,6 +282,9 @@ class DenseMatrix(ModelMatrix):
                 total[self.block(j, k)] += product.T
         return DenseSymmetric(total)
 
+    def gram_with(self, other: Any) -> DenseSymmetric:
+        return DenseSymmetric(2 * symmetric(as_dense(self.parts[0].T @ other.parts[0])))
+
     def diagonal(self, M: Any) -> Array:
         return self.forms(self.products(M.array))
 

@@ -130,6 +130,10 @@ class Factor(ABC):
         """The log determinant of a diagonal block of H that leaves out few coefficients, and its
         derivative in H."""
 
+    def of_block(self, H: Symmetric, kept: Mask) -> "Factor":
+        """The factor of `H.restricted(kept)`, where this is the factor of H."""
+        return H.restricted(kept).nearest_factor()
+
     @abstractmethod
     def hat(self, X: Any) -> "HatMatrix":
         """For some rows of the model matrix."""
@@ -281,6 +285,10 @@ class ModelMatrix(ABC):
     @abstractmethod
     def gram(self, W: Array) -> Symmetric:
         """The sum of X_i' W_i X_i, for symmetric W_i."""
+
+    @abstractmethod
+    def gram_with(self, other: Any) -> Symmetric:
+        """X'Y + Y'X, for the same rows of another matrix Y. There must be one predictor."""
 
     @abstractmethod
     def diagonal(self, M: Symmetric) -> Array:

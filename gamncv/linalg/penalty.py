@@ -166,8 +166,22 @@ class TotalPenalty:
         return replace(self, rows=rows, columns=columns, p=int(kept.sum()), nonlinear=moved)
 
     @cached_property
-    def penalized(self) -> Mask:
+    def _in_table(self) -> Mask:
         return np.bincount(self.rows, minlength=self.p) > 0
+
+    @cached_property
+    def penalized(self) -> Mask:
+        return self._in_table
+
+    @cached_property
+    def multiplies(self) -> Mask:
+        """Which sp multiply a matrix. The others are parameters of any kind."""
+        general = [part.owners for part in self.nonlinear]
+        return ~np.isin(np.arange(self.m), np.concatenate([[], *general]))
+
+    def acting_on(self, coefficients: Mask) -> Mask:
+        """The sp on which the penalty of these depends."""
+        return np.bincount(self.owner[coefficients[self.rows]], minlength=self.m) > 0
 
     @cached_property
     def null_dim(self) -> int:
@@ -244,7 +258,7 @@ class TotalPenalty:
     def log_det(self, sp: Array) -> tuple[float, Array]:
         """The log of the product of S's positive eigenvalues, and its gradient in log sp."""
         (diagonal, rest), rows = self._parts(sp), self._cells[0]
-        value = float(np.log(diagonal[self.penalized & ~self._coupled]).sum())
+        value = float(np.log(diagonal[self._in_table & ~self._coupled]).sum())
         inverse, linked = np.empty(len(rows)), self._coupled[rows]  # of S, at the cells
         inverse[~linked] = 1 / diagonal[rows[~linked]]
         if rest is not None:

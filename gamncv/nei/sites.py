@@ -168,6 +168,22 @@ class Sites:
         return np.r_[np.inf, np.where(np.diff(self.group[self.order]) == 0, gaps, np.inf)]
 
     @cached_property
+    def distinct_gaps(self) -> tuple[Array, Index]:
+        """Their values, and which of those each gap has."""
+        return np.unique(self.gaps, return_inverse=True)
+
+    def merged(self) -> tuple[Self, Index]:
+        """The distinct sites in `order`, and which of those each row is at."""
+        site = np.empty(len(self.group), np.intp)
+        site[self.order] = np.cumsum(self.gaps > 0) - 1
+        return self.take(self.order[self.gaps > 0]), site
+
+    def joined(self, other: Self) -> Self:
+        """With more sites after these, whose groups are numbered alike."""
+        points, group = np.vstack([self.points, other.points]), np.r_[self.group, other.group]
+        return replace(self, points=points, group=group, counts=None)
+
+    @cached_property
     def distinct(self) -> DistinctSites:
         beyond = 2 * float(np.linalg.norm(np.ptp(self.points, axis=0))) + 1
         ptr = np.flatnonzero(np.r_[self.gaps > 0, True])

@@ -4,7 +4,7 @@ Rows of one group at one point share a site. The search is among distinct sites,
 measurements cost little, and its result does not depend on the order of the rows.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -170,24 +170,26 @@ class Radius(Spatial):
         return FoldSizes(predict, sizes, listed)
 
     def sites(self, frame: pd.DataFrame, complete: Mask) -> Sites:
-        """Longitudes and latitudes become points on the globe, in kilometres."""
         sites = super().sites(frame, complete)
-        if self.metric != "haversine":
-            return sites
-        for name, values, limit in zip(self.axes, sites.points.T, (360, 90), strict=True):
-            if np.abs(values).max() > limit:
-                raise NeighbourhoodError(
-                    f"Column {name!r} goes beyond {limit} degrees either way. For the haversine "
-                    "metric give longitude and then latitude, both in degrees."
-                )
-        lon, lat = np.radians(sites.points.T)
-        unit = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-        rounding = np.radians(sites.rounding) + 4 * np.finfo(float).eps
-        return replace(sites, points=EARTH_RADIUS * unit, rounding=EARTH_RADIUS * rounding)
+        return on_globe(sites, self.axes) if self.metric == "haversine" else sites
 
     def __repr__(self) -> str:
         metric = None if self.metric == "euclidean" else self.metric
         return call("radius", self.axes, self.r, by=self.by, metric=metric)
+
+
+def on_globe(sites: Sites, names: Sequence[str]) -> Sites:
+    """Longitudes and latitudes as points in three dimensions, in kilometres."""
+    for name, values, limit in zip(names, sites.points.T, (360, 90), strict=True):
+        if np.abs(values).max() > limit:
+            raise NeighbourhoodError(
+                f"Column {name!r} goes beyond {limit} degrees either way. For the haversine "
+                "metric give longitude and then latitude, both in degrees."
+            )
+    lon, lat = np.radians(sites.points.T)
+    unit = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    rounding = np.radians(sites.rounding) + 4 * np.finfo(float).eps
+    return replace(sites, points=EARTH_RADIUS * unit, rounding=EARTH_RADIUS * rounding)
 
 
 @dataclass(frozen=True, repr=False)

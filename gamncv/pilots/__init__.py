@@ -11,7 +11,6 @@ from gamncv.nei.automatic import Auto, LagMetric
 from gamncv.pilots.anisotropy import with_estimated_scales
 from gamncv.pilots.automatic import choose
 from gamncv.pilots.box_cox import with_estimated_power
-from gamncv.pilots.errors import with_estimated_errors
 from gamncv.pilots.neighbourhoods import correlation_for
 from gamncv.pilots.quantile import QuantilePilot
 from gamncv.specify import Specification
@@ -32,7 +31,7 @@ def run_pilots(given: Specification, control: Control) -> tuple[Model, Method, A
         method = replace(method, correlation=C)
         if warning:
             model = replace(model, pilot_warnings=(warning, *model.pilot_warnings))
-    return with_estimated_errors(model, method, control), method, average
+    return model, method, average
 
 
 def with_structure(given: Specification, control: Control) -> tuple[Model, Average | None]:

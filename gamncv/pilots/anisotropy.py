@@ -18,11 +18,10 @@ from gamncv.data.table import Table
 from gamncv.errors import DataError, FitError, silenced
 from gamncv.families import Elf, Gaussian
 from gamncv.fit.model import Model
-from gamncv.fit.search import optimize
 from gamncv.formula import Request
 from gamncv.formula.reading import learn_design
 from gamncv.formula.terms import Formula
-from gamncv.pilots.errors import with_estimated_errors
+from gamncv.inference.fit import minimize
 from gamncv.pilots.neighbourhoods import correlation_for
 from gamncv.runtime import report_stage, share_cores
 from gamncv.smooths import Spec
@@ -54,9 +53,7 @@ def with_estimated_scales(
     def score(x: tuple[float, ...]) -> float:
         report_stage(f"axis scales, trial {score.cache_info().misses}")
         try:
-            return _least_score(
-                with_estimated_errors(model_at(np.array(x)), method, control), method, control
-            )
+            return _least_score(model_at(np.array(x)), method, control)
         except FitError:
             return np.inf
 
@@ -115,9 +112,7 @@ def _least_score(model: Model, method: Method, control: Control) -> float:
     if isinstance(model.family, Elf):  # its loss is yet to be calibrated, on the mean's fit
         model = replace(model, family=Gaussian(), scale=None)
     with model.cores():
-        problem = model.problem()
-        criterion = method.criterion(model, problem)
-        return optimize(problem, criterion, model.sp, control).score
+        return minimize(model, replace(method, nodes=0), control).optimum.score
 
 
 def _minimize(score: Callable[[tuple[float, ...]], float], size: int) -> Array:

@@ -14,7 +14,6 @@ from gamncv.families.exponential import has_density
 from gamncv.fit.rows import OmittedRows, Partition
 from gamncv.inference.estimate import Estimate
 from gamncv.inference.fit import fit_model
-from gamncv.pilots.errors import with_estimated_errors
 
 
 def compare_nested(estimates: Sequence[Estimate]) -> pd.DataFrame:
@@ -114,10 +113,11 @@ def likelihood_ratios(estimates: Sequence[Estimate]) -> pd.DataFrame:
     restricted = all(e.method.name == "REML" and _same_fixed(e, estimates[0]) for e in estimates)
     name = "REML" if restricted else "ML"
     estimates = [_refitted(e, name, _own_nodes(e)) for e in estimates]
-    if nodes := [e.method.nodes or 0 for e in estimates if random_terms(e.model)]:
+    if nodes := [e.method.nodes or 0 for e in estimates if random_terms(e.model) or e.model.latent]:
         # Approximations differ by more than a test can bear, so all must use the same one.
         terms = [random_terms(e.model) for e in estimates]
         single = all(len(own) <= 1 and all(term.has_bar for term in own) for own in terms)
+        single &= not any(e.model.latent for e in estimates)
         common = max(nodes) if single else min(nodes)
         estimates = [_refitted(e, name, settled_nodes(e.model, name, common)) for e in estimates]
 
@@ -163,7 +163,7 @@ def _refitted(estimate: Estimate, name: str, nodes: int | None) -> Estimate:
         )
     method, control = Method(name, nodes=nodes), estimate.control
     model = replace(estimate.model, nei_given=False, scale=_scale(estimate))
-    found = fit_model(with_estimated_errors(model, method, control), method, control)
+    found = fit_model(model, method, control)
     if failure := found.optimum.failure:
         warn(
             f"The refit of {model.design.formulas[0]} by {name} did not converge: {failure}. Its "

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gamncv.arrays import Array, Index
-from gamncv.correlation.structures import ErrorModel
+from gamncv.correlation.error_model import ErrorModel
 from gamncv.errors import DataError, FitError, GamError, NeighbourhoodError
 from gamncv.fit.rows import Partition
 from gamncv.inference.correlogram import Correlogram, score_residuals

@@ -107,7 +107,7 @@ class GAM(Effects):
     def sp(self) -> pd.Series:
         """The smoothing parameters, on mgcv's scale and with its labels."""
         labels = list(self._estimate.model.design.sp_labels)
-        return pd.Series(self._estimate.optimum.fit.sp, labels, name="sp", copy=True)
+        return pd.Series(self._estimate.optimum.fit.sp[: len(labels)], labels, name="sp", copy=True)
 
     @property
     def anisotropy(self) -> pd.Series:

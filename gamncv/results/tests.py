@@ -125,8 +125,9 @@ def _rank(estimate: Estimate, j: Index) -> float:
 
 
 def _random_coefficients(estimate: Estimate) -> Index:
-    """Those of the terms with bs="re", unless they go unpenalized."""
-    random = np.zeros(len(estimate.posterior.beta), dtype=bool)
+    """Those of the terms with bs="re", unless they go unpenalized, and of a latent process."""
+    random = np.ones(len(estimate.posterior.beta), dtype=bool)
+    random[estimate.posterior.of_design] = False
     for term in estimate.model.design.terms:
         if term.smooth and isinstance(term.smooth.basis, RandomEffect):
             random[estimate.coordinates.positions(term.columns)] = True

@@ -8,8 +8,9 @@ from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
 from gamncv import GamError, bam, gam, gamm, load
-from gamncv.correlation.structures import ErrorModel, Structure
-from gamncv.correlation.whitening import Field
+from gamncv.correlation.conditioning import Vecchia
+from gamncv.correlation.error_model import ErrorModel
+from gamncv.correlation.structures import Structure
 from tests.series import FORMULA, series
 
 
@@ -74,7 +75,7 @@ def test_a_markov_whitener_is_a_sparse_matrix(text):
 
 def test_vecchias_approximation_is_close():
     errors, C = dense("corExp(2, form=~x+z)", scattered(600))
-    whitener = Field(errors.sites, exact_work=0).whitener(lambda h: np.exp(-h / 2))
+    whitener = Vecchia.of_nearest(errors.sites, 20).root(lambda h: np.exp(-h / 2)[None]).whitener()
     root = whitener.apply(np.eye(len(C)))
     divergence = (np.trace(root @ C @ root.T) - 600 + whitener.log_det) - np.linalg.slogdet(C)[1]
     np.testing.assert_allclose(whitener.matrix.toarray(), root)
@@ -141,7 +142,7 @@ def test_a_saved_fit_keeps_its_correlation(tmp_path, rows):
         ({"correlation": "corAR1(1.5)"}, "stationary"),
         ({"correlation": "corARMA()"}, "orders"),
         ({"correlation": "corExp(form=~log(x))"}, "must name columns"),
-        ({"correlation": "corAR1()", "family": "poisson"}, "NCV"),
+        ({"correlation": "corAR1()", "family": "quasipoisson"}, "NCV"),
         ({"correlation": "corAR1()", "method": "NCV"}, "REML"),
         ({"correlation": "ar1(0.5)"}, "GCCV"),
     ],

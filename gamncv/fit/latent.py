@@ -1,0 +1,166 @@
+"""A latent process as further coefficients: their columns of the model matrix, and their penalty.
+
+They come last. First is the process at each distinct site, and then any nugget's effect on each
+row. The last sp are exp(t), except that the first of them multiplies the process's precision.
+"""
+
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from gamncv.arrays import Array, Index, Mask
+from gamncv.correlation.conditioning import Root
+from gamncv.correlation.error_model import ErrorModel
+from gamncv.data.table import Block
+from gamncv.fit.elimination import BorderedBuilder
+from gamncv.fit.rows import Partition
+from gamncv.linalg.bordered import BorderedMatrix
+from gamncv.linalg.penalty import TotalPenalty
+from gamncv.linalg.sparse import Sparse, row_products
+
+EFFECTS = "(latent effects)"
+"""The key, in a table, of each row's latent coefficients."""
+
+
+def latent_effects(errors: ErrorModel) -> Index:
+    """Those that each row has, (n, 1) or with a nugget (n, 2), counted from the first."""
+    sites, site = errors.merged()
+    own = len(sites.group) + np.arange(len(site))
+    return np.column_stack([site, own] if errors.noise else [site])
+
+
+def with_effects(rows: Partition, effects: Index) -> Partition:
+    rows = rows.in_fit
+    return replace(
+        rows, table=replace(rows.table, columns={**rows.table.columns, EFFECTS: effects})
+    )
+
+
+class LatentBuilder(BorderedBuilder):
+    """The effects are the first of the leading columns."""
+
+    def __call__(self, block: Block) -> BorderedMatrix:
+        X, effects = super().__call__(block), block[EFFECTS]
+        starts = np.arange(0, effects.size + 1, effects.shape[1])
+        Z = sparse.csr_array((np.ones(effects.size), effects.ravel(), starts), X.Z[0].shape)
+        return replace(X, Z=(X.Z[0] + Z,))
+
+
+class Precision(NamedTuple):
+    """Of the latent effects, when their variance is one."""
+
+    root: Root
+    noise: float
+    matrices: list[Sparse]
+    log_dets: Array
+    """Each with its derivatives in the process's parameters after it."""
+
+    @classmethod
+    def of(cls, errors: ErrorModel, t: Array, rows: int) -> Self:
+        """With so many effects of the nugget."""
+        root = errors.process.root(t, errors.conditioning(), slopes=True)
+        matrices, log_dets = root.precisions(), -root.log_dets
+        if not rows:
+            return cls(root, 0.0, matrices, log_dets)
+        noise, slopes = errors.process.noise(t), errors.process.noise_slopes(t)
+        (Q, *others), own = (M / (1 - noise) for M in matrices), sparse.eye_array(rows) / noise
+        others += [0 * Q] * (len(t) - len(others))
+        blocks = [(Q, own)]
+        blocks += [
+            (dQ + Q * (d / (1 - noise)), own * (-d / noise))
+            for dQ, d in zip(others, slopes, strict=True)
+        ]
+        log_dets = np.pad(log_dets, (0, len(blocks) - len(log_dets)))
+        log_dets[0] -= Q.shape[0] * np.log1p(-noise) + rows * np.log(noise)
+        log_dets[1:] += slopes * (Q.shape[0] / (1 - noise) - rows / noise)
+        return cls(root, noise, [_side_by_side(*pair) for pair in blocks], log_dets)
+
+    def solve(self, B: Array, sites: int) -> Array:
+        process = self.root.times(self.root.times(B[:sites], transposed=True))
+        return np.vstack([(1 - self.noise) * process, self.noise * B[sites:]])
+
+
+def _side_by_side(A: Sparse, diagonal: Any) -> Sparse:
+    """The block diagonal matrix."""
+    q, n = A.shape[0], diagonal.shape[0]
+    values, columns = np.r_[A.data, diagonal.diagonal()], np.r_[A.indices, q + np.arange(n)]
+    return sparse.csr_array((values, columns, np.r_[A.indptr, A.nnz + 1 + np.arange(n)]))
+
+
+@dataclass(frozen=True, kw_only=True)
+class LatentPenalty(TotalPenalty):
+    """A table of penalties on the other coefficients, and the precision of the latent ones."""
+
+    errors: ErrorModel
+    size: int
+    """How many of the coefficients are latent."""
+    _recent: dict[bytes, Precision] = field(default_factory=dict)
+
+    @classmethod
+    def beside(cls, others: TotalPenalty, errors: ErrorModel, size: int) -> Self:
+        table = {item.name: getattr(others, item.name) for item in fields(others)}
+        return cls(**table | {"p": others.p + size}, errors=errors, size=size)
+
+    @property
+    def first(self) -> int:
+        """The sp that multiplies the precision."""
+        return self.m - len(self.errors.t)
+
+    @property
+    def _sites(self) -> int:
+        return len(self.errors.merged()[0].group)
+
+    def _precision(self, sp: Array) -> Precision:
+        t, recent = np.log(sp[self.first + 1 :]), self._recent
+        if (key := t.tobytes()) not in recent:
+            if len(recent) > 1:
+                del recent[next(iter(recent))]
+            recent[key] = Precision.of(self.errors, t, self.size - self._sites)
+        return recent[key]
+
+    @cached_property
+    def penalized(self) -> Mask:
+        return self._in_table | (np.arange(self.p) >= self.p - self.size)
+
+    @cached_property
+    def multiplies(self) -> Mask:
+        return super().multiplies & (np.arange(self.m) <= self.first)
+
+    def acting_on(self, coefficients: Mask) -> Mask:
+        latent = coefficients[-self.size :].any() & (np.arange(self.m) >= self.first)
+        return super().acting_on(coefficients) | latent
+
+    def matrix(self, sp: Array, like: Any, j: int | None = None) -> Any:
+        own = like.with_corner(sp[self.first] * self._precision(sp).matrices[0])
+        return super().matrix(sp, like) + own
+
+    def slopes(self, sp: Array, beta: Array) -> Array:
+        found, u = super().slopes(sp, beta), sp[self.first] * beta[-self.size :]
+        found[self.first :, -self.size :] = [Q @ u for Q in self._precision(sp).matrices]
+        return found
+
+    def traces(self, sp: Array, M: Any) -> Array:
+        found, corner = super().traces(sp, M), M.corner(self.size)
+        products = [row_products(corner, Q).sum() for Q in self._precision(sp).matrices]
+        found[self.first :] = sp[self.first] * np.array(products)
+        return found
+
+    def log_det(self, sp: Array) -> tuple[float, Array]:
+        (value, slopes), (own, *in_t) = super().log_det(sp), self._precision(sp).log_dets
+        slopes[self.first :] = self.size, *in_t
+        return value + own + self.size * np.log(sp[self.first]), slopes
+
+    def solve(self, sp: Array, B: Array) -> Array:
+        found, own = super().solve(sp, B), B[-self.size :]
+        found[-self.size :] = self._precision(sp).solve(own, self._sites) / sp[self.first]
+        return found
+
+    def balance(self, information: Any) -> Array:
+        """The process starts with about the variance of a site's working response."""
+        rho, at_sites = super().balance(information), information.diagonal()[-self.size :]
+        usual = np.median(np.abs(at_sites[: self._sites])) or 1.0
+        rho[self.first :] = np.log(usual), *self.errors.own
+        return rho
