@@ -69,7 +69,8 @@ def gam(
         independent rows. `nei.auto()` chooses from the data. Under other methods it serves only to
         give `ncv_score`.
     weights : str or array, optional
-        Prior weights, or the name of a column of them.
+        Prior weights, or the name of a column of them. For REML or ML and a Gaussian response it
+        may be a variance function to estimate, such as "varIdent(form=~1|g)".
     offset : str or array, optional
         A column, or its name, that is added to the first linear predictor. An offset that is given
         by name is used in prediction too.
@@ -99,9 +100,9 @@ def gam(
         How `gamma` acts on NCV. It lengthens the "step" to the held-out fit, or weights the change
         in the "loss". The default is "step" for ordinary families.
     correlation : str, matrix or Semivariogram, optional
-        For REML or ML and a Gaussian response, a structure to estimate, in nlme's spelling, such as
-        "corAR1(form=~t|id)". For GCCV, a matrix with a row for each row of the data, a fitted
-        `semivariogram`, or for rows in time order "ar1(0.6)" or "estimate".
+        For REML or ML, a structure to estimate as in `gamm`, such as "corAR1(form=~t|id)". For
+        GCCV, a matrix with a row for each row of the data, a fitted `semivariogram`, or for rows in
+        time order "ar1(0.6)" or "estimate".
     nAGQ : int, optional
         How REML and ML integrate over bar terms such as (1 | g) if the response is not Gaussian: 1
         for the Laplace approximation, more for adaptive quadrature with so many nodes for each

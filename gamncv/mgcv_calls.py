@@ -9,6 +9,7 @@ from gamncv.correlation.structures import Structure, as_structure
 from gamncv.criteria.methods import Method
 from gamncv.errors import GamError, brief
 from gamncv.families import Family
+from gamncv.families.lookup import as_family
 from gamncv.formula.bars import Bar
 from gamncv.formula.expressions import names_in
 from gamncv.formula.parser import parse, split_list
@@ -40,7 +41,8 @@ def gamm(
     data : DataFrame or dict
         As in `gam`.
     family : str or Family, default "gaussian"
-        As in `gam`. A `correlation` needs the Gaussian family with the identity link.
+        As in `gam`. A `correlation` is that of the errors of a Gaussian response. In other families
+        it is that of a latent Gaussian process, which is added to the linear predictor.
     correlation : str, optional
         A structure in the spelling of R's nlme. For series there are "corAR1", "corCAR1" and
         "corARMA"; for space, "corExp", "corGaus", "corMatern", "corSpher" and "corRatio"; and for
@@ -55,7 +57,8 @@ def gamm(
         in those before it, and the groups of a `correlation` are nested in them all. For crossed
         factors, write terms such as (1 | item) in the formula.
     **options
-        Any other argument of `gam`.
+        Any other argument of `gam`. As in nlme, `weights` may be a variance function, such as
+        "varIdent(form=~1|g)", "varExp(form=~x)" or "varPower()".
 
     Returns
     -------
@@ -190,6 +193,13 @@ def bam(
     correlation = options.pop("correlation", None)
     if rho and correlation is not None:
         raise GamError("rho= and correlation= both describe the errors. Give only one.")
+    if rho and not (given := as_family(family)).quadratic:
+        form = "~1" if AR_start is None else "~1|series"
+        raise GamError(
+            f"rho= needs a Gaussian response with the identity link, and this one is {given.name}. "
+            "Fit a latent autoregression with gamm(formula, data, family, "
+            f"correlation='corAR1(form={form})'), or use gam() with method='NCV' and nei=."
+        )
     if rho:
         text = f"AR(1) with rho={rho:g}"
         correlation = Structure("corAR1", value=(float(rho),), fixed=True, text=text)

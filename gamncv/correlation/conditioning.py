@@ -57,6 +57,10 @@ class Root(ABC):
         """L M, or L'M."""
 
     @abstractmethod
+    def variances(self) -> Array:
+        """Of each site given its predecessors."""
+
+    @abstractmethod
     def precisions(self) -> list[sparse.csr_array]:
         """C^-1 and its derivatives, whose stored entries are the same for any correlation."""
 
@@ -143,6 +147,10 @@ class CholeskyRoot(Root):
         return self._by_group(
             lambda g, M: (self.factors[g].T if transposed else self.factors[g]) @ M, M
         )
+
+    def variances(self) -> Array:
+        n = len(self.conditioning.sites.group)
+        return self._by_group(lambda g, _: self.factors[g].diagonal() ** 2, np.empty(n))
 
     def precisions(self) -> list[sparse.csr_array]:
         pairs = zip(self._inverses, self.slopes, strict=True)
@@ -282,6 +290,9 @@ class SparseRoot(Root):
         order, T, found = self.conditioning.order, self._triangular, np.empty(M.shape)
         found[order] = spsolve_triangular(T.T if transposed else T, M[order], not transposed)
         return found
+
+    def variances(self) -> Array:
+        return self.weights[0, :, -1] ** -2
 
     def precisions(self) -> list[sparse.csr_array]:
         (pattern, places), a = self.conditioning.products, self.weights[0]

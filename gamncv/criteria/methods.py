@@ -148,9 +148,8 @@ class Method:
         self.require_suitable(model.family)
         if model.errors is not None:
             raise GamError(
-                f"Rows cannot be left out of a fit with {model.errors.structure!r}, so it has no "
-                "cross-validated results. Compare such fits by their aic, or fit with "
-                "method='NCV' and nei= in place of correlation=."
+                f"A fit with {model.errors.structure!r} has no measures of influence, and no "
+                "jackknife. See its cv_predictions, or fit with method='NCV' and nei= instead."
             )
         family, counts = model.family, model.data.counts
         loss: WeightedLoss | NegativeLogLikelihood = NegativeLogLikelihood(family, model.scale)

@@ -51,7 +51,7 @@ class Coordinates:
     def restore(self, beta: Array) -> Array:
         """Working coefficients, or a matrix with them as its columns, as the design's."""
         full = np.zeros((len(self.kept), *beta.shape[1:]))
-        full[self.kept] = beta[: len(beta) - self.latent]
+        full[self.kept] = beta[: np.count_nonzero(self.kept)]
         for columns, T in reversed(self.blocks):
             full[columns] = T @ full[columns]
         return full

@@ -14,7 +14,7 @@ from scipy import sparse
 from gamncv.arrays import Array, Index, Mask
 from gamncv.correlation.conditioning import Root
 from gamncv.correlation.error_model import ErrorModel
-from gamncv.data.table import Block
+from gamncv.data.table import Block, Table
 from gamncv.fit.elimination import BorderedBuilder
 from gamncv.fit.rows import Partition
 from gamncv.linalg.bordered import BorderedMatrix
@@ -34,9 +34,9 @@ def latent_effects(errors: ErrorModel) -> Index:
 
 def with_effects(rows: Partition, effects: Index) -> Partition:
     rows = rows.in_fit
-    return replace(
-        rows, table=replace(rows.table, columns={**rows.table.columns, EFFECTS: effects})
-    )
+    table = rows.table
+    table = Table({**table.columns, EFFECTS: effects}, table.n, table.complete, table.index)
+    return replace(rows, table=table)
 
 
 class LatentBuilder(BorderedBuilder):

@@ -51,10 +51,19 @@ def components(estimate: Estimate) -> tuple[Components, list[Correlation]]:
 
     # log std_dev is (log phi - rho) / 2, and for the scale log phi / 2.
     with np.errstate(divide="ignore"):
-        std_dev = np.sqrt(phi / np.r_[sp * _scalings(design), 1])
+        std_dev = np.sqrt(
+            phi / np.r_[sp * _scalings(design, len(sp)), 1 / estimate.reference_variance]
+        )
     spread = np.linalg.norm(np.vstack([root[-1] - root[:-1], root[-1]]), axis=1) / 2
     log_se, shown = np.where(estimated, spread, np.nan), np.ones(len(root), bool)
-    labels, correlations = [*design.sp_labels, "scale"], list[Correlation]()
+    of_process = len(sp) - len(design.sp_labels)  # only the first of which stands for a variance
+    labels, correlations = (
+        [*design.sp_labels, *["process"] * of_process, "scale"],
+        list[Correlation](),
+    )
+    shown[len(design.sp_labels) + 1 : -1] = False
+    if model.errors and model.errors.variance:
+        log_se[-1] = np.nan
     for part in design.unstructured():
         own, steps = part.variances, 1e-5 * np.eye(len(sp))[part.owners]
         found, *moved = (part.unconstrained(sp * np.exp(h)) for h in (0, *steps, *-steps))
@@ -72,7 +81,7 @@ def components(estimate: Estimate) -> tuple[Components, list[Correlation]]:
     return Components(list(compress(labels, shown)), std_dev[shown], log_se[shown]), correlations
 
 
-def _scalings(design: Design) -> Array:
+def _scalings(design: Design, count: int) -> Array:
     """For each smoothing parameter, the factor by which its penalty was scaled."""
     by_label = {
         penalty.label: penalty.scaling
@@ -80,4 +89,5 @@ def _scalings(design: Design) -> Array:
         if term.smooth
         for penalty in term.smooth.penalties
     }
-    return np.array([by_label.get(label, 1.0) for label in design.sp_labels])
+    found = [by_label.get(label, 1.0) for label in design.sp_labels]
+    return np.r_[found, np.ones(count - len(found))]

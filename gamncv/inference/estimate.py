@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from gamncv.arrays import Array, Index
@@ -16,18 +17,19 @@ from gamncv.criteria.gcv import GCCV
 from gamncv.criteria.integration import Integration
 from gamncv.criteria.methods import Method
 from gamncv.criteria.ncv import NCV, held_out_predictors
-from gamncv.criteria.reml import REML
+from gamncv.criteria.reml import REML, NegativeLogLikelihood
 from gamncv.errors import DataError, GamError, GamWarning
 from gamncv.families.exponential import has_density
 from gamncv.fit.coordinates import Coordinates, diagonalize
 from gamncv.fit.criterion import Criterion
 from gamncv.fit.model import Model
-from gamncv.fit.newton import Problem
-from gamncv.fit.rows import Dataset
+from gamncv.fit.newton import Problem, WeightedLoss
+from gamncv.fit.rows import Dataset, RowLoss
 from gamncv.fit.search import Optimum, Score
 from gamncv.formula import Term
 from gamncv.inference.degrees_of_freedom import DegreesOfFreedom, t_quantile
-from gamncv.inference.goodness import Goodness, aic_log_likelihood
+from gamncv.inference.goodness import Goodness, aic_log_likelihood, latent_log_likelihood
+from gamncv.inference.held_out import HeldOut
 from gamncv.inference.mixed import Variances, integrated_covariance, shared_coefficients
 from gamncv.inference.posterior import CorrelatedPosterior, Posterior, Uncertainty
 from gamncv.inference.sandwich import jackknife, neighbourhood
@@ -304,10 +306,29 @@ class Estimate:
 
     def cross_validate(self, problem: Problem) -> None:
         """Score by NCV a fit that another criterion chose."""
+        if self.model.errors:
+            family, scale = self.model.family, self.posterior.scale
+            loss = (
+                WeightedLoss(family, 2) if family.ordinary else NegativeLogLikelihood(family, scale)
+            )
+            self.validation = Validation(float(self.fold_losses(problem, loss).sum()), 0)
+            return
         ncv, fit = self.plain_ncv(problem), self.optimum.fit
         V = ncv.partials(problem, fit, self.optimum.theta if ncv.estimates_scale else self.theta)
         score = np.nan if V is None else float(V.value)
         self.validation = Validation(score, ncv.indefinite_folds(problem, fit))
+
+    def fold_losses(self, problem: Problem, loss: RowLoss) -> Array:
+        """What each fold adds to a score, with the family's own parameters held as fitted."""
+        if not self.model.errors:
+            return self.plain_ncv(problem).by_fold(problem, self.optimum.fit, loss)
+        rows, eta = self.model.data.whole.in_fit, self._held_out_with_process(problem)
+        predict = rows.folds.predict
+        values = loss(rows.y[predict.rows], rows.w[predict.rows], eta[None], self.theta)
+        return np.bincount(predict.owners, np.asarray(values), len(predict))
+
+    def _held_out_with_process(self, problem: Problem) -> Array:
+        return HeldOut(self.model, problem, self.optimum.fit, self.posterior.scale).predictors()
 
     def validated(self) -> Validation:
         if self.validation is None:
@@ -320,6 +341,11 @@ class Estimate:
     def theta(self) -> Array:
         """The family's own parameters."""
         return self.optimum.fit.at.theta
+
+    @property
+    def reference_variance(self) -> float:
+        """What a scale is multiplied by to be that where any variance function is one."""
+        return self.model.errors.reference_variance if self.model.errors else 1.0
 
     @property
     def likelihood_scale(self) -> float:
@@ -349,6 +375,11 @@ class Estimate:
         partition = self.model.data.whole
         eta = np.full(partition.offset.shape, np.nan)
         with self.problem() as problem:
+            if self.model.errors:
+                found = pd.Series(self._held_out_with_process(problem))
+                means = found.groupby(partition.in_fit.folds.predict.rows).mean()
+                eta[0, partition.weighted] = means.reindex(range(self.posterior.n))
+                return eta
             schedules, fit = self.plain_ncv(problem).schedules, self.optimum.fit
             (eta[:, partition.weighted],) = schedules.each(held_out_predictors, problem.loss, fit)
         return eta
@@ -363,6 +394,9 @@ class Estimate:
         model, optimum = self.model, self.optimum
         if not (model.family.has_likelihood and model.family.additive):
             return -optimum.fit.at.value if model.family.has_likelihood else np.nan
+        if model.latent:
+            with self.problem() as problem:
+                return latent_log_likelihood(problem, optimum.fit, optimum.theta)
         scored_scale = len(optimum.theta) > len(self.theta)
         phi = float(np.exp(optimum.theta[-1])) if scored_scale else self.posterior.scale
         return float(aic_log_likelihood(model, self.beta, self.theta, phi))
@@ -370,7 +404,7 @@ class Estimate:
     @cached_property
     def corrected_edf(self) -> float:
         """With what estimating sp by REML, or GCCV's correlation, adds to the optimism."""
-        if self.method.marginal and (self.model.sp < 0).any():
+        if self.method.marginal and (self.model.sp < 0).any() and not self.model.latent:
             with self.problem() as problem:
                 root = correction(self.score_function(problem), self.optimum, self.posterior)
                 return corrected_df(self.posterior, root)

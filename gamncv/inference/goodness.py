@@ -8,14 +8,15 @@ import numpy as np
 
 from gamncv.arrays import Array
 from gamncv.control import Control
-from gamncv.criteria.reml import NegativeLogLikelihood
+from gamncv.criteria import laplace
+from gamncv.criteria.reml import REML, NegativeLogLikelihood
 from gamncv.data.table import Block
 from gamncv.errors import FitError
 from gamncv.families import Family, Gaussian
 from gamncv.families.categorical import Categorical
 from gamncv.fit.coordinates import Coordinates
 from gamncv.fit.model import Model
-from gamncv.fit.newton import Problem, newton
+from gamncv.fit.newton import Fit, Problem, newton
 from gamncv.fit.rows import CHUNK_ROWS, Chunk, Dataset, Partition
 from gamncv.formula import OFFSET, Design
 from gamncv.inference.baseline import with_baseline
@@ -80,6 +81,18 @@ def _correlated_log_likelihood(model: Model, beta: Array) -> float:
     phi = model.scale or e @ e / len(e)
     log_det = model.errors.whitener.log_det - np.log(rows.w[rows.weighted]).sum()
     return -float(e @ e / phi + len(e) * np.log(2 * np.pi * phi) + log_det) / 2
+
+
+def latent_log_likelihood(problem: Problem, fit: Fit, theta: Array) -> float:
+    """Given the design's coefficients, with the process integrated out as correlated errors are."""
+    latent = np.arange(len(fit.beta)) >= len(fit.beta) - problem.coordinates.latent
+    score = REML(NegativeLogLikelihood(problem.family, problem.scale), 1.0, 0.0)
+    whole, beta = (
+        score.over(problem, fit, theta, laplace.Block.of(fit, latent).log_det),
+        fit.beta * ~latent,
+    )
+    others = beta @ fit.S @ beta / score.scale(problem, fit, theta)
+    return float((others - TotalPenalty.log_det(problem.penalty, fit.sp)[0]) / 2 - whole.value)
 
 
 def _fitted_rows(model: Model, beta: Array) -> Dataset:

@@ -93,6 +93,10 @@ class Posterior:
         """diag(F), where F = (I + S)^-1 I maps unpenalized coefficients to the penalized ones."""
         return self.reduced.selected_inverse.product_diagonal(self.information)[self.of_design]
 
+    @property
+    def latent_edf(self) -> float:
+        return self.reduced.selected_inverse.trace_with(self.information) - float(self.edf.sum())
+
     @cached_property
     def reference_df(self) -> Array:
         """diag(2F - F²): the degrees of freedom once smoothing bias is corrected."""

@@ -70,6 +70,12 @@ def doubts(estimate: Estimate, problem: Problem) -> Iterator[str]:
     """Each a sentence of cause, and then its remedy."""
     if estimate.model.has_bars:
         yield from _unidentifiable(estimate.model, problem, estimate.optimum.fit.at.hessian)
+    errors = estimate.model.errors
+    if errors and errors.latent and errors.structure.nugget and _is_categorical(estimate.model):
+        yield (
+            f"The nugget of {errors.structure!r} is not identifiable: it is an effect for every "
+            "row, and a single category cannot be overdispersed. Remove nugget=TRUE."
+        )
     yield from _joint_mode(estimate, problem)
 
 
@@ -84,7 +90,7 @@ def _unidentifiable(model: Model, problem: Problem, information: Symmetric) -> I
     effects are projected out, as their products with a few random vectors then are.
     """
     penalty, free = problem.penalty, np.flatnonzero(~problem.penalty.penalized)
-    numbers = np.flatnonzero(variance_parameters(model, problem))
+    numbers = np.flatnonzero(variance_parameters(model, problem)[: len(model.design.sp_labels)])
     finite = np.isfinite(information.diagonal()).all()
     if not (len(numbers) and finite) or len(free) > MOST_PROJECTED:
         return
@@ -174,7 +180,7 @@ def _joint_mode(estimate: Estimate, problem: Problem) -> Iterator[str]:
         return
     step, errors = shift_from_joint_mode(problem, fit, random, estimate.posterior.scale)
     if errors > BIASED and _size(model, estimate.coordinates.restore(step * ~random)) > SLIGHT:
-        terms = listing([term.label for term in random_terms(model)])
+        terms = listing([t.label for t in random_terms(model)] + ["of the process"] * model.latent)
         remedy = obstacle(model, estimate.method.name) or "To integrate them out, remove nAGQ=0"
         yield (
             f"The estimates are biased by as much as {errors:.1f} standard errors, because they "

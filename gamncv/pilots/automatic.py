@@ -14,10 +14,13 @@ import pandas as pd
 from scipy import sparse
 
 from gamncv.arrays import Array, Index
+from gamncv.correlation.error_model import WEAK, ErrorModel
+from gamncv.correlation.new_sites import site_columns
+from gamncv.correlation.structures import Structure
 from gamncv.criteria.integration import random_coefficients
 from gamncv.criteria.methods import Method
 from gamncv.errors import FitError, GamWarning, NeighbourhoodError
-from gamncv.families import Elf, Gaussian
+from gamncv.families import Elf, Gaussian, Poisson
 from gamncv.families.exponential import Exponential
 from gamncv.fit.model import Model
 from gamncv.fit.newton import Problem
@@ -66,7 +69,29 @@ def choose(given: Specification, metric: LagMetric) -> tuple[Model, Average | No
             nei, (reason, warning) = metric.builder(width), _finding(mean, seen, average, width)
     choice, warnings = Choice(metric.setting, reason, warning), (warning,) if warning else ()
     model = replace(with_neighbourhoods(model, nei, metric), choice=choice, pilot_warnings=warnings)
+    model = replace(model, found_errors=_as_errors(model, metric, average))
     return model, average if mean.family is model.family and _may_replace(given) else None
+
+
+def _as_errors(model: Model, metric: LagMetric, average: Average | None) -> ErrorModel:
+    """An exponential process as `gamm()` would state it, from which new rows can be predicted."""
+    setting, family, rows = metric.setting, model.family, model.data.whole.weighted
+    structure = Structure(
+        *("corExp", setting.coordinates, setting.by),
+        nugget=family.quadratic or isinstance(family, Poisson),  # others have a dispersion, or none
+        text=f"nei.{setting!r}",
+        metric=setting.metric,
+    )
+    every = np.ones(len(metric.frame), bool)
+    sites = structure.sites(metric.frame, every)
+    columns = site_columns(structure, metric.frame, np.flatnonzero(every)[rows])
+    errors = ErrorModel(structure, sites.take(rows), np.zeros(int(not family.quadratic)))
+    errors = replace(errors, columns=columns, latent=not family.quadratic)
+    if average is None or errors.latent:
+        return errors.at(errors.start(WEAK, metric.step))
+    gaps = (np.linalg.norm(np.diff(x.points[sites.order], axis=0), axis=1) for x in (sites, metric))
+    units = np.divide(*(gap[np.isfinite(sites.gaps[1:])].sum() for gap in gaps))
+    return errors.at(average.moments.t + [np.log(units), 0])
 
 
 def _may_replace(given: Specification) -> bool:

@@ -19,7 +19,7 @@ from gamncv.nei import Folds, Neighbourhood
 from gamncv.nei.automatic import Auto, LagMetric, directions
 from gamncv.pilots.neighbourhoods import ResidualCorrelation
 from gamncv.results.calls import public_methods
-from gamncv.results.predictive import residuals
+from gamncv.results.residuals import residuals
 from gamncv.results.spelling import respelt
 from gamncv.results.summary import convergence, html_lines, text_columns, text_lines
 from gamncv.results.unexplained import (
@@ -281,7 +281,8 @@ def _check_normalized(estimate: Estimate, errors: ErrorModel, setting: Auto, dat
     lags = LAGS.get(metric.dimension, 2)
     pairs = metric.pairs(lags)
     pairs = pairs._replace(i=rows[pairs.i], j=rows[pairs.j])
-    seen = Correlogram.of(e, model.data.whole.w > 0, pairs, lags, absorbed=absorbed_by(estimate))
+    absorbed = None if errors.latent else absorbed_by(estimate)  # a draw takes nothing from them
+    seen = Correlogram.of(e, model.data.whole.w > 0, pairs, lags, absorbed=absorbed)
     basis = _basis_table(estimate, e[None], None, None)
     problems = [*_warnings(estimate), *_small_bases(basis)]
     steps = convergence(optimum.iterations, optimum.failure)
@@ -291,7 +292,9 @@ def _check_normalized(estimate: Estimate, errors: ErrorModel, setting: Auto, dat
         said += f"{seen.correlation[lag]:.2f} at {metric.length(lag)}"
         cause = f"{errors.structure!r} does not describe all the correlation, so bands may mislead."
         other = "another structure" if errors.structure.nugget else "a nugget or another structure"
+        other = other if errors.correlated else "a correlation= too"
         ncv = f"method='NCV', nei=nei.{setting!r}, correlation=None"
+        ncv += ", weights=None" * bool(errors.variance)
         problems.append(Finding(cause, f"Try {other}, or refit with {ncv}"))
     return Check(
         converged=optimum.failure is None,

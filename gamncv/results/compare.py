@@ -43,11 +43,27 @@ def common_loss(estimates: Sequence[Estimate]) -> tuple[str, list[RowLoss]]:
         return "deviance", [WeightedLoss(family, 2.0) for family in families]
     if alike and not first.has_likelihood:
         return "loss", [WeightedLoss(family) for family in families]
+    if any(estimate.model.errors for estimate in estimates):
+        return "deviance", [_common_deviance(estimates, alike)] * len(families)
     if not alike:
         _require_one_measure(families, estimates[0].model.data.whole.chunk())
     return "negative log likelihood", [
         NegativeLogLikelihood(e.model.family, e.posterior.scale) for e in estimates
     ]
+
+
+def _common_deviance(estimates: Sequence[Estimate], alike: bool) -> RowLoss:
+    """A process takes variance from the family, whose own likelihood would then be too narrow for
+    rows that are held out. So all the fits are scored with the parameters of the simplest."""
+    if not (alike and len({tuple(e.model.family.link_names) for e in estimates}) == 1):
+        raise GamError(
+            "A fit with a modelled correlation or variance is compared only with fits of the same "
+            "family and link. Compare others by marginal_aic under ML, or score each fit's "
+            "cv_predictions by a loss of your own."
+        )
+    simplest = min(estimates, key=lambda e: (e.model.latent, e.posterior.edf.sum()))
+    loss = WeightedLoss(simplest.model.family, 2.0)
+    return lambda y, w, eta, _: loss(y, w, eta, simplest.theta)
 
 
 def _identity(family: Any) -> tuple[Any, ...]:
@@ -95,9 +111,8 @@ def _require_one_measure(families: Sequence[Family], observed: Chunk) -> None:
 
 
 def fold_losses(estimate: Estimate, loss: RowLoss) -> Array:
-    """What each fold adds to the score, with the family's own parameters held as fitted."""
     with estimate.problem() as problem:
-        return estimate.plain_ncv(problem).by_fold(problem, estimate.optimum.fit, loss)
+        return estimate.fold_losses(problem, loss)
 
 
 @dataclass(frozen=True)
@@ -145,7 +160,8 @@ def compare(*fits: GAM, nei: Any = None, data: Any = None, **named: GAM) -> pd.D
     """Rank fits of the same rows by NCV on the same folds, whatever method fitted each.
 
     Fits of one family are scored by its deviance or loss, and fits of different families by their
-    full negative log likelihoods.
+    full negative log likelihoods. A modelled process helps to predict the rows that are left out,
+    and such a fit is compared only within its family.
 
     Parameters
     ----------

@@ -1,7 +1,7 @@
 """The fitted model that `gam()` returns."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -32,8 +32,10 @@ from gamncv.results.effects import Effects
 from gamncv.results.groups import require_groups
 from gamncv.results.influence import influence_table
 from gamncv.results.predict import aligned, all_but, check_options, critical_value, predict
-from gamncv.results.predictive import Predictive, residuals
+from gamncv.results.predictive import Predictive
+from gamncv.results.process import predict_with_process, process_table, simulate, with_process
 from gamncv.results.refitting import Call
+from gamncv.results.residuals import residuals
 from gamncv.results.saving import to_save
 from gamncv.results.summary import Summary, summarize
 from gamncv.results.survival import hazard_residuals, survival
@@ -41,6 +43,9 @@ from gamncv.results.tables import concurvity_table, correlation_table, variance_
 from gamncv.results.term_estimates import random_effects_table
 from gamncv.results.tests import anova_table, interval_table
 from gamncv.runtime import require_room
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @stored("gam", "fit=_estimate call=_call", fit=True)
@@ -159,7 +164,7 @@ class GAM(Effects):
     @property
     def scale(self) -> float:
         """The scale parameter: for a Gaussian response, the residual variance."""
-        return float(self._estimate.posterior.scale)
+        return float(self._estimate.posterior.scale * self._estimate.reference_variance)
 
     @property
     def theta(self) -> pd.Series:
@@ -238,7 +243,7 @@ class GAM(Effects):
 
     @property
     def fitted(self) -> Any:
-        """Fitted values on the response scale, on the data's index. Incomplete rows are NaN."""
+        """Fitted values on the response scale, without any process. Incomplete rows are NaN."""
         if self.family.has_baseline:
             return self.survival()["fit"].rename("fitted")
         return self._responses(self._estimate.eta, "fitted")
@@ -248,7 +253,7 @@ class GAM(Effects):
         """Each row as predicted without its neighbourhood, on the response scale.
 
         A row that no fold predicts is NaN, and one that several predict has the mean of their
-        linear predictors.
+        linear predictors. Any process takes part, as it is predicted from the other rows.
         """
         return self._responses(self._estimate.held_out_eta, "cv_predictions")
 
@@ -264,7 +269,8 @@ class GAM(Effects):
             the scaled Pearson ones with any modelled correlation taken out. `cox.ph` also has
             "martingale", "schoenfeld" and "score" residuals.
         seed : int or numpy.random.Generator, default 0
-            The seed of the quantile residuals of a discrete response, which are random.
+            The seed of random residuals: the quantile ones of a discrete response, and the quantile
+            and normalized ones of a latent process, which are at one draw of it given the data.
 
         Returns
         -------
@@ -368,6 +374,7 @@ class GAM(Effects):
         weights: Any = None,
         unconditional: bool = False,
         between_groups: bool = False,
+        process: bool = False,
     ) -> Any:
         """Predict for new rows, with standard errors or intervals if they are wanted.
 
@@ -403,6 +410,10 @@ class GAM(Effects):
         between_groups : bool, default False
             Whether errors and intervals are for a new group. The variance of a random effect is
             then added wherever it is excluded or its level is new.
+        process : bool, default False
+            Whether to add the correlated process given the data, which is kriging in space and a
+            forecast in time. It needs `correlation=` or `nei.auto()`, and the new rows' times or
+            places. A nugget is left out, except from a prediction interval.
 
         Returns
         -------
@@ -426,6 +437,7 @@ class GAM(Effects):
         check_options(type, se_fit, interval, level)
         check_flag("unconditional", unconditional)
         check_flag("between_groups", between_groups)
+        check_flag("process", process)
         for name, given in {
             "unconditional": unconditional,
             "between_groups": between_groups,
@@ -439,7 +451,7 @@ class GAM(Effects):
         if terms is not None:
             exclude = all_but(self._estimate.model.design, terms, exclude)
         options = type, se_fit, interval, level, exclude
-        others = {"weights": weights, "between_groups": between_groups}
+        others = {"weights": weights, "between_groups": between_groups, "process": process}
         if unconditional:
             return GAM(self._given(unconditional)).predict(newdata, *options, **others)
         if is_dask(newdata):
@@ -448,6 +460,8 @@ class GAM(Effects):
             if pd.api.types.is_list_like(weights):
                 raise GamError("With a Dask frame, weights= must be a number or a column's name.")
             return by_partition(lambda rows: self.predict(rows, *options, **others), newdata)
+        if process:
+            return predict_with_process(self._estimate, newdata, *options, weights, between_groups)
         if self.family.has_baseline and type == "response" and interval != "prediction":
             found = survival(self._estimate, newdata, None, level, exclude)
             result = found[["fit", "lower", "upper"]] if interval else found["fit"]
@@ -459,9 +473,16 @@ class GAM(Effects):
         return predict(self._estimate, newdata, *options, between_groups)
 
     def simulate(
-        self, nsim: int = 1, newdata: Any = None, *, seed: Any = None, weights: Any = None
+        self,
+        nsim: int = 1,
+        newdata: Any = None,
+        *,
+        seed: Any = None,
+        weights: Any = None,
+        process: bool | str = False,
+        uncertainty: bool = False,
     ) -> pd.DataFrame:
-        """Simulate responses from the fitted distribution, independently for each row.
+        """Simulate responses from the fitted distribution.
 
         Parameters
         ----------
@@ -474,6 +495,11 @@ class GAM(Effects):
         weights : str, float or array, optional
             The new rows' prior weights or numbers of trials, or the name of such a column. By
             default they come from the column that the fit used.
+        process : {False, True, "new"}, default False
+            By default the rows are independent. With True each data set is a correlated path or
+            field given the data, and with "new" it is one that is drawn afresh.
+        uncertainty : bool, default False
+            Whether each data set has its own draw of the coefficients.
 
         Returns
         -------
@@ -493,7 +519,73 @@ class GAM(Effects):
         """
         check_count("nsim", nsim, self.n if newdata is None else 1)
         generator(seed)
-        return Predictive.at(self._estimate, newdata).simulate(nsim, seed, weights)
+        check_flag("uncertainty", uncertainty)
+        return simulate(self._estimate, nsim, newdata, seed, weights, process, uncertainty)
+
+    def process_estimates(self, newdata: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """Estimate the correlated process alone, on the scale of the linear predictor.
+
+        It leaves out any nugget, and any weights or variance function.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            Times or places, with their groups. By default they are the fit's distinct sites.
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The groups and the coordinates, and then `estimate`, `se`, `lower` and `upper`.
+
+        See Also
+        --------
+        predict : With `process=True`, the sum of the process and the rest of the model.
+
+        Examples
+        --------
+        >>> from gamncv import datasets, gamm
+        >>> fit = gamm("O3 ~ temp", datasets.load("ozone"), correlation="corAR1(form=~doy)")
+        >>> list(fit.process_estimates({"doy": [391, 392]}).columns)
+        ['doy', 'estimate', 'se', 'lower', 'upper']
+        """
+        return process_table(self._estimate, newdata, level)
+
+    def plot_process(self, newdata: Any = None, level: float = 0.95, ax: Any = None) -> "Figure":
+        """Draw the process: a series with its band, or a map beside that of its standard error.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            Times or places, such as a grid, with their groups. By default they are the fit's.
+        level : float, default 0.95
+            The coverage of the bands.
+        ax : Axes or list of Axes, optional
+            One for each series, or two for each map. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that holds the panels, for at most 12 groups.
+
+        See Also
+        --------
+        process_estimates : The numbers that are drawn.
+
+        Examples
+        --------
+        >>> from gamncv import datasets, gamm
+        >>> ozone = datasets.load("ozone")
+        >>> fit = gamm("O3 ~ temp", ozone, "poisson", correlation="corAR1(form=~doy)")
+        >>> len(fit.plot_process().axes)
+        1
+        """
+        from gamncv.results.plots.process import plot_process
+
+        errors = with_process(self._estimate, "plot_process()").model.errors
+        assert errors is not None
+        return plot_process(process_table(self._estimate, newdata, level), errors.structure, ax)
 
     def cdf(self, y: Any, newdata: Any = None, *, weights: Any = None) -> pd.Series:
         """Give the fitted probability that the response is at most `y`.
@@ -853,7 +945,7 @@ class GAM(Effects):
         return variance_table(self._estimate, level)
 
     def correlation_parameters(self, level: float = 0.95) -> pd.DataFrame:
-        """The parameters of the errors' correlation, and the correlations between random effects.
+        """The parameters of a process or variance function, and correlations of random effects.
 
         Parameters
         ----------
@@ -864,7 +956,8 @@ class GAM(Effects):
         -------
         pandas.DataFrame
             A row for each parameter, with nlme's name, and the columns `estimate`, `lower` and
-            `upper`. Fixed parameters have no interval. Without such a model there are no rows.
+            `upper`. A latent process has its `std_dev` first. Fixed parameters have no interval.
+            Without such a model there are no rows.
 
         Examples
         --------

@@ -48,7 +48,19 @@ def predict(
         check_room(f"An lpmatrix of {len(index):,} rows", 2 * len(index) * len(design.names))
     with estimate.model.cores():
         blocks = table.map(getattr(predictor, type))
-    labels = predictor.labels(type)
+    return assembled(blocks, predictor.labels(type), complete, index, type, se_fit, interval)
+
+
+def assembled(
+    blocks: list[dict[str, Array]],
+    labels: list[str],
+    complete: Mask,
+    index: pd.Index,
+    type: str,
+    se_fit: bool,
+    interval: str | None,
+) -> Any:
+    """What `predict` returns, from what a `Predictor` made of each block."""
 
     def gather(part: str) -> Any:
         values = [block[part] for block in blocks] or [np.empty((0, len(labels)))]
@@ -160,7 +172,7 @@ class Predictor:
 
     def link(self, block: Block) -> dict[str, Array]:
         eta, V = self.moments(block)
-        return self._band(eta.T, np.sqrt(V.diagonal()), self._multipliers(block).T)
+        return self._band(eta.T, np.sqrt(V.diagonal()), self.multipliers(block).T)
 
     def response(self, block: Block) -> dict[str, Array]:
         family, theta = self.estimate.model.family, self.estimate.theta
@@ -169,7 +181,7 @@ class Predictor:
             fit = np.transpose(list(family.response(eta, theta).values()))
         if not self.uncertain:
             return {"fit": fit}
-        (se, lower, upper), z = np.empty((3, *fit.shape)), self._multipliers(block).max(axis=0)
+        (se, lower, upper), z = np.empty((3, *fit.shape)), self.multipliers(block).max(axis=0)
         for j, name in enumerate(self.labels("response")):
             f = lambda eta, theta, name=name: family.response(eta, theta)[name]  # noqa: E731
             se[:, j], lower[:, j], upper[:, j] = transformed(f, eta, theta, V, z)
@@ -193,7 +205,7 @@ class Predictor:
             V = V + between_groups(estimate, block, self.excluded)
         return eta + offset, V
 
-    def _multipliers(self, block: Block) -> Array:
+    def multipliers(self, block: Block) -> Array:
         """Of each predictor's standard error: (K, n), or (K, 1) if the rows share them."""
         matrix = self.estimate.model.matrix
         if not self.uncertain:

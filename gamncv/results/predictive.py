@@ -1,32 +1,33 @@
-"""The distribution of the response: simulation, quantiles, intervals and residuals."""
+"""The distribution of the response: simulation, quantiles and intervals."""
 
 import itertools
-from dataclasses import dataclass
-from numbers import Integral, Real
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.polynomial.hermite_e import hermegauss
-from scipy.special import ndtri
 
 from gamncv.arrays import Array, Mask
+from gamncv.correlation.new_sites import has_sites, site_columns
 from gamncv.data.columns import read_column_as
 from gamncv.data.frames import find_column
 from gamncv.errors import DataError, GamError, brief
 from gamncv.families import GEV, Binomial
 from gamncv.families.distributions import Distribution, Proportion, invert
-from gamncv.families.jet import Derivatives
 from gamncv.formula import as_frame
 from gamncv.formula.expressions import names_in
 from gamncv.formula.parser import parse
 from gamncv.formula.variables import all_present, select
 from gamncv.inference.estimate import Estimate
-from gamncv.inference.goodness import whitened_residuals
+from gamncv.inference.process import process_variance
 from gamncv.results.predict import Predictor, aligned, critical_value, encoded, transformed
 
 NODES = {1: 31, 2: 7, 3: 4}
 """Gauss-Hermite nodes for each predictor, by their number K. With more, each has three."""
+EVEN_NODES = np.linspace(-4.2, 4.2, 57)
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class Predictive:
     complete: Mask
     index: pd.Index
     newdata: Any
+    unexplained: float = 1.0
+    """The share of the variance of Gaussian errors, or of a latent process, that eta leaves out."""
 
     @classmethod
     def at(
@@ -55,30 +58,44 @@ class Predictive:
             self.eta if eta is None else eta,
             estimate.theta,
             estimate.posterior.scale,
-            self._weights(weights),
+            self.weights(weights),
         )
 
     def cdf(self, y: Any, weights: Any) -> pd.Series:
-        chance = self.distribution(weights).cdf(self._per_row(y, "y"))
-        return self._frame({"cdf": chance})
+        y = self._per_row(y, "y")
+        if not self._latent_variance:
+            return self._frame({"cdf": self.distribution(weights).cdf(y)})
+        eta, shares = self._nodes(0 * self.V)
+        return self._frame({"cdf": (shares * self.distribution(weights, eta).cdf(y)).sum(axis=0)})
 
     def quantile(self, p: Any, weights: Any) -> Any:
         levels = np.ravel(p).tolist()
         if not levels or not all(isinstance(x, Real) and 0 < float(x) < 1 for x in levels):
             raise GamError(f"Probabilities must lie between 0 and 1, such as 0.9, not {p!r}.")
-        distribution, ones = self.distribution(weights), np.ones(self.eta.shape[1])
-        return self._frame({x: distribution.ppf(x * ones) for x in levels}, np.ndim(p) == 0)
+        if self._latent_variance:
+            found = self._mixed_quantiles({x: x for x in levels}, 0 * self.V, weights)
+        else:
+            distribution, ones = self.distribution(weights), np.ones(self.eta.shape[1])
+            found = {x: distribution.ppf(x * ones) for x in levels}
+        return self._frame(found, np.ndim(p) == 0)
 
-    def simulate(self, nsim: int, seed: Any, weights: Any) -> pd.DataFrame:
-        if not isinstance(nsim, Integral) or nsim < 1:
-            raise GamError(f"nsim must be a positive whole number, not {nsim!r}.")
-        size, rng = (int(nsim), self.eta.shape[1]), np.random.default_rng(seed)
-        w, estimate = self._weights(weights), self.estimate
+    def simulate(
+        self, nsim: int, rng: np.random.Generator, weights: Any, moves: Array | None = None
+    ) -> pd.DataFrame:
+        """Any `moves`, (K, nsim, n), are added to eta."""
+        size, eta = (int(nsim), self.eta.shape[1]), self.eta
+        w, estimate = self.weights(weights), self.estimate
+        eta = eta if moves is None else eta[:, None] + moves
+        if self._latent_variance:
+            eta = (eta[0] + rng.normal(0, np.sqrt(self._latent_variance), size))[None]
         unknown = np.isnan(w) & estimate.model.family.weights_set_spread  # as at a weight of zero
-        distribution = estimate.model.family.distribution(
-            self.eta, estimate.theta, estimate.posterior.scale, np.nan_to_num(w, nan=1.0)
-        )
-        draws = np.where(unknown, np.nan, distribution.rvs(size=size, random_state=rng))
+        if estimate.model.family.quadratic and not self.unexplained:
+            draws = eta[0]
+        else:
+            draws = estimate.model.family.distribution(
+                eta, estimate.theta, estimate.posterior.scale, np.nan_to_num(w, nan=1.0)
+            ).rvs(size=size, random_state=rng)
+        draws = np.where(unknown, np.nan, draws)
         return self._frame({f"sim_{j + 1}": draw for j, draw in enumerate(draws)}, squeeze=False)
 
     def interval(self, level: float, weights: Any) -> pd.DataFrame:
@@ -86,16 +103,27 @@ class Predictive:
         z, family = critical_value(level), self.estimate.model.family
         fit = family.mean(self.eta, self.estimate.theta)
         if family.quadratic:
-            sd = np.sqrt(self.V[0, 0] + self.estimate.posterior.scale / self._weights(weights))
+            noise = self.unexplained * self.estimate.posterior.scale / self.weights(weights)
+            sd = np.sqrt(self.V[0, 0] + noise)
             return self._frame({"fit": fit, "lower": fit - z * sd, "upper": fit + z * sd})
+        ends = {"lower": (1 - level) / 2, "upper": (1 + level) / 2}
+        return self._frame({"fit": fit, **self._mixed_quantiles(ends, self.V, weights)})
 
+    @property
+    def _latent_variance(self) -> float:
+        latent = self.estimate.model.latent
+        return self.unexplained * process_variance(self.estimate) if latent else 0.0
+
+    def _mixed_quantiles(
+        self, levels: dict[Any, float], V: Array, weights: Any
+    ) -> dict[Any, Array]:
+        """Of the mixture over predictors with this covariance, and over any latent process."""
         with np.errstate(all="ignore"):
-            eta, shares = self._nodes()
+            eta, shares = self._nodes(V)
             mixture = self.distribution(weights, eta)
             steps = mixture.trials if isinstance(mixture, Proportion) else 1.0
-            whole = family.discrete
-            ends = {}
-            for name, p in {"lower": (1 - level) / 2, "upper": (1 + level) / 2}.items():
+            whole, ends = self.estimate.model.family.discrete, {}
+            for name, p in levels.items():
                 each = mixture.ppf(np.full(eta.shape[1:], p)) * steps
                 valid = np.isfinite(each)  # a node may lie outside the link's domain
                 share = shares * valid / (shares * valid).sum(axis=0)
@@ -106,7 +134,7 @@ class Predictive:
 
                 bracket = np.round([low, high]) if whole else (low, high)
                 ends[name] = invert(cdf, np.array(p), bracket[0], bracket[1], whole) / steps
-        return self._frame({"fit": fit, **ends})
+        return ends
 
     def return_level(self, period: Any, level: float) -> pd.DataFrame:
         family, periods = self.estimate.model.family, np.ravel(period).tolist()
@@ -127,29 +155,54 @@ class Predictive:
             frames[blocks] = self._frame({"fit": fit, "se": se, "lower": lower, "upper": upper})
         return pd.concat(frames, names=["period"]) if np.ndim(period) else frames[periods[0]]
 
-    def _nodes(self) -> tuple[Array, Array]:
+    def _nodes(self, V: Array) -> tuple[Array, Array]:
         """Quadrature over each row's predictors: nodes (K, m, n), and their shares (m, 1)."""
         K = len(self.eta)
         x, w = hermegauss(NODES.get(K, 3)) if K <= 6 else (np.zeros(1), np.ones(1))
+        if self.estimate.model.latent:  # which may spread far wider than the noise about each node
+            x, w = EVEN_NODES, np.exp(-(EVEN_NODES**2) / 2)
         grid = np.array(list(itertools.product(range(len(x)), repeat=K)))
         shares = np.prod(w[grid] / w.sum(), axis=1)
         kept = shares > 1e-6
-        values, vectors = np.linalg.eigh(self.V.T)
+        values, vectors = np.linalg.eigh(V.T + self._latent_variance)
         roots = vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
         eta = self.eta[:, None] + np.einsum("nab,mb->amn", roots, x[grid[kept]])
         return eta, shares[kept, None]
 
-    def _weights(self, weights: Any) -> Array:
-        """Prior weights, which set the trials or the variance of an ordinary family."""
+    def weights(self, weights: Any) -> Array:
+        """They set the trials or the variance of an ordinary family, with any variance function."""
+        return self._prior_weights(weights) / self.relative_spread**2
+
+    @cached_property
+    def relative_spread(self) -> Any:
+        model = self.estimate.model
+        if (errors := model.errors) is None or errors.variance is None:
+            return 1.0
+        found, structure = np.full(len(self.index), np.nan), errors.structure
+        if self.newdata is None:
+            found[model.data.whole.used] = errors.spreads()
+            return found[self.complete]
+        frame = as_frame(self.newdata, [*model.design.encoder.types, *structure.variance_columns])
+        known = self.complete & has_sites(frame, structure.variance_columns, structure)
+        alone = replace(structure, coordinates=(), by=())
+        columns = site_columns(alone, frame, np.flatnonzero(known))
+        found[known] = errors.spreads(columns, self.eta[0, known[self.complete]])
+        return found[self.complete]
+
+    def _of_fitted_rows(self) -> Array:
+        rows = self.estimate.model.data.whole
+        return rows.spread_weights(self.estimate.model.family)[self.complete[rows.table.complete]]
+
+    def _prior_weights(self, weights: Any) -> Array:
         model = self.estimate.model
         # Beside cbind(), the fit's own column of weights counts copies, and holds no trials.
         own = isinstance(weights, str) and weights == model.weights_column
         if (weights is None or own) and self._counted:
             if self.newdata is None:
-                return model.data.whole.spread_weights(model.family)
+                return self._of_fitted_rows()
             return self._trials()
         if weights is None and self.newdata is None:
-            return model.data.whole.spread_weights(model.family)
+            return self._of_fitted_rows()
         if weights is None and model.family.weights_set_spread and model.data.has_weights:
             weights = model.weights_column
             if weights is None or weights not in as_frame(self.newdata, ()):
@@ -216,57 +269,3 @@ class Predictive:
     def _frame(self, columns: dict[Any, Array], squeeze: bool = True) -> Any:
         values = np.column_stack(list(columns.values())).astype(float)
         return aligned(values, self.complete, self.index, list(columns), squeeze)
-
-
-TYPES = ("deviance", "pearson", "scaled.pearson", "working", "response", "quantile", "normalized")
-
-
-def residuals(estimate: Estimate, type: str | None, seed: Any = 0) -> Array:
-    if type not in (*TYPES, None):
-        raise GamError(f"There are no residuals of type {type!r}. Use one of: {', '.join(TYPES)}.")
-    if type == "quantile":
-        return _quantile_residuals(estimate, seed)
-    if type == "normalized":
-        return _normalized_residuals(estimate)
-    family, eta, theta = estimate.model.family, estimate.eta, estimate.theta
-    observed = estimate.model.data.sample.chunk()
-    y, w = observed.y, observed.w
-    if not family.one_mean:
-        with np.errstate(all="ignore"):
-            found = family.residuals(y, eta, theta, type or "deviance")  # type: ignore[attr-defined]
-        return found if found.shape[1] > 1 else found[:, 0]
-    mean = Derivatives(family.mean, eta, theta, order=1)
-    raw = family.values(y) - mean.value
-    with np.errstate(all="ignore"):
-        if type == "response":
-            return raw
-        if type == "working":
-            return raw / mean.g[0]
-        if type in ("deviance", None):
-            squares = np.maximum(family.deviance(y, eta, theta), 0)
-        else:
-            scale = estimate.posterior.scale if type == "scaled.pearson" else 1.0
-            squares = raw**2 * family.precision(y) / (scale * family.variance(eta, theta))
-        if not np.isnan(squares).all():
-            return np.where((w > 0) & (raw != 0), np.sign(raw) * np.sqrt(w * squares), 0.0)
-    if type is None:
-        return raw
-    raise GamError(f"The {family.name} family has no {type} residuals. Use type='response'.")
-
-
-def _normalized_residuals(estimate: Estimate) -> Array:
-    if estimate.model.errors is None:
-        return residuals(estimate, "scaled.pearson")
-    rows = estimate.model.data.whole
-    found = np.zeros(len(rows.w))
-    found[rows.weighted] = whitened_residuals(estimate.model, estimate.eta)
-    return found / np.sqrt(estimate.posterior.scale)
-
-
-def _quantile_residuals(estimate: Estimate, seed: Any) -> Array:
-    """The normal quantile of the cdf at y, drawn at random across a jump (Dunn and Smyth 1996)."""
-    family, partition = estimate.model.family, estimate.model.data.sample
-    y, w = partition.y, partition.spread_weights(family)
-    lower, upper = family.chances(y, estimate.eta, estimate.theta, estimate.posterior.scale, w)
-    chance = np.random.default_rng(seed).uniform(size=len(y)) * (upper - lower) + lower
-    return ndtri(np.clip(chance, 1e-300, 1 - 1e-16))

@@ -27,5 +27,5 @@ def to_save(estimate: Estimate, rows: bool) -> Estimate:
     omitted = OmittedRows(data.incomplete, data.missing, data.counts, data.has_weights, outlines)
     errors = model.errors and model.errors.without_rows()
     bare = copy(estimate)
-    bare.model = replace(model, data=cast(Dataset, omitted), errors=errors)
+    bare.model = replace(model, data=cast(Dataset, omitted), errors=errors, found_errors=None)
     return bare

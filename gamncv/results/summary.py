@@ -9,11 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from gamncv.correlation.error_model import ErrorModel
 from gamncv.errors import listing
 from gamncv.families import Elf
 from gamncv.fit.rows import Dataset
 from gamncv.formula.design import axis_scales
 from gamncv.inference.estimate import Estimate
+from gamncv.inference.random_effects import NO_FREEDOM
 from gamncv.results.footnotes import footnotes
 from gamncv.results.tables import correlation_table, random_table
 from gamncv.results.tests import parametric_table, smooth_tests, table_of
@@ -224,11 +226,12 @@ def summarize(estimate: Estimate) -> Summary:
         ("Link function", ", ".join(model.family.link_names)),
         *(("Formula", formula) for formula in model.design.formulas),
     ]
+    scale = posterior.scale * estimate.reference_variance
     quality = {
         "R-sq.(adj) = {:.3f}": r_squared,
         "Deviance explained = {:.1%}": explained,
         "edf = {:.2f}": posterior.edf.sum(),
-        "Scale est. = {:.5g}": posterior.scale if model.family.has_likelihood else np.nan,
+        "Scale est. = {:.5g}": scale if model.family.has_likelihood else np.nan,
     }
     tests, random = smooth_tests(estimate), random_table(estimate)
     foot = [
@@ -250,7 +253,11 @@ def summarize(estimate: Estimate) -> Summary:
         *(("Warning", message) for message, _ in estimate.warnings),
     ]
     parametric, smooth = parametric_table(estimate), table_of(estimate, tests)
-    residual = estimate.likelihood_scale if model.has_bars and model.family.quadratic else None
+    residual = (
+        estimate.likelihood_scale * estimate.reference_variance
+        if model.has_bars and model.family.quadratic
+        else None
+    )
     return Summary(
         *(parametric, smooth, r_squared, explained, posterior.scale_estimated),
         *(head, foot, random, residual),
@@ -271,7 +278,7 @@ def _singular(random: pd.DataFrame) -> list[tuple[str, str]]:
 def _marginal(estimate: Estimate) -> list[tuple[str, str]]:
     """How the random effects were integrated out, and the likelihood that this gives."""
     model, nodes, lines = estimate.model, estimate.method.nodes, []
-    if not model.has_bars:
+    if not (model.has_bars or model.latent):
         return []
     if not model.family.quadratic:
         how = INTEGRATION.get(
@@ -344,20 +351,36 @@ def _choice(estimate: Estimate) -> list[tuple[str, str]]:
 
 def _correlation(estimate: Estimate) -> list[tuple[str, str]]:
     if errors := estimate.model.errors:
-        values = ", ".join(
-            f"{name} = {x:.4g}" + (f" (95% interval {low:.4g} to {high:.4g})" if low < high else "")
-            for name, x, low, high in correlation_table(estimate, 0.95).itertuples()
-        )
-        how = "estimated" if errors.estimated else "fixed"
-        lines = [("Correlation", f"{errors.structure!r}, {how}: {values}")]
-        return lines + [("Sites", where)] if (where := errors.describe_sites()) else lines
+        return _errors(estimate, errors)
     C, left = estimate.method.correlation, estimate.posterior.residual_df
     return [] if C is None else [("Correlation", f"{C.label}; residual df = {left:.2f}")]
 
 
+def _errors(estimate: Estimate, errors: ErrorModel) -> list[tuple[str, str]]:
+    values = [
+        f"{name} = {x:.4g}" + (f" (95% interval {low:.4g} to {high:.4g})" if low < high else "")
+        for name, x, low, high in correlation_table(estimate, 0.95).itertuples()
+    ]
+    structure, count, lines = errors.structure, errors.latent + len(errors.own), []
+    if errors.correlated:
+        name, how = "Correlation", "fixed" if structure.fixed else "estimated"
+        if errors.latent:
+            name, how = "Latent process", f"on the link scale, with the correlation {how}"
+        lines.append((name, f"{structure!r}, {how}: {', '.join(values[:count])}"))
+        lines += [("Sites", where)] if (where := errors.describe_sites()) else []
+    if function := structure.variance:
+        how = "fixed" if function.fixed else "estimated"
+        lines.append(("Variance", f"{function!r}, {how}: {', '.join(values[count:])}"))
+    if errors.latent and estimate.posterior.latent_edf < NO_FREEDOM:
+        text = "the process has no variance, so its correlation means nothing. Fit without it"
+        lines.append(("Singular fit", text))
+    return lines
+
+
 def _covariance(estimate: Estimate) -> str:
-    if estimate.model.errors:
-        return "Bayesian, which takes the errors to have that correlation"
+    if (errors := estimate.model.errors) and not (errors.latent and estimate.method.nodes):
+        what = "correlation" if errors.correlated else "variance"
+        return f"Bayesian, which takes the errors to have that {what}"
     if estimate.method.nodes:
         return "from the Hessian of the marginal likelihood, in the coefficients and the variances"
     given = " given the random effects" * estimate.model.has_bars

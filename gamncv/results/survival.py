@@ -21,7 +21,7 @@ from gamncv.formula.survival import Reader, Surv, indicator
 from gamncv.inference.estimate import Estimate
 from gamncv.results.calls import check_room
 from gamncv.results.predict import aligned, critical_value, encoded
-from gamncv.results.predictive import residuals
+from gamncv.results.residuals import residuals
 from gamncv.runtime import require_memory
 
 NUMBERS = ["fit", "se", "lower", "upper"]

@@ -19,7 +19,7 @@ from gamncv.data.table import Block
 from gamncv.errors import warn
 from gamncv.plotting import literal
 from gamncv.results.plots.panel import MOST_TICKS, Panel, Scale, Style, dots, ink
-from gamncv.results.predictive import residuals
+from gamncv.results.residuals import residuals
 from gamncv.results.term_estimates import Effect
 
 MOST_POINTS = 3000
