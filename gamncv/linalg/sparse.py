@@ -9,16 +9,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 
 from gamncv.arrays import Array, Index
 from gamncv.linalg.factorizations import Cholesky, positive_root
 from gamncv.linalg.interface import Pairs
 from gamncv.runtime import require_memory
+
+if TYPE_CHECKING:
+    from gamncv.linalg.cholesky import SymbolicFactor
 
 Sparse: TypeAlias = Any
 """A CSR array."""
@@ -237,13 +240,15 @@ class BlockFactor(SparseFactor):
 
 @dataclass(frozen=True, eq=False)
 class Graph(Pattern):
-    """Any pattern. It has the entries of every matrix that it has been asked about."""
+    """Any pattern. It has the stored entries of every matrix that it has been asked about."""
 
     def analysis(self, M: Sparse) -> "Analysis":
         """One that covers the entries of M."""
         known = vars(self).get("_analysis")
         if known is None or not known.covers(M):
-            links = abs(M) + abs(M.T) + (0 if known is None else known.links)
+            M = M.tocsr()
+            stored = sparse.csr_array((np.ones(M.nnz), M.indices, M.indptr), M.shape)
+            links = stored + stored.T + (0 if known is None else known.links)
             known = vars(self)["_analysis"] = Analysis.of(links)
         return known
 
@@ -261,30 +266,13 @@ class Graph(Pattern):
         from gamncv.linalg.kernels import pair_products
 
         analysis = vars(self)["_analysis"]
-        links, entries = analysis.links, np.empty(analysis.links.nnz)
+        entries = np.empty(analysis.links.nnz)
         U, V = (np.ascontiguousarray(as_dense(M)) for M in (U, V))
-        pair_products(U, V, links.indptr.astype(np.int64), links.indices.astype(np.uint32), entries)
+        pair_products(U, V, *analysis.pairs, entries)
         return analysis.at_links(entries)
 
     def covers(self, j: Index) -> bool:
         return len(j) <= 1
-
-
-_UNPIVOTED: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-
-
-def _lu(M: Any) -> Any:
-    """SuperLU without pivoting, which for a symmetric matrix is Cholesky's L and diag(d) L'."""
-    from scipy.sparse.linalg import splu
-
-    return splu(M.tocsc(), "NATURAL", **_UNPIVOTED)
-
-
-def _minimum_degree(M: Any) -> Index:
-    """SuperLU gives its ordering only with a factor, but that may be one that drops everything."""
-    from scipy.sparse.linalg import spilu
-
-    return np.argsort(spilu(M.tocsc(), 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", **_UNPIVOTED).perm_c)
 
 
 def fills_in(links: Sparse) -> bool:
@@ -322,7 +310,22 @@ def require_factor(q: int, links: float, entries: float | None = None) -> None:
     )
 
 
-@dataclass(frozen=True)
+class Placement(NamedTuple):
+    """Of the matrices that have these CSR indices."""
+
+    indptr: Index
+    indices: Index
+    entries: Index
+    """Which of their stored entries are in the lower triangle."""
+    places: Index
+    """Where the factor keeps those."""
+
+
+REMEMBERED = 3
+"""Placements. A fit turns between D, the middle of a sandwich and the entries that it needs."""
+
+
+@dataclass(frozen=True, eq=False)
 class Analysis:
     """The entries that D has, when nothing is gained by ordering them."""
 
@@ -330,80 +333,85 @@ class Analysis:
 
     @staticmethod
     def of(links: Sparse) -> "Analysis":
+        from gamncv.linalg.cholesky import EliminationTree, SymbolicFactor, minimum_degree
+
         links = (links + sparse.eye_array(q := links.shape[0])).tocsr()
         links.sum_duplicates()
         links.data[:] = 1
-        if not fills_in(links):
-            return Ordering.of(links)
-        require_factor(q, links.nnz)
-        return Analysis(links)
+        tree = EliminationTree.of(links, minimum_degree(links))
+        if tree.work > q**3 / 12:
+            require_factor(q, links.nnz)
+            return Analysis(links)
+        require_factor(q, links.nnz, tree.counts.sum())
+        symbolic = SymbolicFactor.of(links, tree)
+        return Ordering(links, symbolic, symbolic.places(rows_of(links), links.indices))
+
+    @cached_property
+    def pairs(self) -> tuple[Index, Index]:
+        """The links, as compiled loops take them."""
+        return self.links.indptr.astype(np.int64), self.links.indices.astype(np.uint32)
+
+    def placement(self, M: Sparse) -> Placement | None:
+        """None unless the links have all the stored entries of M.
+
+        The indices are compared with copies, since SciPy sorts a matrix's own in place.
+        """
+        M, recent = M.tocsr(), vars(self).get("_recent", ())
+        for known in recent:
+            if np.array_equal(known.indptr, M.indptr) and np.array_equal(known.indices, M.indices):
+                break
+        else:
+            if (known := self._locate(M)) is None:
+                return None
+        others = (other for other in recent if other is not known)
+        vars(self)["_recent"] = (known, *others)[:REMEMBERED]
+        return known
+
+    def _locate(self, M: Sparse) -> Placement | None:
+        i, q = rows_of(M), M.shape[0]
+        keys, wanted = rows_of(self.links) * q + self.links.indices, i * q + M.indices
+        links = keys.searchsorted(wanted)  # which are in range, since the last link is (q, q)
+        if not np.array_equal(keys[links], wanted):
+            return None
+        lower = np.flatnonzero(i >= M.indices)
+        return Placement(M.indptr.copy(), M.indices.copy(), lower, self._places(links[lower]))
+
+    def _places(self, links: Index) -> Index:
+        return links
 
     def covers(self, M: Sparse) -> bool:
-        return bool((abs(M) + self.links).nnz == self.links.nnz)
+        return self.placement(M) is not None
 
     def factor(self, graph: Graph, D: Sparse) -> "GraphFactor":
         return FullFactor(graph, D, self)
 
     def at_links(self, entries: Array) -> Sparse:
-        return sparse.csr_array((entries, self.links.indices, self.links.indptr), self.links.shape)
+        M = sparse.csr_array((entries, self.links.indices, self.links.indptr), self.links.shape)
+        M.has_canonical_format = True
+        return M
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Ordering(Analysis):
-    """One that keeps the Cholesky factor L sparse, and the entries that L then has."""
+    """One that keeps the Cholesky factor sparse, and the entries that the factor then has."""
 
-    order: Index
-    starts: Index
-    rows: Index
-    """Of L's entries, column by column. Each column's first is on the diagonal."""
+    symbolic: "SymbolicFactor"
     places: Index
     """Where each of the links lies among those entries."""
 
-    @staticmethod
-    def of(links: Sparse) -> "Ordering":
-        from gamncv.linalg.kernels import factor_entries
-
-        # No entry of this matrix's factor cancels, so that factor has all that any other could.
-        M = sparse.diags_array(links.sum(axis=1) + 1e-6) - links
-        q = len(order := _minimum_degree(M))
-        M = M.tocsr()[order][:, order]
-        require_factor(q, links.nnz, factor_entries(*csr_parts(M)[:2], *np.full((2, q), -1)))
-        L, rank = _lower(_lu(M)), np.argsort(order)
-        i, j = rank[rows_of(links)], rank[links.indices]
-        places = _keys(L).searchsorted(np.minimum(i, j) * q + np.maximum(i, j))
-        return Ordering(links, order, L.indptr.astype(np.int64), L.indices.astype(np.int64), places)
+    def _places(self, links: Index) -> Index:
+        return self.places[links]
 
     def factor(self, graph: Graph, D: Sparse) -> "GraphFactor":
         return OrderedFactor(graph, D, self)
 
-    def factorized(self, D: Sparse) -> Any:
-        return _lu(D[self.order][:, self.order])
+    def panels(self, M: Sparse) -> Array:
+        """A symmetric M that the links cover, stored as the factor is."""
+        known: Any = self.placement(M := M.tocsr())
+        return self.symbolic.panels(M.data, known.entries, known.places)
 
-    def inverse(self, lu: Any) -> Sparse:
-        """At the links, by Takahashi's recursion."""
-        from gamncv.linalg.kernels import takahashi
-
-        L, n = _lower(lu), len(self.order)
-        entries = L.data
-        if L.nnz != len(self.rows):
-            keys = np.arange(n).repeat(np.diff(self.starts)) * n + self.rows
-            entries = np.zeros(len(keys), L.dtype)
-            entries[keys.searchsorted(_keys(L))] = L.data
-        inverse, work = np.empty_like(entries), np.zeros((2, n), entries.dtype)
-        takahashi(self.starts, self.rows, entries, lu.U.diagonal(), np.full(n, -1), work, inverse)
-        return self.at_links(inverse[self.places])
-
-
-def _lower(lu: Any) -> Any:
-    L = lu.L
-    L.eliminate_zeros()
-    L.sort_indices()
-    return L
-
-
-def _keys(L: Any) -> Index:
-    """A number for each entry of a CSC array, which rises in the order of storage."""
-    return rows_of(L) * L.shape[0] + L.indices
+    def from_panels(self, panels: Array) -> Sparse:
+        return self.at_links(panels[self.places])
 
 
 class GraphFactor(SparseFactor):
@@ -412,28 +420,33 @@ class GraphFactor(SparseFactor):
     def __init__(self, graph: Graph, D: Sparse, analysis: Any) -> None:
         self.graph, self.D, self.analysis = graph, D, analysis
         self._wider: GraphFactor | None = None
-        self.log_det = self._log_det()
+        self.log_det = np.nan if self._factors is None else self._factors.log_det
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_factors"}
 
+    @cached_property
     @abstractmethod
-    def _log_det(self) -> float: ...
+    def _factors(self) -> Any:
+        """None unless D is positive definite. They are found again after pickling."""
 
     @abstractmethod
-    def _root_times(self, B: Array) -> Array:
-        """L B, where L L' = D."""
+    def _root_solve(self, B: Array) -> Array:
+        """R^-1 B, where R'R = D."""
 
     @abstractmethod
     def _sandwich(self, M: Sparse) -> Sparse:
         """For an M that the links cover."""
+
+    def solve(self, b: Matrix) -> Array:
+        return self._factors.solve(as_dense(b))
 
     def sandwich(self, M: Sparse) -> Sparse:
         return self.covering(lambda: M)._sandwich(M) if M.count_nonzero() else M
 
     def draw(self, normal: Array, covariance: Sparse) -> Array:
         multiple = max(row_products(covariance, self.D).mean(), 0)
-        return np.sqrt(multiple) * self.solve(self._root_times(normal))
+        return np.sqrt(multiple) * self._root_solve(normal)
 
     def covering(self, entries: Callable[[], Sparse]) -> "GraphFactor":
         wider, wanted = self._wider or self, entries()
@@ -445,35 +458,24 @@ class GraphFactor(SparseFactor):
 class OrderedFactor(GraphFactor):
     @cached_property
     def _factors(self) -> Any:
-        return self.analysis.factorized(self.D)
+        return self.analysis.symbolic.factor(self.analysis.panels(self.D))
 
-    def _log_det(self) -> float:
-        try:
-            lu = self._factors
-        except RuntimeError:  # a pivot is exactly zero
-            return np.nan
-        unpivoted, pivots = (lu.perm_r == lu.perm_c).all(), lu.U.diagonal()
-        return float(np.log(pivots).sum()) if unpivoted and pivots.min() > 0 else np.nan
-
-    def solve(self, b: Matrix) -> Array:
-        order, found = self.analysis.order, np.empty(b.shape)
-        found[order] = self._factors.solve(as_dense(b)[order])
-        return found
+    def _root_solve(self, B: Array) -> Array:
+        return self._factors.root_solve(B)
 
     @cached_property
     def inverse(self) -> Sparse:  # type: ignore[override]
-        return self.analysis.inverse(self._factors)
+        return self.analysis.from_panels(self._factors.selected_inverse())
 
     def _sandwich(self, M: Sparse) -> Sparse:
         """It is minus the derivative of the inverse along M, which a complex step gives exactly."""
-        size, analysis = np.sqrt(self.D.diagonal()), self.analysis
+        M, size, analysis = M.tocsr(), np.sqrt(self.D.diagonal()), self.analysis
         step = 1e-20 / np.abs(M.data / size[rows_of(M)] / size[M.indices]).max()
-        return analysis.inverse(analysis.factorized(self.D + 1j * step * M)).imag / -step
-
-    def _root_times(self, B: Array) -> Array:
-        lu, found = self._factors, np.empty(B.shape)
-        found[self.analysis.order] = lu.L @ (np.sqrt(lu.U.diagonal())[:, None] * B)
-        return found
+        panels = analysis.panels(M) * (1j * step)
+        panels += analysis.panels(self.D)
+        if (stepped := analysis.symbolic.factor(panels)) is None:  # M is not finite
+            return analysis.at_links(np.full(analysis.links.nnz, np.nan))
+        return analysis.from_panels(stepped.selected_inverse().imag) / -step
 
 
 class FullFactor(GraphFactor):
@@ -483,12 +485,6 @@ class FullFactor(GraphFactor):
     def _factors(self) -> Any:
         R, failed = lapack.dpotrf(self.D.toarray().T, overwrite_a=True)
         return None if failed else Cholesky(R)
-
-    def _log_det(self) -> float:
-        return np.nan if self._factors is None else self._factors.log_det
-
-    def solve(self, b: Matrix) -> Array:
-        return self._factors.solve(as_dense(b))
 
     def _from_upper(self, M: Array) -> Sparse:
         i, j = rows_of(self.analysis.links), self.analysis.links.indices
@@ -501,8 +497,8 @@ class FullFactor(GraphFactor):
     def _sandwich(self, M: Sparse) -> Sparse:
         return self._from_upper(self.solve(self.solve(M).T))
 
-    def _root_times(self, B: Array) -> Array:
-        return self._factors.R.T @ B
+    def _root_solve(self, B: Array) -> Array:
+        return solve_triangular(self._factors.R, B, check_finite=False)
 
 
 LARGEST_BLOCK = 500

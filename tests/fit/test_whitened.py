@@ -13,8 +13,7 @@ from scipy.signal import lfilter
 
 from gamncv import GamError, bam, gam, gamm, load, runtime
 from gamncv.fit import whitened
-from gamncv.linalg import kernels
-from gamncv.linalg.sparse import FullFactor, Graph, OrderedFactor, fills_in
+from gamncv.linalg.sparse import FullFactor, OrderedFactor, fills_in
 from tests.fit.test_elimination import assert_equal_results, assert_same, eliminating
 
 
@@ -152,14 +151,3 @@ def test_a_few_levels_that_recur_everywhere_do_not_fill_the_factor():
     assert not fills_in(sparse.csr_array(links + links.T))
     links[np.arange(400), order] = links[order, np.arange(400)[::-1]] = 1
     assert fills_in(sparse.csr_array(links + links.T))
-
-
-def test_the_entries_of_a_factor_are_counted_before_it_is_made():
-    chain = sparse.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(12, 12))
-    D = sparse.csr_array(sparse.kronsum(chain, chain))
-    order = Graph().analysis(D).order
-    D = D[order][:, order]
-    count = kernels.factor_entries(
-        D.indptr.astype(int), D.indices.astype(int), *np.full((2, 144), -1)
-    )
-    assert count == np.count_nonzero(np.linalg.cholesky(D.toarray()))
