@@ -1,4 +1,4 @@
-"""The supernodal Cholesky factorization D = L diag(d) L' of a sparse matrix, with L unit triangular.
+"""The supernodal Cholesky factorization of a sparse D = L diag(d) L', with L unit triangular.
 
 All that depends on the pattern alone is found once. The rows are put in an order that keeps L
 sparse. Consecutive columns of L that have about the same rows make a *supernode*, whose entries
@@ -21,16 +21,20 @@ from scipy import sparse
 from gamncv.arrays import Array, Index
 from gamncv.linalg import cholesky_kernels as kernels
 
-WIDEST = 48
+WIDEST = 80
 """Columns in a supernode. The BLAS gains little from more, and T is found without it."""
 ZEROS, SHARE_OF_ZEROS = 4, 0.25
 """To join a supernode, a column may store so many zeros, and this share of its entries more."""
-LEAST_WORK = 1000
+LEAST_WORK = 4000
 """The sum of the squared counts of a supernode's columns, below which scalar loops are quicker."""
 
 
 def minimum_degree(links: Any) -> Index:
-    """SuperLU gives its ordering only with a factor, but that may be one that drops everything."""
+    """SuperLU gives its ordering only with a factor, but that may be one that drops everything.
+
+    Nested dissection would save an eighth of the work for 5,000 points in a plane and a third for
+    50,000, which does not pay for compiling a graph partitioner.
+    """
     from scipy.sparse.linalg import spilu
 
     M = (sparse.diags_array(links.sum(axis=1) + 1.0) - links).tocsc()
@@ -66,7 +70,7 @@ class EliminationTree:
 
     @classmethod
     def of(cls, links: Any, order: Index) -> Self:
-        """For a symmetric pattern. The order is changed only in ways that leave the fill as it is."""
+        """For a symmetric pattern. The order becomes a postorder, which has the same fill."""
         q = len(order)
         parent, counts, rank = np.full(q, -1), np.ones(q, np.int64), np.empty(q, np.int64)
         kernels.elimination_tree(*_permuted(links, order), parent, counts, np.empty_like(parent))
@@ -110,8 +114,8 @@ class SymbolicFactor:
         a, b = edges[runs], edges[runs + 1]
         update_start = _starts(np.bincount(target[a], minlength=len(last)))
         updates, panel_start = np.column_stack([source[a], a, b]), _starts(widths * heights)
-        nodes = kernels.Supernodes(first, panel_start, row_start, update_start, rows, updates)
-        return cls(tree.order, nodes)
+        nodes = first, panel_start, row_start, update_start, rows, updates, owner
+        return cls(tree.order, kernels.Supernodes(*nodes))
 
     @property
     def size(self) -> int:
@@ -128,8 +132,7 @@ class SymbolicFactor:
         nodes, rank = self.nodes, _inverse_permutation(self.order)
         i, j, q = rank[i], rank[j], len(rank)
         row, column, widths = np.maximum(i, j), np.minimum(i, j), np.diff(nodes.first)
-        every = np.arange(len(widths))
-        s, keys = every.repeat(widths)[column], every.repeat(np.diff(nodes.row_start)) * q
+        s, keys = nodes.owner[column], np.arange(len(widths)).repeat(np.diff(nodes.row_start)) * q
         down = (keys + nodes.rows).searchsorted(s * q + row) - nodes.row_start[s]
         return nodes.panel_start[s] + down * widths[s] + column - nodes.first[s]
 
@@ -170,7 +173,7 @@ class NumericFactor:
         return X
 
     def selected_inverse(self) -> Array:
-        """The panels of D^-1."""
+        """The panels of D^-1, which hold its entries wherever L has them."""
         Z, position = np.zeros(len(self.panels), self.d.dtype), np.empty(len(self.d), np.int64)
         kernels.invert(self.symbolic.nodes, self.panels, self.d, position, Z)
         return Z

@@ -1,10 +1,11 @@
 """The compiled loops of `cholesky`, which describes how the factor is stored.
 
-Each has two branches. A supernode of one column is worked on in place by scalar loops, since a
-chain has no time for anything else. A wider one is a dense panel, and goes to the BLAS.
+The numerical ones have two branches. A supernode of one column is worked on in place by scalar
+loops, which cost less than a call would. A wider one goes to the BLAS. Arrays are added and copied
+by loops, because Numba takes seconds to compile an assignment to a slice.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,8 @@ class Supernodes(NamedTuple):
     """Those of each panel, in rising order. So they begin with the supernode's own columns."""
     updates: Index
     """For each supernode, some (s, a, b): rows[a:b] of the earlier supernode s are its columns."""
+    owner: Index
+    """The supernode of each column."""
 
 
 @compiled
@@ -61,7 +64,9 @@ def postorder(parent: Index, sizes: Index, rank: Index) -> None:
 
 
 @compiled
-def amalgamate(parent: Index, counts: Index, limits: Any, begins: Index) -> None:
+def amalgamate(
+    parent: Index, counts: Index, limits: tuple[int, int, float, int], begins: Index
+) -> None:
     """Mark the first column of each supernode. `begins` starts at 1.
 
     From the root down, a column joins the supernode of its parent unless it would store too many
@@ -70,11 +75,11 @@ def amalgamate(parent: Index, counts: Index, limits: Any, begins: Index) -> None
     widest, zeros, share, least_work = limits
     last = len(parent) - 1
     while last >= 0:
-        j, work = last - 1, counts[last] ** 2
+        j, work = last - 1, counts[last] * counts[last]
         while j >= 0 and 0 <= parent[j] <= last and last - j < widest:
             if last - j + counts[last] - counts[j] > zeros + share * counts[j]:
                 break
-            j, work = j - 1, work + counts[j] ** 2
+            j, work = j - 1, work + counts[j] * counts[j]
         if work >= least_work:
             for k in range(j + 2, last + 1):
                 begins[k] = 0
@@ -111,23 +116,15 @@ def _panel(entries: Array, nodes: Supernodes, s: int) -> Array:
 
 
 @compiled
-def _add(A: Array, B: Array) -> None:
-    """A += B, which takes Numba far longer to compile."""
-    for i in range(len(B)):
-        for j in range(B.shape[1]):
-            A[i, j] += B[i, j]
-
-
-@compiled
 def factorize(nodes: Supernodes, L: Array, d: Array, position: Index) -> bool:
-    """Turn the matrix's panels into the factor's, looking left. False if a pivot is not positive."""
-    first, panel_start, row_start, update_start, rows, updates = nodes
+    """Turn the matrix's panels into the factor's, looking left. False if a pivot is not positive.
+
+    `position` is room to note where each row of the current panel starts.
+    """
+    first, panel_start, row_start, update_start, rows, updates, _ = nodes
     for t in range(len(first) - 1):
-        start, width, height = (
-            panel_start[t],
-            first[t + 1] - first[t],
-            row_start[t + 1] - row_start[t],
-        )
+        start, width = panel_start[t], first[t + 1] - first[t]
+        height = row_start[t + 1] - row_start[t]
         for i in range(height):
             position[unsigned(rows[unsigned(row_start[t] + i)])] = start + i * width
         for u in range(update_start[t], update_start[t + 1]):
@@ -160,11 +157,11 @@ def _update_panel(
 ) -> None:
     """Take from panel t its part of L_s diag(d_s) L_s'."""
     below, pivots = _panel(L, nodes, s)[a - nodes.row_start[s] :], d[nodes.first[s] :]
-    scaled, rows = np.empty((b - a, below.shape[1]), L.dtype), nodes.rows[a:]
+    scaled, rows = np.empty((below.shape[1], b - a), L.dtype), nodes.rows[a:]
     for i in range(b - a):
         for j in range(below.shape[1]):
-            scaled[i, j] = below[i, j] * pivots[j]
-    update, first = np.dot(below, scaled.T), nodes.first[t]
+            scaled[j, i] = below[i, j] * pivots[j]
+    update, first = np.dot(below, scaled), nodes.first[t]
     consecutive = rows[b - a - 1] - rows[0] == b - a - 1
     for i in range(len(update)):
         start = position[rows[i]] - first
@@ -184,26 +181,25 @@ def _factorize_panel(F: Array, d: Array) -> bool:
     Gaussian elimination of [F1, I] ends in T. Its columns take the place of those eliminated.
     """
     width = len(d)
-    row = np.empty(width, F.dtype)
+    row, scaled = np.empty(width, F.dtype), np.empty((width, width), F.dtype)
     for k in range(width):
         d[k] = F[k, k]
         if not d[k].real > 0:
             return False
         F[k, k], reciprocal = 1, 1 / d[k]
         for j in range(k + 1):
-            row[j] = F[k, j]
+            row[j], scaled[j, k] = F[k, j], F[k, j] * reciprocal
         for i in range(k + 1, width):
-            row[i], F[i, k], F[k, i] = F[i, k], 0, 0
+            row[i] = F[i, k]
+            F[i, k] = F[k, i] = scaled[i, k] = 0
             multiplier = row[i] * reciprocal
             for j in range(i + 1):
                 F[i, j] -= multiplier * row[j]
-    for k in range(width):
-        row[k] = 1 / d[k]
     F2 = F[width:]
-    product = np.dot(F2, F[:width].T)
+    product = np.dot(F2, scaled)
     for i in range(len(F2)):
         for j in range(width):
-            F2[i, j] = product[i, j] * row[j]
+            F2[i, j] = product[i, j]
     return True
 
 
@@ -215,17 +211,15 @@ def invert(nodes: Supernodes, L: Array, d: Array, position: Index, Z: Array) -> 
 
         Z21 = -Y T,      Z11 = T' (diag(1 / d) + L21' Y) T.
 
-    Y is summed in the place of Z21: each finished panel adds its part to those that updated it.
+    A wide supernode gathers its Z22. A single column cannot afford the search, so its Y is summed
+    in the place of Z21: each finished panel adds its part to the columns that updated it.
     """
-    first, panel_start, row_start, update_start, rows, updates = nodes
+    first, panel_start, row_start, update_start, rows, updates, _ = nodes
     for t in range(len(first) - 2, -1, -1):
-        start, width, height = (
-            panel_start[t],
-            first[t + 1] - first[t],
-            row_start[t + 1] - row_start[t],
-        )
+        start, width = panel_start[t], first[t + 1] - first[t]
+        height = row_start[t + 1] - row_start[t]
         if width > 1:
-            _invert_panel(_panel(L, nodes, t), d[first[t] : first[t + 1]], _panel(Z, nodes, t))
+            _invert_panel(nodes, L, d, Z, t)
         else:
             total = 1 / d[first[t]]
             for i in range(start + 1, start + height):
@@ -237,7 +231,6 @@ def invert(nodes: Supernodes, L: Array, d: Array, position: Index, Z: Array) -> 
         for u in range(update_start[t], update_start[t + 1]):
             s, a, b = updates[u, 0], updates[u, 1], updates[u, 2]
             if first[s + 1] - first[s] > 1:
-                _propagate_panel(nodes, L, Z, position, s, t, a, b)
                 continue
             shift = panel_start[s] - row_start[s]
             for j in range(a, b):
@@ -251,36 +244,33 @@ def invert(nodes: Supernodes, L: Array, d: Array, position: Index, Z: Array) -> 
 
 
 @compiled
-def _invert_panel(L: Array, d: Array, Z: Array) -> None:
-    width = len(d)
-    T, Z2 = L[:width], Z[width:]
-    middle, YT = np.dot(L[width:].T, Z2), np.dot(Z2, T)
-    for i in range(len(Z2)):
+def _invert_panel(nodes: Supernodes, L: Array, d: Array, Z: Array, s: int) -> None:
+    width = nodes.first[s + 1] - nodes.first[s]
+    rows = nodes.rows[nodes.row_start[s] + width : nodes.row_start[s + 1]]
+    Z22, a = np.empty((len(rows), len(rows)), Z.dtype), 0
+    while a < len(rows):  # rows[a:b] are columns of t, whose panel has all of rows[a:]
+        t, b, down = nodes.owner[rows[a]], a, 0
+        first, stop, others = nodes.first[t], nodes.first[t + 1], nodes.rows[nodes.row_start[t] :]
+        for i in range(a, len(rows)):
+            while others[unsigned(down)] < rows[i]:
+                down += 1
+            b += rows[i] < stop
+            start = nodes.panel_start[t] + down * (stop - first) - first
+            for j in range(unsigned(a), unsigned(b)):
+                Z22[i, j] = Z22[j, i] = Z[unsigned(start + rows[j])]
+        a = b
+
+    panel, found = _panel(L, nodes, s), _panel(Z, nodes, s)
+    T, L21 = panel[:width], panel[width:]
+    YT = np.dot(np.dot(Z22, L21), T)
+    middle = np.dot(L21.T, YT)
+    for i in range(width):
         for j in range(width):
-            Z2[i, j] = -YT[i, j]
-    for i in range(width):
-        middle[i, i] += 1 / d[i]
-    Z1 = np.dot(T.T, np.dot(middle, T))
-    for i in range(width):
-        for j in range(i + 1):
-            Z[i, j] = Z[j, i] = Z1[i, j]
-
-
-@compiled
-def _propagate_panel(
-    nodes: Supernodes, L: Array, Z: Array, position: Index, s: int, t: int, a: int, b: int
-) -> None:
-    """Add to the Y of supernode s what comes from the entries of Z22 in panel t, and their mirror."""
-    top, rows, first = a - nodes.row_start[s], nodes.rows[a:], nodes.first[t]
-    below, Y = _panel(L, nodes, s)[top:], _panel(Z, nodes, s)[top:]
-    part = np.empty((len(below), b - a), Z.dtype)
-    for i in range(len(part)):
-        start = position[rows[i]] - first
-        for j in range(b - a):
-            part[i, j] = Z[unsigned(start + rows[j])]
-    _add(Y, np.dot(part, below[: b - a]))
-    if len(part) > b - a:
-        _add(Y, np.dot(part[b - a :].T, below[b - a :]))
+            middle[i, j] += T[i, j] / d[nodes.first[s] + i]
+    Z11 = np.dot(T.T, middle)
+    for i in range(len(found)):
+        for j in range(width):
+            found[i, j] = Z11[i, j] if i < width else -YT[i - width, j]
 
 
 @compiled
@@ -313,8 +303,8 @@ def _forward_panel(L: Array, rows: Index, X: Array) -> None:
     width = L.shape[1]
     X1 = np.dot(L[:width], _gather(X, rows[:width]))
     update = np.dot(L[width:], X1)
-    for c in range(X.shape[1]):
-        for i in range(width):
+    for i in range(width):
+        for c in range(X.shape[1]):
             X[unsigned(rows[i]), c] = X1[i, c]
     for i in range(len(update)):
         for c in range(X.shape[1]):

@@ -276,10 +276,11 @@ class Graph(Pattern):
 
 
 def fills_in(links: Sparse) -> bool:
-    """Whether a Cholesky factor would be about full, in any order.
+    """A quick guess at whether a Cholesky factor would be about full, in any order.
 
     Minimum degree is slow to find that out. So this asks if the envelope takes a quarter of the
-    triangle, in Cuthill and McKee's order and with the few rows that have many links last.
+    triangle, in Cuthill and McKee's order and with the few rows that have many links last. A few
+    long links, as in Vecchia's approximation, can widen the envelope of a factor that is sparse.
     """
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -339,7 +340,7 @@ class Analysis:
         links.sum_duplicates()
         links.data[:] = 1
         tree = EliminationTree.of(links, minimum_degree(links))
-        if tree.work > q**3 / 12:
+        if tree.work > q**3 / 8:  # LAPACK does q^3 / 3 operations, but at over twice the rate
             require_factor(q, links.nnz)
             return Analysis(links)
         require_factor(q, links.nnz, tree.counts.sum())
