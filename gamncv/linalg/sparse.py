@@ -292,7 +292,7 @@ def fills_in(links: Sparse) -> bool:
     return bool(widths.sum() + (q - len(usual)) * q > q**2 / 8)
 
 
-FULL_BYTES, SPARSE_BYTES, LINK_BYTES = 64, 160, 200
+FULL_BYTES, SPARSE_BYTES, LINK_BYTES = 64, 120, 250
 """A fit's peak: for each entry of a full factor's square, of a sparse factor, and of D."""
 FEWER_LINKS = (
     "Merge some levels. If correlated errors link them, make the series restart with each level "
