@@ -279,16 +279,13 @@ class SparseRoot(Root):
         first, *slopes = map(Whitener.of_matrix, map(self._matrix, self.weights), self.log_dets)
         return replace(first, slopes=tuple(slopes))
 
-    @cached_property
-    def _triangular(self) -> sparse.csr_array:
-        order = self.conditioning.order
-        return self._matrix(self.weights[0])[order][:, order]
-
     def times(self, M: Array, transposed: bool = False) -> Array:
-        from scipy.sparse.linalg import spsolve_triangular
+        from gamncv.correlation.kernels import substitute
 
-        order, T, found = self.conditioning.order, self._triangular, np.empty(M.shape)
-        found[order] = spsolve_triangular(T.T if transposed else T, M[order], not transposed)
+        given, found = self.conditioning, np.array(M, float, order="C")
+        substitute(
+            given.order, given.filled, np.ascontiguousarray(self.weights[0]), transposed, found
+        )
         return found
 
     def variances(self) -> Array:

@@ -163,3 +163,21 @@ def regress(C: Array, present: Mask, weights: Array) -> None:
                     v[c] -= L[i, c] * v[i]
             for i in range(width):
                 weights[k, row, i] = v[i] if k == 0 else form * a[i] / 2 - v[i]
+
+
+@compiled
+def substitute(order: Index, rows: Index, weights: Array, transposed: bool, M: Array) -> None:
+    """Overwrite M by T^-1 M or T^-T M. Row i of T has `weights` at `rows`, the last being i."""
+    last = rows.shape[1] - 1
+    for step in range(len(order)):
+        i = order[len(order) - 1 - step] if transposed else order[step]
+        if not transposed:
+            for k in range(last):
+                for j in range(M.shape[1]):
+                    M[i, j] -= weights[i, k] * M[rows[i, k], j]
+        for j in range(M.shape[1]):
+            M[i, j] /= weights[i, last]
+        if transposed:
+            for k in range(last):
+                for j in range(M.shape[1]):
+                    M[rows[i, k], j] -= weights[i, k] * M[i, j]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import union_categoricals
 
 from gamncv.arrays import Array, Index, Mask
 from gamncv.correlation.error_model import ErrorModel
@@ -88,9 +89,15 @@ def _groups(errors: ErrorModel, known: pd.DataFrame, new: pd.DataFrame) -> tuple
             )
         return np.zeros(len(new), int), []
     first = np.unique(errors.sites.group, return_index=True)[1]
-    labels = pd.concat([known.iloc[first].astype(str), new.astype(str)])
-    codes, keys = pd.MultiIndex.from_frame(labels).factorize()
-    return codes[len(first) :], ["/".join(key) for key in keys[len(first) :]]
+    codes = np.zeros(len(first) + len(new), int)
+    for name in known:
+        both = union_categoricals(
+            [as_factor(x[name].array).as_unordered() for x in (known.iloc[first], new)]
+        )
+        codes = pd.factorize(codes * len(both.categories) + both.codes)[0]
+    codes = codes[len(first) :]
+    unseen = new[(codes >= len(first)) & ~pd.Series(codes).duplicated().to_numpy()]
+    return codes, ["/".join(map(str, key)) for key in unseen.itertuples(index=False)]
 
 
 def _numbers(known: pd.Series, new: pd.Series) -> tuple[Array, Array]:

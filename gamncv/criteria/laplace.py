@@ -29,13 +29,16 @@ from gamncv.fit.criterion import Criterion, Gradient, Partials, gradient
 from gamncv.fit.newton import CLOSE, Fit, Problem, TaylorExpansion, newton
 from gamncv.linalg.factorizations import Cholesky, block_cells, symmetric, unit_columns
 from gamncv.linalg.interface import Factor, Symmetric
+from gamncv.runtime import parallel_map
 
 SOLVED, REDUCTION = 1e-12, 1e-4
 """The search for c ends at so small a decrement, or at this share of its first. That shrinks with
 the outer search's steps, so the error stays far below what those gain."""
+SETTLED = 1e-9
+"""The estimate that is reported is at least so close."""
 MOST_STEPS, MOST_HALVINGS, MEMORY = 60, 8, 20
 DIFFERENCE = 1e-3
-"""In standard errors."""
+"""In standard errors, or in log sp."""
 
 
 class Block(NamedTuple):
@@ -79,6 +82,7 @@ class Trial(NamedTuple):
     gradient: Gradient
     residual: Array
     """G - c."""
+    solved: bool = False
 
 
 @dataclass
@@ -102,11 +106,19 @@ class Integrated(Criterion):
         if (least := self.minimum(problem, fit, theta)) is None:
             return None
         V = Partials(least.value, 1.0, rho=least.gradient.rho, theta=least.gradient.theta)
+        added = self._over_others(problem, fit, theta)
+        return added and replace(V + added, estimate=least.fit)
+
+    def _over_others(self, problem: Problem, fit: Fit, theta: Array) -> Partials | None:
+        """What REML or ML adds for integrating over b."""
         if isinstance(self.score, ML) and (self.random == problem.penalty.penalized).all():
-            return replace(V, estimate=least.fit)
+            return Partials(0.0, 1.0)
         whole = self.score.partials(problem, fit, theta)
         part = self.score.over(problem, fit, theta, Block.of(fit, self.random).log_det)
-        return whole and replace(V + whole - part, estimate=least.fit)
+        return whole and whole - part
+
+    def unsettled(self, V: Partials) -> bool:
+        return not (self.last and self.last.solved and self.last.fit is V.estimate)
 
     def phi(self, theta: Array) -> float:
         """`gamma` tempers the likelihood as a larger scale would."""
@@ -128,8 +140,8 @@ class Integrated(Criterion):
             step, decrement = self._direction(here, self.phi(theta))
             enough = enough or max(SOLVED, REDUCTION * decrement)
             if decrement <= enough or previous < decrement < CLOSE:  # only rounding error is left
-                self.last = here
-                return here
+                self.last = here._replace(solved=decrement <= SETTLED)
+                return self.last
             here, previous = self._descend(problem, theta, here, step, decrement), decrement
         return None
 
@@ -191,12 +203,52 @@ class Integrated(Criterion):
         root = Cholesky.of_nearest(symmetric(columns[j])).inverse_root
         directions, size = columns @ root, DIFFERENCE * np.sqrt(self.phi(theta))  # orthonormal in H
         here = self._known(fit.sp, theta) or self._trial(problem, fit, theta, none)
-        moved = (problem.expand(fit.beta + size * v, fit.at.theta) for v in directions.T)
-        fits = (replace(fit, at=at, H=(at.hessian + fit.S).nearest_factor()) for at in moved)
-        trials = (self._trial(problem, each, theta, none) for each in fits)
-        slopes = np.array([trial.residual for trial in trials if trial])
+
+        def along(v: Array) -> Trial | None:
+            at = problem.expand(fit.beta + size * v, fit.at.theta)
+            moved = replace(fit, at=at, H=(at.hessian + fit.S).nearest_factor())
+            return self._trial(problem, moved, theta, none)
+
+        trials = parallel_map(
+            lambda v: (trial := along(v)) and [trial.residual], list(directions.T)
+        )
+        slopes = np.array([found[0] for found in trials if found])
         if here is None or len(slopes) < len(j):
             return H
         slopes -= here.residual + here.tilt
         added = root @ symmetric(slopes @ directions) @ root.T / size
         return H + H.with_entries(*block_cells(j[None]), added.ravel())
+
+    def curvature(
+        self, problem: Problem, fit: Fit, theta: Array, among: Mask, H: Factor
+    ) -> tuple[Array, Array] | None:
+        """The score's Hessian in some log sp and in theta, and the derivatives of beta in those.
+
+        They are differences at a fixed tilt. H is the `hessian`, by which the search for the tilt
+        would then move beta, and lower the curvature.
+        """
+        known = self._known(fit.sp, theta)
+        tilt = known.tilt if known else -(fit.at.gradient + fit.S @ fit.beta) * ~self.random
+        chosen = np.r_[among, np.ones(len(theta), bool)]
+
+        def at(step: Array) -> Array | None:
+            sp, moved = fit.sp * np.exp(step[: len(among)]), theta + step[len(among) :]
+            start, own = fit.at, moved[: len(fit.at.theta)]
+            start = start if np.array_equal(own, start.theta) else problem.expand(fit.beta, own)
+            trial = (
+                known if known and not step.any() else self._tilted(problem, sp, moved, tilt, start)
+            )
+            if not (trial and (added := self._over_others(problem, trial.fit, moved))):
+                return None
+            more = gradient(problem, trial.fit, moved, added)
+            slope = np.r_[trial.gradient.rho + more.rho, trial.gradient.theta + more.theta]
+            return np.r_[trial.fit.beta, trial.residual, slope[chosen]]
+
+        steps = np.vstack([np.zeros(len(chosen)), DIFFERENCE * np.eye(len(chosen))[chosen]])
+        found = [x for x in parallel_map(at, list(steps)) if x is not None]
+        if len(found) < len(steps):
+            return None
+        p = len(fit.beta)
+        J, R, hessian = np.split((np.array(found)[1:] - found[0]).T / DIFFERENCE, [p, 2 * p])
+        back = fit.reduced(H).solve(R)
+        return symmetric(hessian - R.T @ back / self.phi(theta)), J - back

@@ -47,6 +47,8 @@ class Minimum:
     iterations: int
     failure: str | None
     """Why the search stopped, if it did not converge."""
+    hessian: Array | None = None
+    """What the search had learned of it, if it converged."""
 
 
 def bfgs(
@@ -74,7 +76,7 @@ def bfgs(
         small = np.abs(g) <= tolerance * np.sqrt(point.unit * np.maximum(point.unit, B.diagonal()))
         pressing = np.where(g > 0, point.x <= lower, point.x >= upper)
         if (small | pressing).all():
-            return Minimum(point, iteration, None)
+            return Minimum(point, iteration, None, B)
         if iteration == max_iterations:
             break
         free = ~(pressing | (point.flat & small))

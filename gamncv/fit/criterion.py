@@ -87,6 +87,10 @@ class Criterion(ABC):
         """
         return None
 
+    def unsettled(self, V: Partials) -> bool:
+        """Whether V came from an inner search that was cut short, or was not the last."""
+        return False
+
     def on_sample(self) -> "Criterion | None":
         """A cheap estimate of V, whose surrogate gives long data a start. It is optional too."""
         return None

@@ -19,7 +19,7 @@ from gamncv.fit.elimination import BorderedBuilder
 from gamncv.fit.rows import Partition
 from gamncv.linalg.bordered import BorderedMatrix
 from gamncv.linalg.penalty import TotalPenalty
-from gamncv.linalg.sparse import Sparse, row_products
+from gamncv.linalg.sparse import Sparse, rows_of
 
 EFFECTS = "(latent effects)"
 """The key, in a table, of each row's latent coefficients."""
@@ -66,27 +66,34 @@ class Precision(NamedTuple):
         if not rows:
             return cls(root, 0.0, matrices, log_dets)
         noise, slopes = errors.process.noise(t), errors.process.noise_slopes(t)
-        (Q, *others), own = (M / (1 - noise) for M in matrices), sparse.eye_array(rows) / noise
+        Q, *others = (M.data / (1 - noise) for M in matrices)
         others += [0 * Q] * (len(t) - len(others))
-        blocks = [(Q, own)]
+        blocks = [(Q, 1 / noise)]
         blocks += [
-            (dQ + Q * (d / (1 - noise)), own * (-d / noise))
-            for dQ, d in zip(others, slopes, strict=True)
+            (dQ + Q * d / (1 - noise), -d / noise**2) for dQ, d in zip(others, slopes, strict=True)
         ]
+        sites = matrices[0].shape[0]
         log_dets = np.pad(log_dets, (0, len(blocks) - len(log_dets)))
-        log_dets[0] -= Q.shape[0] * np.log1p(-noise) + rows * np.log(noise)
-        log_dets[1:] += slopes * (Q.shape[0] / (1 - noise) - rows / noise)
-        return cls(root, noise, [_side_by_side(*pair) for pair in blocks], log_dets)
+        log_dets[0] -= sites * np.log1p(-noise) + rows * np.log(noise)
+        log_dets[1:] += slopes * (sites / (1 - noise) - rows / noise)
+        return cls(root, noise, [_beside(matrices[0], *pair, rows) for pair in blocks], log_dets)
 
     def solve(self, B: Array, sites: int) -> Array:
         process = self.root.times(self.root.times(B[:sites], transposed=True))
         return np.vstack([(1 - self.noise) * process, self.noise * B[sites:]])
 
 
-def _side_by_side(A: Sparse, diagonal: Any) -> Sparse:
-    """The block diagonal matrix."""
-    q, n = A.shape[0], diagonal.shape[0]
-    values, columns = np.r_[A.data, diagonal.diagonal()], np.r_[A.indices, q + np.arange(n)]
+def _differ(A: Sparse, B: Sparse) -> bool:
+    """In the places of their stored entries."""
+    return not (np.array_equal(A.indptr, B.indptr) and np.array_equal(A.indices, B.indices))
+
+
+def _beside(A: Sparse, values: Array, multiple: float, n: int) -> Sparse:
+    """The block diagonal matrix of A with other values, and a multiple of the identity."""
+    values, columns = (
+        np.r_[values, np.full(n, multiple)],
+        np.r_[A.indices, A.shape[0] + np.arange(n)],
+    )
     return sparse.csr_array((values, columns, np.r_[A.indptr, A.nnz + 1 + np.arange(n)]))
 
 
@@ -115,11 +122,11 @@ class LatentPenalty(TotalPenalty):
 
     def _precision(self, sp: Array) -> Precision:
         t, recent = np.log(sp[self.first + 1 :]), self._recent
-        if (key := t.tobytes()) not in recent:
-            if len(recent) > 1:
-                del recent[next(iter(recent))]
-            recent[key] = Precision.of(self.errors, t, self.size - self._sites)
-        return recent[key]
+        if (found := recent.get(key := t.tobytes())) is None:
+            for old in list(recent)[:-2]:
+                recent.pop(old, None)  # another thread may have been first
+            found = recent[key] = Precision.of(self.errors, t, self.size - self._sites)
+        return found
 
     @cached_property
     def penalized(self) -> Mask:
@@ -134,8 +141,11 @@ class LatentPenalty(TotalPenalty):
         return super().acting_on(coefficients) | latent
 
     def matrix(self, sp: Array, like: Any, j: int | None = None) -> Any:
-        own = like.with_corner(sp[self.first] * self._precision(sp).matrices[0])
-        return super().matrix(sp, like) + own
+        known, S = vars(self).get("_last_matrix", (None, None))
+        if not np.array_equal(known, sp) or S.layout is not like.layout:
+            own = like.with_corner(sp[self.first] * self._precision(sp).matrices[0])
+            vars(self)["_last_matrix"] = sp.copy(), (S := super().matrix(sp, like) + own)
+        return S
 
     def slopes(self, sp: Array, beta: Array) -> Array:
         found, u = super().slopes(sp, beta), sp[self.first] * beta[-self.size :]
@@ -144,7 +154,13 @@ class LatentPenalty(TotalPenalty):
 
     def traces(self, sp: Array, M: Any) -> Array:
         found, corner = super().traces(sp, M), M.corner(self.size)
-        products = [row_products(corner, Q).sum() for Q in self._precision(sp).matrices]
+        matrices = self._precision(sp).matrices  # which all store the same entries
+        entries = (
+            corner[rows_of(matrices[0]), matrices[0].indices]
+            if _differ(corner, matrices[0])
+            else corner.data
+        )
+        products = [entries @ Q.data for Q in matrices]
         found[self.first :] = sp[self.first] * np.array(products)
         return found
 

@@ -17,6 +17,9 @@ LONGEST_STEP = 3.0
 MOST_STEPS, MOST_HALVINGS = 25, 3
 LEAST_GAIN = 0.02
 """In log likelihood. What is left below it is for BFGS."""
+PROCESS_STEP, PROCESS_GAIN = 0.7, 1.0
+"""A latent process's range and variance lie along a ridge, which a long step would follow far. And
+each of its values rests on so few rows that the working model is only a rough guide."""
 REACH = 15.0
 """How far a log sp may go. Further out, another criterion would find no slope to come back on."""
 
@@ -77,15 +80,21 @@ def scoring(problem: Problem, sp: Array, free: Mask, at: TaylorExpansion, limit:
     if not (fit := newton(problem, sp, at, limit)).converged:
         return None
     here, origin = WorkingScore.of(problem, fit), np.log(sp[free])
+    latent = np.arange(len(fit.beta)) >= len(fit.beta) - problem.coordinates.latent
+    of_process = (problem.penalty.acting_on(latent) & ~problem.penalty.multiplies)[free]
     for _ in range(MOST_STEPS):
         rho, g = np.log(here.fit.sp[free]), here.direction(problem)[free]
         B = average_information(problem, here.fit, free)
         B += np.diag(np.maximum(np.abs(g) / LONGEST_STEP - B.diagonal(), 1e-6 * (1 + B.diagonal())))
-        step = np.clip(-np.linalg.solve(B, g), -LONGEST_STEP, LONGEST_STEP)
+        step = -np.linalg.solve(B, g)
+        while np.abs(step[of_process]).max(initial=0) > PROCESS_STEP:
+            B[of_process, of_process] *= 1.2
+            step = -np.linalg.solve(B, g)
+        step = np.clip(step, -LONGEST_STEP, LONGEST_STEP)
         step = np.clip(rho + step, origin - REACH, origin + REACH) - rho
-        if not -g @ step / 2 > LEAST_GAIN:
+        if not -g @ step / 2 > (PROCESS_GAIN if latent.any() else LEAST_GAIN):
             break
-        for halvings in range(MOST_HALVINGS):
+        for halvings in range(1 if latent.any() and -g @ step < 20 else MOST_HALVINGS):
             trial = sp.copy()
             trial[free] = np.exp(rho + step / 2**halvings)
             fit = newton(problem, trial, here.fit.at, limit)

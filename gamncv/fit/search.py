@@ -73,6 +73,8 @@ class Optimum:
     start_information: Symmetric
     lower_minimum: tuple[float, float] | None = None
     """The score and edf of a lower but far rougher minimum, if one was passed over."""
+    hessian: Array | None = None
+    """As far as the search learned it."""
 
 
 @dataclass
@@ -402,6 +404,7 @@ def optimize(problem: Problem, criterion: Criterion, sp: Array, control: Control
         met_undefined=score.met_undefined,
         start_information=information,
         lower_minimum=None if lower is None else (float(lower.value), lower.state.fit.edf),
+        hessian=found.hessian,
     )
 
 
@@ -418,10 +421,14 @@ def resume(score: Score, start: Optimum) -> Optimum:
     reach = np.where(np.arange(len(x)) < free.sum(), RANGE, score.reach)
     search = Search(score, _bounds(x, least, reach))
     B = search.initial_hessian(point, np.zeros(search.n_rho), near=True)
+    if problem.coordinates.latent and start.hessian is not None:
+        B = start.hessian
     found = bfgs(score, point, B, search.bounds, control.tolerance, search.iterations_left)
     search.iterations = found.iterations
     found = search.past_obstacles(search.past_other_minima(found), point)
-    end = score(found.point.x, found.point) or found.point  # an inner search goes on from there
+    end = found.point
+    if score.criterion.unsettled(end.state.partials):  # an inner search goes on from there
+        end = score(end.x, end) or end
     return replace(
         start,
         fit=end.state.estimate,

@@ -30,7 +30,12 @@ from gamncv.formula import Term
 from gamncv.inference.degrees_of_freedom import DegreesOfFreedom, t_quantile
 from gamncv.inference.goodness import Goodness, aic_log_likelihood, latent_log_likelihood
 from gamncv.inference.held_out import HeldOut
-from gamncv.inference.mixed import Variances, integrated_covariance, shared_coefficients
+from gamncv.inference.mixed import (
+    Variances,
+    integrated_covariance,
+    integrated_hessian,
+    shared_coefficients,
+)
 from gamncv.inference.posterior import CorrelatedPosterior, Posterior, Uncertainty
 from gamncv.inference.sandwich import jackknife, neighbourhood
 from gamncv.inference.significance import Test
@@ -116,19 +121,18 @@ class Estimate:
     def _allow_for_variances(self, score: Score) -> None:
         """Those of the random effects are estimates, often from few groups."""
         model, problem, posterior, optimum = self.model, score.problem, self.posterior, self.optimum
-        # This one starts from the search's last trial, which the other would replace.
-        given = (
-            integrated_covariance(model, score, optimum, posterior) if self.method.nodes else None
-        )
-        variances = Variances.of(model, score, optimum, self.method.marginal)
+        H = integrated_hessian(model, score, optimum) if self.method.nodes else None
+        variances = Variances.of(model, score, optimum, self.method.marginal, H)
         self.model = replace(model, errors=variances.errors)
         if len(shared := shared_coefficients(model, problem)):
             df = DegreesOfFreedom.of_variances(
                 posterior.precision, problem.penalty, optimum.fit.sp, variances.root, shared
             )
             self.posterior = replace(posterior, satterthwaite=df)
-        if given is not None:
-            self.covariances["bayesian"] = given.plus_outer(variances.moves)
+        if H is not None:
+            self.covariances["bayesian"] = integrated_covariance(posterior, H).plus_outer(
+                variances.moves
+            )
 
     @property
     def averaged(self) -> bool:
@@ -298,7 +302,8 @@ class Estimate:
     def _unconditional(self, problem: Problem) -> Uncertainty:
         given, score = self.covariance(), self.score_function(problem)
         if self.method.nodes:  # the default has the part that is due to the random effects' sp
-            given = integrated_covariance(self.model, score, self.optimum, self.posterior)
+            H = integrated_hessian(self.model, score, self.optimum)
+            given = integrated_covariance(self.posterior, H)
         return given.plus_outer(correction(score, self.optimum, self.posterior))
 
     def plain_ncv(self, problem: Problem) -> NCV:

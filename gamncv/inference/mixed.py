@@ -14,7 +14,9 @@ from gamncv.fit.newton import Problem
 from gamncv.fit.scoring import average_information
 from gamncv.fit.search import Optimum, Score
 from gamncv.inference.posterior import Posterior, Uncertainty
+from gamncv.inference.smoothing import MOST_DIFFERENCED as MOST_VARIANCES
 from gamncv.inference.smoothing import curvature, root_with_scale
+from gamncv.linalg.interface import Factor
 
 MANY_GROUPS = 500
 """With as many in every term, the average information is as good as the score's own Hessian."""
@@ -47,10 +49,12 @@ class Variances(NamedTuple):
     """The model's, and if it is latent, with its estimates and their covariance."""
 
     @classmethod
-    def of(cls, model: Model, score: Score, optimum: Optimum, marginal: bool) -> Self:
+    def of(
+        cls, model: Model, score: Score, optimum: Optimum, marginal: bool, H: Factor | None
+    ) -> Self:
         """The `root` is from the Hessian of a `marginal` likelihood if the model is linear. Others
         take the working model's: there an estimate grows with its standard error, so their ratio
-        varies less than the variance's own error would have it."""
+        varies less than the variance's own error would have it. H is any `integrated_hessian`."""
         problem, fit = score.problem, optimum.fit
         own, moves = variance_parameters(model, problem), np.zeros((len(fit.beta), 0))
         many = all(term.basis.size >= MANY_GROUPS for term in random_terms(model))
@@ -61,11 +65,13 @@ class Variances(NamedTuple):
         root = np.zeros((len(own) + 1, len(hessian) + 1))
         found = root_with_scale(score, optimum, own, hessian)
         root[np.r_[own, True], : found.shape[1]] = found
-        errors, integrated = model.errors, isinstance(score.criterion, Integrated)
-        if integrated or model.latent:
-            hessian, J = curvature(score, optimum, own, central=False)
+        errors, criterion, known = model.errors, score.criterion, None
+        if H and isinstance(criterion, Integrated) and own.sum() <= MOST_VARIANCES:
+            known = criterion.curvature(problem, fit, optimum.theta, own, H)
+        if H or model.latent:
+            hessian, J = known or curvature(score, optimum, own, central=False)
             found = covariance_root(hessian)
-            moves = J @ found if integrated else moves
+            moves = J @ found if H else moves
         if errors and errors.latent:
             errors = latent_estimates(errors, score, optimum, found[: own.sum()], found[-1])
         return cls(root, moves, errors)
@@ -85,10 +91,8 @@ def latent_estimates(
     return errors.revised(t=t, root=root)
 
 
-def integrated_covariance(
-    model: Model, score: Score, optimum: Optimum, posterior: Posterior
-) -> Uncertainty:
-    """The inverse Hessian of the marginal likelihood in the coefficients, given the variances."""
+def integrated_hessian(model: Model, score: Score, optimum: Optimum) -> Factor:
+    """That of the marginal likelihood in the coefficients, given the variances."""
     problem, criterion = score.problem, score.criterion
     assert isinstance(criterion, Integrated)
     j = shared_coefficients(model, problem)
@@ -96,4 +100,8 @@ def integrated_covariance(
     factor = optimum.fit.H
     if len(j) and optimum.fit.converged:
         factor = criterion.hessian(problem, optimum.fit, optimum.theta, j).factor() or factor
-    return posterior.bayesian()._replace(total=factor.covariance() * posterior.scale)
+    return factor
+
+
+def integrated_covariance(posterior: Posterior, H: Factor) -> Uncertainty:
+    return posterior.bayesian()._replace(total=H.covariance() * posterior.scale)

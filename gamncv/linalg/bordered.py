@@ -60,13 +60,20 @@ class Layout:
     def _places(self) -> Index:
         return np.argsort(np.r_[self.leading, self.border])
 
+    @cached_property
+    def zero(self) -> "BorderedSymmetric":
+        a, b = self.shape
+        return BorderedSymmetric(
+            self, sparse.csr_array((a, a)), sparse.csr_array((a, b)), np.zeros((b, b))
+        )
+
     def locate(self, j: Index) -> tuple[Mask, Index]:
         """Which of these coefficients lead, and the place of each in its own part."""
         leads = self._places[j] < len(self.leading)
         return leads, self._places[j] - len(self.leading) * ~leads
 
     def split(self, b: Array) -> tuple[Array, Array]:
-        return b[self.leading], b[self.border]
+        return b.take(self.leading, axis=0), b.take(self.border, axis=0)
 
     def join(self, leading: Array, border: Array) -> Array:
         return np.concatenate([leading, border]).take(self._places, axis=0)
@@ -122,11 +129,6 @@ class BorderedSymmetric(Symmetric):
     low_rank: tuple[Array, Array] | None = None
     """L and R."""
 
-    @classmethod
-    def zero(cls, layout: Layout) -> Self:
-        a, b = layout.shape
-        return cls(layout, sparse.csr_array((a, a)), sparse.csr_array((a, b)), np.zeros((b, b)))
-
     def __add__(self, other: Self) -> Self:
         low_rank: Any = self.low_rank or other.low_rank
         if self.low_rank and other.low_rank:
@@ -181,7 +183,7 @@ class BorderedSymmetric(Symmetric):
         """A matrix of the same layout that has only this block."""
         starts = np.pad(M.indptr, (0, self.D.shape[0] - M.shape[0]), "edge")
         D = sparse.csr_array((M.data, M.indices, starts), self.D.shape)
-        return replace(self.zero(self.layout), D=D)
+        return replace(self.layout.zero, D=D)
 
     def block(self, rows: Index, columns: Index | None = None) -> Array:
         down, i = self.layout.locate(rows)
@@ -513,7 +515,7 @@ class BorderedHat(HatMatrix):
         return self.X.gram(G)
 
     def gram_at_pairs(self, G: Array, pairs: Pairs) -> BorderedSymmetric:
-        X, total = self.X, BorderedSymmetric.zero(self.X.layout)
+        X, total = self.X, self.X.layout.zero
         D, B = total.D, total.B
         for (k, Z), j in itertools.product(X.used(), range(X.K)):
             ZG = (pairs.matrix(G[k, j]).T @ Z + pairs.matrix(G[j, k]) @ Z).T / 2
@@ -525,7 +527,7 @@ class BorderedHat(HatMatrix):
         count, entries = Lz.shape[0], np.diff(Lz.indptr).astype(float) @ np.diff(Rz.indptr)
         if entries > max(LOW_RANK_FROM, count) * len(layout.leading):
             L, R = (layout.join(z.T.toarray(), as_dense(x).T) for z, x in ((Lz, Lx), (Rz, Rx)))
-            return replace(BorderedSymmetric.zero(layout), low_rank=(L, R))
+            return replace(layout.zero, low_rank=(L, R))
         D, B = _times(Lz.T, Rz), _times(Lz.T, Rx) + _times(Rz.T, Lx)
         return BorderedSymmetric(layout, (D + D.T) / 2, B / 2, symmetric(as_dense(Lx.T @ Rx)))
 
@@ -560,11 +562,17 @@ class BorderedMatrix(ModelMatrix):
         """The predictors that have leading columns."""
         return [(k, Z) for k, Z in enumerate(self.Z) if Z.nnz]
 
+    @cached_property
+    def _transposed(self) -> list[tuple[int, Sparse]]:
+        return [(k, Z.T.tocsr()) for k, Z in self.used()]
+
     def reach(self) -> Sparse:
         """Positive where any predictor's Z is not zero."""
         return sum(map(abs, self.Z[1:]), abs(self.Z[0]))
 
     def take(self, rows: slice | Index) -> Self:
+        if isinstance(rows, slice) and rows.indices(self.n) == (0, self.n, 1):
+            return self
         return replace(self, Z=tuple(Z[rows] for Z in self.Z), X=self.X.take(rows))
 
     def joined(self, blocks: Sequence[slice], build: Callable[[slice], Any]) -> Self:
@@ -611,10 +619,10 @@ class BorderedMatrix(ModelMatrix):
         return both[:, self.layout._places]
 
     def gram(self, W: Array) -> BorderedSymmetric:
-        total = BorderedSymmetric.zero(self.layout)
+        total = self.layout.zero
         D, B = total.D, total.B
-        for (k, Z), j in itertools.product(self.used(), range(self.K)):
-            ZW = scaled_rows(Z, W[k, j]).T
+        for (k, Z), j in itertools.product(self._transposed, range(self.K)):
+            ZW = sparse.csr_array((Z.data * W[k, j][Z.indices], Z.indices, Z.indptr), Z.shape)
             D, B = _plus(D, _times(ZW, self.Z[j])), _plus(B, _times(ZW, self.X.parts[j]))
         return replace(total, D=D, B=B, C=self.X.gram(W).array)
 
@@ -626,9 +634,8 @@ class BorderedMatrix(ModelMatrix):
     def diagonal(self, M: Any) -> Array:
         A = self.X.diagonal(DenseSymmetric(M.C))
         for k, Z in self.used():
-            ZD = Z @ M.D
             for j, cross in enumerate(self.X.forms_with(Z, M.B)):
-                A[k, j] += row_products(ZD, self.Z[j]) + cross
+                A[k, j] += self.layout.pattern.forms(Z, M.D, self.Z[j]) + cross
                 A[j, k] += cross
         if M.low_rank:
             products = np.einsum("anr,bnr->abn", *map(self.times, M.low_rank))

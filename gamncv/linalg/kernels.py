@@ -59,3 +59,20 @@ def sparse_pair_products(
             out[pair] = total
         for a in range(Y[0][i], Y[0][i + 1]):
             zeros[Y[1][a]] = 0.0
+
+
+@compiled
+def sparse_forms(Z: CSR, M: CSR, out: Array) -> None:
+    """The diagonal of Z M Z', for a symmetric M whose indices are sorted."""
+    for i in range(len(out)):
+        total = 0.0
+        for a in range(Z[0][i], Z[0][i + 1]):
+            for b in range(Z[0][i], a + 1):
+                low, stop, wanted = M[0][Z[1][a]], M[0][Z[1][a] + 1], Z[1][b]
+                high = stop
+                while low < high:
+                    middle = (low + high) // 2
+                    low, high = (middle + 1, high) if M[1][middle] < wanted else (low, middle)
+                if low < stop and M[1][low] == wanted:
+                    total += (1 if a == b else 2) * Z[2][a] * M[2][low] * Z[2][b]
+        out[i] = total

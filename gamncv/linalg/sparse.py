@@ -129,6 +129,10 @@ class Pattern(ABC):
     def covers(self, j: Index) -> bool:
         """Whether the pattern has all of this diagonal block."""
 
+    def forms(self, Z: Sparse, M: Sparse, other: Sparse) -> Array:
+        """The diagonal of Z M other', for a symmetric M on the pattern."""
+        return row_products(Z @ M, other)
+
 
 @dataclass(frozen=True, eq=False)
 class Blocks(Pattern):
@@ -273,6 +277,16 @@ class Graph(Pattern):
 
     def covers(self, j: Index) -> bool:
         return len(j) <= 1
+
+    def forms(self, Z: Sparse, M: Sparse, other: Sparse) -> Array:
+        """Short rows read only their own entries, of the many that their links have."""
+        from gamncv.linalg.kernels import sparse_forms
+
+        if other is not Z or Z.nnz > 30 * Z.shape[0]:
+            return super().forms(Z, M, other)
+        M = M.tocsr() if M.has_sorted_indices else M.tocsr().sorted_indices()
+        sparse_forms(csr_parts(Z), csr_parts(M), found := np.empty(Z.shape[0]))
+        return found
 
 
 def fills_in(links: Sparse) -> bool:
