@@ -35,6 +35,8 @@ FLAT = 1e-3
 """A smaller curvature of the score leaves a parameter without a useful interval."""
 STAYED, VAGUE = 0.01, 5.0
 """An entry of t is stuck if it has moved less than the one, with a standard error of the other."""
+MANY_ROWS, NO_NUGGET = 2000, 1e-4
+"""With more rows, a smaller nugget is known to be none, however vague its logit."""
 MOST_SITES, DOUBLINGS = 500, 2 ** np.arange(9)
 """The sites, and the numbers of their neighbours, that starting values are taken from."""
 CLUSTERED = 8
@@ -157,7 +159,10 @@ class End(NamedTuple):
         root = covariance_root(symmetric(hessian))[-len(start.theta) :]
         errors, stayed = np.linalg.norm(root, axis=1), np.abs(optimum.theta - start.theta) < STAYED
         settled = here is not None and not (optimum.failure or here.flat.any())
-        return cls(optimum, root, stayed & (errors > VAGUE), settled and errors.max() < 1)
+        doubts = errors.copy()
+        if score.problem.data.n > MANY_ROWS and score.errors_at(optimum.theta).noise < NO_NUGGET:
+            doubts[np.array([*score.errors.parameters()])[score.errors.free] == "nugget"] = 0
+        return cls(optimum, root, stayed & (errors > VAGUE), settled and doubts.max() < 1)
 
 
 def covariance_root(hessian: Array) -> Array:

@@ -28,6 +28,8 @@ MOST_NODES = 100
 MOST_POINTS = 10_000
 ROUGH = 0.03
 """The tolerance of a search that only gives the start of another."""
+LATENT_SLACK = 10
+"""Each trial with a latent process is dear, so by default it ends at 0.001 standard errors."""
 
 
 def random_terms(model: Model) -> list[Term]:
@@ -123,7 +125,11 @@ class Integration:
     def optimum(self, nodes: int | None, control: Control) -> tuple[Optimum, Integrated, int]:
         """From that at the joint mode. The nodes are as asked, or as many as prove to be needed."""
         problem, sp = self.problem, self.model.sp
-        rough = replace(control, tolerance=max(control.tolerance, ROUGH))
+        if self.model.latent:
+            control = replace(control, tolerance=LATENT_SLACK * control.tolerance)
+        rough = replace(
+            control, tolerance=max(control.tolerance, ROUGH * (1 + 4 * self.model.latent))
+        )
         found = optimize(problem, self.score, sp, rough)
         criterion, used = self.criterion(1), 0
         while (needed := nodes or self._enough(found, criterion, used)) > used:

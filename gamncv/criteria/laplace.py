@@ -49,7 +49,7 @@ class Block(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit, random: Mask) -> "Block":
-        return cls(fit.H.of_block(fit.at.hessian + fit.S, random), random)
+        return cls(fit.H.of_block(random, fit.at.hessian, fit.S), random)
 
     @property
     def log_det(self) -> tuple[float, Symmetric]:
@@ -61,13 +61,16 @@ class Block(NamedTuple):
         moved = self.factor.solve(slope * self.random)
         return (slope - fit.at.hessian @ moved - fit.S @ moved) * ~self.random
 
+    def log_det_slope(self, problem: Problem, fit: Fit, phi: float) -> Array:
+        """G, under Laplace's approximation."""
+        return self.in_others(fit, phi / 2 * problem.through_weights(fit, self.log_det[1])[0])
+
 
 def shift_from_joint_mode(
     problem: Problem, fit: Fit, random: Mask, phi: float
 ) -> tuple[Array, float]:
     """The first step towards the least M, and its length in standard errors."""
-    block = Block.of(fit, random)
-    G = block.in_others(fit, phi / 2 * problem.through_weights(fit, block.log_det[1])[0])
+    G = Block.of(fit, random).log_det_slope(problem, fit, phi)
     step = -fit.reduced(fit.H).solve(G)
     return step, float(np.sqrt(max(-step @ G / phi, 0)))
 
@@ -196,26 +199,28 @@ class Integrated(Criterion):
         dV = gradient(problem, fit, theta, V)
         return Trial(tilt, theta, fit, V.value, dV, block.in_others(fit, phi * dV.beta))
 
+    def _overlooked(self, problem: Problem, fit: Fit, theta: Array) -> Array:
+        """G."""
+        if self.quadrature is None:
+            return Block.of(fit, self.random).log_det_slope(problem, fit, self.phi(theta))
+        trial = self._trial(problem, fit, theta, np.zeros(len(fit.beta)))
+        return trial.residual if trial else np.full(len(fit.beta), np.nan)
+
     def hessian(self, problem: Problem, fit: Fit, theta: Array, j: Index) -> Symmetric:
         """H plus the derivative of G, by differences along the coefficients j."""
-        H, none = fit.at.hessian + fit.S, np.zeros(len(fit.beta))
-        columns = fit.H.solve(unit_columns(len(none), j))
+        H, columns = fit.at.hessian + fit.S, fit.H.solve(unit_columns(len(fit.beta), j))
         root = Cholesky.of_nearest(symmetric(columns[j])).inverse_root
         directions, size = columns @ root, DIFFERENCE * np.sqrt(self.phi(theta))  # orthonormal in H
-        here = self._known(fit.sp, theta) or self._trial(problem, fit, theta, none)
 
-        def along(v: Array) -> Trial | None:
+        def along(v: Array) -> Array:
             at = problem.expand(fit.beta + size * v, fit.at.theta)
             moved = replace(fit, at=at, H=(at.hessian + fit.S).nearest_factor())
-            return self._trial(problem, moved, theta, none)
+            return self._overlooked(problem, moved, theta)
 
-        trials = parallel_map(
-            lambda v: (trial := along(v)) and [trial.residual], list(directions.T)
-        )
-        slopes = np.array([found[0] for found in trials if found])
-        if here is None or len(slopes) < len(j):
+        here = self._overlooked(problem, fit, theta)
+        slopes = np.array([*parallel_map(along, list(directions.T))]) - here
+        if not np.isfinite(slopes).all():
             return H
-        slopes -= here.residual + here.tilt
         added = root @ symmetric(slopes @ directions) @ root.T / size
         return H + H.with_entries(*block_cells(j[None]), added.ravel())
 

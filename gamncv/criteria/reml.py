@@ -116,9 +116,9 @@ class REML(Criterion):
         """-l and its derivative in theta."""
         if not problem.family.additive:
             return fit.at.value, np.zeros(0)
-        if not problem.quadratic or self.estimates_scale:
+        if len(theta) or not (problem.quadratic or phi == 1):
             return problem.data.total(_misfit, self.loss, fit.beta, theta)
-        # For least squares, -l = L / phi + (n / 2) log phi + a constant that is summed once.
+        # Here -l = L / phi + (n / 2) log phi + a constant that is summed once.
         if self._constant is None:
             self._constant = -problem.data.total(_constant, problem.family)
         log_det = problem.data.n * np.log(phi) + problem.log_det_errors
@@ -161,7 +161,7 @@ class PearsonScale(Criterion):
 
 
 def _constant(chunk: Chunk, family: Family) -> float:
-    return float(np.sum(family.constant(chunk.y, chunk.w, np.zeros(0), 1.0)))
+    return float(np.sum(chunk.losses(lambda y, w, *_: family.constant(y, w, (), 1.0), (), ())))
 
 
 def _log_unit(chunk: Chunk, family: Family, theta: Array) -> tuple[float, Array]:

@@ -148,8 +148,11 @@ class LatentPenalty(TotalPenalty):
         return S
 
     def slopes(self, sp: Array, beta: Array) -> Array:
-        found, u = super().slopes(sp, beta), sp[self.first] * beta[-self.size :]
-        found[self.first :, -self.size :] = [Q @ u for Q in self._precision(sp).matrices]
+        *known, found = vars(self).get("_last_slopes", (None, None, None))
+        if known[1] is not beta or not np.array_equal(known[0], sp):
+            found, u = super().slopes(sp, beta), sp[self.first] * beta[-self.size :]
+            found[self.first :, -self.size :] = [Q @ u for Q in self._precision(sp).matrices]
+            vars(self)["_last_slopes"] = sp.copy(), beta, found
         return found
 
     def traces(self, sp: Array, M: Any) -> Array:

@@ -187,6 +187,6 @@ def working_draws(
     drawn = np.ones(len(posterior.beta), bool)
     if not uncertain:
         drawn[posterior.of_design] = False
-        block = posterior.precision.of_block(posterior.information + posterior.S, drawn)
+        block = posterior.precision.of_block(drawn, posterior.information, posterior.S)
         V = block.covariance() * posterior.scale
     return V.draws(lambda n: random.standard_normal((n, count))) * drawn[:, None]

@@ -91,17 +91,24 @@ def variance_test(
         return information @ placed(q, prior(placed(q, (information @ B)[q]))[q])
 
     solve: Operator
+    coupling: Array | None = None
     if len(rest) > DENSE_REST and isinstance(H, BorderedSymmetric):
         factor = H.restricted(np.isin(np.arange(p), rest)).nearest_factor()
         solve = lambda B: factor.solve(placed(rest, B))[rest]  # noqa: E731
     elif len(rest):
-        Q = H.block(rest) + (drawn(placed(rest, np.eye(len(rest))))[rest] if len(q) else 0)
+        Q = H.block(rest)
+        if len(q):
+            added = drawn(placed(rest, np.eye(len(rest))))
+            Q, coupling = Q + added[rest], H.block(j, rest) + added[j]
         solve = Cholesky.of_nearest(Q).solve
 
     def A(B: Array) -> Array:
         """The Schur complement of the rest, in H plus the covariance that is drawn."""
         B = placed(j, B)
-        if len(rest):
+        if coupling is not None and len(j) > EXACT_SIZE:
+            B = H @ B + drawn(B)
+            return (B[j] - coupling @ solve(B[rest])) / phi
+        if len(rest):  # the second pass mends what rounding leaves of the first
             B[rest] = -solve((H @ B + drawn(B))[rest])
             B = H @ B + drawn(B)
             back = placed(rest, solve(B[rest]))

@@ -85,10 +85,14 @@ class Layout:
         return BorderedMatrix.of(self, Z, list(map(as_dense, X)) if small else X)
 
 
+def _has_entries(M: Matrix) -> bool:
+    return not sparse.issparse(M) or M.nnz > 0
+
+
 def _plus(A: Matrix, B: Matrix) -> Matrix:
     """Sparse only if both are."""
     for this, other in (A, B), (B, A):
-        if sparse.issparse(other) and not other.nnz:
+        if not _has_entries(other):
             return this
     return A + B
 
@@ -142,7 +146,10 @@ class BorderedSymmetric(Symmetric):
 
     def __matmul__(self, b: Array) -> Array:
         z, x = self.layout.split(b)
-        product = self.layout.join(self.D @ z + self.B @ x, self.B.T @ z + self.C @ x)
+        upper, lower = self.D @ z, self.C @ x
+        if _has_entries(self.B):
+            upper, lower = upper + self.B @ x, lower + self.B.T @ z
+        product = self.layout.join(upper, lower)
         for L, R in itertools.permutations(self.low_rank or (), 2):
             product += L @ (R.T @ b) / 2
         return product
@@ -274,7 +281,10 @@ class BorderedFactor(Factor):
 
     def _decoupled_solve(self, b: Array) -> tuple[Array, Array]:
         z, x = self.H.layout.split(b)
-        return self.leading.solve(z), self.border.solve(x - self.F.T @ z)
+        if not z.any():
+            return z, self.border.solve(x)
+        moved = self.F.T @ z if _has_entries(self.F) else 0
+        return self.leading.solve(z), self.border.solve(x - moved)
 
     def _coupled(self, z: Array, x: Array) -> Array:
         """Decoupled coefficients as the model's own."""
@@ -308,7 +318,7 @@ class BorderedFactor(Factor):
     def _on_pattern(self, V: BorderedSymmetric) -> BorderedSymmetric:
         """A covariance of the decoupled coefficients, as one of the model's own."""
         layout, outer = self.H.layout, self.H.layout.pattern.outer
-        if sparse.issparse(self.F) and not (self.F.nnz or V.low_rank):
+        if not (_has_entries(self.F) or V.low_rank):
             return V
         B, C = _plus(V.B, _sparse_times(self._minus_F, V.C)), V.C
         D = outer(_plus(B, V.B), self._minus_F)
@@ -328,10 +338,10 @@ class BorderedFactor(Factor):
         return self._on_pattern(self._decoupled_sandwich(M, self.leading))
 
     def block_log_det(self, kept: Mask) -> tuple[float, BorderedSymmetric]:
-        factor = self.of_block(self.H, kept)
+        factor = self.of_block(kept)
         return factor.log_det, factor.selected_inverse.restricted(kept, diagonal=0.0)
 
-    def of_block(self, H: Any, kept: Mask) -> "BorderedFactor":
+    def of_block(self, kept: Mask, *summands: Any) -> "BorderedFactor":
         """One that keeps all the leading coefficients has their factor too."""
         block, (z, x) = self.H.restricted(kept), self.H.layout.split(kept)
         if not z.all():

@@ -130,9 +130,9 @@ class Factor(ABC):
         """The log determinant of a diagonal block of H that leaves out few coefficients, and its
         derivative in H."""
 
-    def of_block(self, H: Symmetric, kept: Mask) -> "Factor":
-        """The factor of `H.restricted(kept)`, where this is the factor of H."""
-        return H.restricted(kept).nearest_factor()
+    def of_block(self, kept: Mask, *summands: Symmetric) -> "Factor":
+        """The factor of `H.restricted(kept)`, where H is the sum of the `summands`."""
+        return sum(summands[1:], summands[0]).restricted(kept).nearest_factor()
 
     @abstractmethod
     def hat(self, X: Any) -> "HatMatrix":
