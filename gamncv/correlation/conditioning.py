@@ -183,12 +183,14 @@ class Vecchia(Conditioning):
         return cls(sites, order, rows)
 
     @classmethod
-    def of_nearest(cls, sites: Sites, count: int) -> Self:
+    def of_nearest(cls, sites: Sites, count: int, spread: bool = False) -> Self:
         """The order is random, which conditions early rows on distant ones. That is far more
-        accurate than sorting by a coordinate (Guinness 2018). It does not depend on the data's."""
+        accurate than sorting by a coordinate (Guinness 2018). It does not depend on the data's.
+        An order that is evenly `spread` is better still, if the sites are distinct."""
         n, m = len(sites.group), min(count, int(np.bincount(sites.group).max()) - 1)
         order = sites.order[np.random.default_rng(0).permutation(n)]
         places, beyond = set_apart(sites)
+        order = _coarse_to_fine(places, order, beyond) if spread else order
         places, found, stop = places[order], np.full((n, m + 1), -1), n
         found[order, m] = order
 
@@ -250,6 +252,23 @@ class Vecchia(Conditioning):
             (rows[:, :, None] * n + rows[:, None]).ravel(), return_inverse=True
         )
         return sparse.csr_array((np.ones(len(cells)), np.divmod(cells, n))), places
+
+
+def _coarse_to_fine(places: Array, left: Index, radius: float) -> Index:
+    """Nearly the maximin order. Each round takes sites that are a shorter way from all others."""
+    chosen, mixing = left[:0], np.random.default_rng(0).random(places.shape[1])
+    while len(left) > len(places) / 50:
+        radius /= 1.5
+        free = left
+        if len(chosen):
+            apart = kd_tree(places[chosen]).query(places[left], distance_upper_bound=radius)[0]
+            free = left[np.isinf(apart)]
+        cells = np.floor((places[free] - places[0]) / radius) @ mixing
+        free = free[np.sort(np.unique(cells, return_index=True)[1])]
+        close = kd_tree(places[free]).query_pairs(0.7 * radius, output_type="ndarray")
+        chosen = np.r_[chosen, np.delete(free, close[:, 1])]
+        left = left[~np.isin(left, chosen)]
+    return np.r_[chosen, left]
 
 
 def _on_one(r: Array) -> Array:

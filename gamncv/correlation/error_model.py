@@ -32,9 +32,6 @@ NUGGET = 0.1
 """As in nlme, where value= gives none."""
 WEAK, STRONG = 0.3, 0.85
 """Correlations between neighbours. The likelihood may have a maximum near each."""
-LATENT_PREDECESSORS, LATENT_WORK = 12, 1e8
-"""A latent field has no nugget, so its nearest sites screen off the others well. And its precision
-is factorized many times, at a cost that grows quickly with these."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,10 +122,8 @@ class ErrorModel:
         return self._once("merged", lambda: self.process.located(self.sites).merged())
 
     def conditioning(self) -> Conditioning:
-        given = (
-            (self.merged()[0], LATENT_PREDECESSORS, LATENT_WORK) if self.latent else (self.sites,)
-        )
-        return self._once("conditioning", lambda: self.process.conditioning(*given))
+        sites = self.merged()[0] if self.latent else self.sites
+        return self._once("conditioning", lambda: self.process.conditioning(sites, self.latent))
 
     def at(self, t: Array) -> Self:
         """With other parameters."""

@@ -30,6 +30,9 @@ PREDECESSORS = 20
 """Vecchia's approximation predicts each row from so many of the nearest rows before it."""
 EXACT_WORK = 1e9
 """The sum of the groups' cubed sizes up to which their matrices are factorized whole."""
+LATENT_PREDECESSORS, LATENT_WORK = 10, 1e8
+"""A latent field has no nugget, so its nearest sites screen off the others well. And its precision
+is factorized many times, at a cost that grows quickly with these."""
 JITTERS = (1e-8, 1e-6, 1e-4, 1e-2, 1.0)
 """Nuggets, of which a process without noise gets the least that leaves it a precision matrix."""
 
@@ -95,16 +98,16 @@ class Process(ABC):
         moves, noise = (found[0] * inside[:, None, None]).astype(t.dtype), self.noise(t)
         return State(moves, which, (found[1] * (1 - noise)).astype(t.dtype), noise)
 
-    def conditioning(
-        self, sites: Sites, count: int = PREDECESSORS, work: float = EXACT_WORK
-    ) -> Conditioning:
+    def conditioning(self, sites: Sites, latent: bool = False) -> Conditioning:
         if memory := self.memory(sites):
             return Vecchia.of_previous(sites, memory)
-        count = PREDECESSORS if self.serial else count
+        count = LATENT_PREDECESSORS if latent and not self.serial else PREDECESSORS
         sizes = np.bincount(sites.group).astype(float)
-        if sizes.max() > count + 1 and (sizes**3).sum() <= work:
+        if sizes.max() > count + 1 and (sizes**3).sum() <= (LATENT_WORK if latent else EXACT_WORK):
             return Exact(sites)
-        return (Vecchia.of_previous if self.serial else Vecchia.of_nearest)(sites, count)
+        if self.serial:
+            return Vecchia.of_previous(sites, count)
+        return Vecchia.of_nearest(sites, count, spread=latent)
 
     def between_rows(self, t: Array, slopes: bool, h: Array) -> Array:
         """The `correlations` with the nugget."""

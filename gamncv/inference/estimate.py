@@ -22,6 +22,7 @@ from gamncv.errors import DataError, GamError, GamWarning
 from gamncv.families.exponential import has_density
 from gamncv.fit.coordinates import Coordinates, diagonalize
 from gamncv.fit.criterion import Criterion
+from gamncv.fit.latent import latent_effects
 from gamncv.fit.model import Model
 from gamncv.fit.newton import Problem, WeightedLoss
 from gamncv.fit.rows import Dataset, RowLoss
@@ -391,8 +392,20 @@ class Estimate:
 
     @cached_property
     def goodness(self) -> Goodness:
+        left, latent = self.posterior.residual_df, None
+        if self.model.latent:
+            left, latent = left - self.posterior.latent_edf, self.latent_effects()
         with self.model.cores():
-            return Goodness.of(self.model, self.beta, self.theta, self.posterior.residual_df)
+            return Goodness.of(self.model, self.beta, self.theta, left, latent)
+
+    def latent_effects(self, working: Array | None = None) -> Array:
+        """Their sum in each complete row, for the fitted coefficients or for others."""
+        rows, errors = self.model.data.whole, self.model.errors
+        assert errors is not None
+        u = (self.posterior.beta if working is None else working)[-self.posterior.latent :]
+        found = np.zeros(len(rows.w))
+        found[rows.weighted] = u[latent_effects(errors)].sum(axis=1)
+        return found
 
     @cached_property
     def loglik(self) -> float:

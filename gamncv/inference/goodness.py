@@ -37,9 +37,20 @@ class Goodness(NamedTuple):
         return self.deviance / (1 - self.deviance_explained) if self.deviance else np.nan
 
     @classmethod
-    def of(cls, model: Model, beta: Array, theta: Array, residual_df: float) -> Self:
-        family, n = model.family, model.data.counts.n
-        rows = _fitted_rows(model, beta)
+    def of(
+        cls,
+        model: Model,
+        beta: Array,
+        theta: Array,
+        residual_df: float,
+        latent: Array | None = None,
+    ) -> Self:
+        """Any `latent` effects are added to the predictor."""
+        family, n, given = model.family, model.data.counts.n, model
+        if latent is not None:
+            whole = replace(model.data.whole, offset=model.data.whole.offset + latent)
+            given = replace(model, data=Dataset.in_memory(whole))
+        rows = _fitted_rows(given, beta)
         deviance, weight, below, total = rows.total(_first_sums, family, theta)
         sums, squares = rows.total(_second_sums, family, theta, total / weight)
 

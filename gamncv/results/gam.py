@@ -266,8 +266,9 @@ class GAM(Effects):
             One of "deviance", "pearson", "scaled.pearson", "working", "response", "quantile" and
             "normalized". The default is "deviance", or "response" for a loss that has no deviance.
             Quantile residuals are standard normal if the model is right. Normalized residuals are
-            the scaled Pearson ones with any modelled correlation taken out. `cox.ph` also has
-            "martingale", "schoenfeld" and "score" residuals.
+            the scaled Pearson ones with any modelled correlation taken out. A latent process is
+            part of the fit in all but the response residuals. `cox.ph` also has "martingale",
+            "schoenfeld" and "score" residuals.
         seed : int or numpy.random.Generator, default 0
             The seed of random residuals: the quantile ones of a discrete response, and the quantile
             and normalized ones of a latent process, which are at one draw of it given the data.

@@ -25,6 +25,8 @@ def residuals(estimate: Estimate, type: str | None, seed: Any = 0) -> Array:
         return _normalized_residuals(estimate, seed)
     family, eta, theta = estimate.model.family, estimate.eta, estimate.theta
     observed = estimate.model.data.sample.chunk()
+    if estimate.model.latent and type != "response":  # the family describes the rows given it
+        eta = eta + estimate.latent_effects()
     y, w = observed.y, observed.w * _precisions(estimate)
     if not family.one_mean:
         with np.errstate(all="ignore"):
@@ -92,12 +94,9 @@ def _drawn(estimate: Estimate, random: np.random.Generator) -> tuple[Array, Arra
     estimate is not: it follows the noise, and is smoother than the process.
     """
     model, rows = estimate.model, estimate.model.data.whole
-    assert model.errors is not None
     beta = estimate.posterior.beta + working_draws(estimate, 1, random)[:, 0]
-    u = beta[estimate.posterior.of_design.stop :]
     eta = rows.predictors(model.design, estimate.coordinates.restore(beta))
-    eta[0, rows.weighted] += u[latent_effects(model.errors)].sum(axis=1)
-    return eta, u
+    return eta + estimate.latent_effects(beta), beta[-estimate.posterior.latent :]
 
 
 def _innovations(estimate: Estimate, random: np.random.Generator) -> Array:

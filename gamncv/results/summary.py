@@ -237,7 +237,10 @@ def summarize(estimate: Estimate) -> Summary:
     foot = [
         *(("Note", text) for text in footnotes(estimate, tests)),
         *_singular(random),
-        ("Fit", "   ".join(text.format(x) for text, x in quality.items() if np.isfinite(x))),
+        (
+            "Fit" + ", with the process" * model.latent,
+            "   ".join(text.format(x) for text, x in quality.items() if np.isfinite(x)),
+        ),
         *_calibration(estimate),
         ("Rows", rows_used(model.data)),
         ("Criterion", _criterion(estimate)),
