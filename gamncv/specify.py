@@ -169,8 +169,8 @@ def read_errors(
     """A variance function is `centred` unless the scale is known."""
     sites = structure.sites(frame, rows.table.complete).take(rows.weighted)
     columns = site_columns(structure, frame, np.flatnonzero(rows.used))
-    fitted = np.ones(len(columns))  # until there is a fit
-    variance = structure.variance and VarianceModel.of(structure.variance, columns, fitted, centred)
+    asked, fitted = structure.variance, np.ones(len(columns))  # until there is a fit
+    variance = VarianceModel.of(asked, columns, fitted, centred) if asked else None
     return ErrorModel.of(structure, sites, columns, latent, variance)
 
 
@@ -326,7 +326,9 @@ def specify(
         encoder, family, rows, frame = source(request, data, family, neighbourhood)
         mgcv.require_complete(rows.missing)
         known_scale, latent = as_scale(scale, family, method), not family.quadratic
-        errors = structure and read_errors(structure, frame, rows.whole, latent, not known_scale)
+        errors = None
+        if structure:
+            errors = read_errors(structure, frame, rows.whole, latent, not known_scale)
         report_stage("learning the bases")
         design = learn_design(request, encoder, rows.table)
         warn_of_slips(request, design, rows.table, frame, rows.sample.table.complete)

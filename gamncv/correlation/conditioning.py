@@ -57,10 +57,6 @@ class Root(ABC):
         """L M, or L'M."""
 
     @abstractmethod
-    def variances(self) -> Array:
-        """Of each site given its predecessors."""
-
-    @abstractmethod
     def precisions(self) -> list[sparse.csr_array]:
         """C^-1 and its derivatives, whose stored entries are the same for any correlation."""
 
@@ -147,10 +143,6 @@ class CholeskyRoot(Root):
         return self._by_group(
             lambda g, M: (self.factors[g].T if transposed else self.factors[g]) @ M, M
         )
-
-    def variances(self) -> Array:
-        n = len(self.conditioning.sites.group)
-        return self._by_group(lambda g, _: self.factors[g].diagonal() ** 2, np.empty(n))
 
     def precisions(self) -> list[sparse.csr_array]:
         pairs = zip(self._inverses, self.slopes, strict=True)
@@ -306,9 +298,6 @@ class SparseRoot(Root):
             given.order, given.filled, np.ascontiguousarray(self.weights[0]), transposed, found
         )
         return found
-
-    def variances(self) -> Array:
-        return self.weights[0, :, -1] ** -2
 
     def precisions(self) -> list[sparse.csr_array]:
         (pattern, places), a = self.conditioning.products, self.weights[0]

@@ -145,6 +145,18 @@ class ErrorModel:
         variance = self.variance and replace(self.variance, A=self.variance.A[:0])
         return replace(self, sites=self.sites.take(kept), columns=columns, variance=variance)
 
+    def with_noise(self, share: float) -> Self:
+        """Gaussian errors that are this latent process plus noise, which has this share."""
+        structure, noise = (
+            self.structure,
+            np.clip(1 - (1 - self.noise) * (1 - share), 1e-9, 1 - 1e-9),
+        )
+        if structure.kind == "corCompSymm":
+            plain = replace(self, latent=False)
+            return plain.at(plain.process.unconstrained(np.array([1 - noise])))
+        t = np.r_[self.own[: len(self.own) - structure.nugget], logit(noise)]
+        return replace(self, structure=replace(structure, nugget=True), t=t, latent=False)
+
     def _parts(self, t: Array) -> list[Array]:
         last = len(t) - (len(self.variance.spread) if self.variance else 0)
         return np.split(t, [int(self.latent), last])

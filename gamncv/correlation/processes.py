@@ -125,7 +125,7 @@ class Process(ABC):
         if self.nugget and self.has_state(sites):
             return by_complex_steps(partial(self._filter, sites, False), t, slopes)
         root = conditioning().root(partial(self.between_rows, t, slopes))
-        return root and root.whitener()
+        return root.whitener() if root else None
 
     def _filter(self, sites: Sites, markov: bool, t: Array) -> Whitener | None:
         state = self.state(t, sites)

@@ -87,7 +87,7 @@ class WhitenedScore(Score):
         """None where the correlation matrix is singular."""
         if not slopes or (key := theta.tobytes()) not in self._recent:
             whitener = (errors := self.errors_at(theta)).whitener_with(slopes)
-            found = whitener and Whitened(self.problem, errors, whitener)
+            found = Whitened(self.problem, errors, whitener) if whitener else None
             if not slopes:
                 return found
             if len(self._recent) > 1:

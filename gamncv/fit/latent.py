@@ -108,8 +108,9 @@ class LatentPenalty(TotalPenalty):
 
     @classmethod
     def beside(cls, others: TotalPenalty, errors: ErrorModel, size: int) -> Self:
-        table = {item.name: getattr(others, item.name) for item in fields(others)}
-        return cls(**table | {"p": others.p + size}, errors=errors, size=size)
+        table: dict[str, Any] = {item.name: getattr(others, item.name) for item in fields(others)}
+        table["p"] += size
+        return cls(**table, errors=errors, size=size)
 
     @property
     def first(self) -> int:

@@ -70,8 +70,10 @@ def loss_slopes(
 
     for whitener in slopes:
         part = partial(sums, _whitened_rows(raw, whitener, group))
-        *found, residuals = add_up(parallel_map(part, cut(rows.own, 4 * rows.chunk_rows)))
-        losses.append(TaylorExpansion(beta, np.zeros(0), *found, np.zeros(2)))
+        value, gradient, hessian, residuals = add_up(
+            parallel_map(part, cut(rows.own, 4 * rows.chunk_rows))
+        )
+        losses.append(TaylorExpansion(beta, np.zeros(0), value, gradient, hessian, np.zeros(2)))
         e, de = np.hstack(residuals)
         moves.append((de - e * (e @ de) / (e @ e or 1.0)) / (np.sqrt(np.mean(e**2)) or 1.0))
     return LossSlopes(losses, np.inner(moves, moves))

@@ -54,9 +54,9 @@ class HeldOut:
                 found[at] = self._checked(some, *solve(sets.rows[at]))
         for fold in np.flatnonzero(~stacked):
             at = np.arange(sets.ptr[fold], sets.ptr[fold + 1])
-            found[at] = self._checked(fold[None], *large(sets.rows[at]))
-        keys = (x.owners.astype(np.int64) * n + x.rows for x in (sets, folds.predict))
-        return found[np.searchsorted(*keys)]
+            found[at] = self._checked(np.array([fold]), *large(sets.rows[at]))
+        keys, wanted = (x.owners.astype(np.int64) * n + x.rows for x in (sets, folds.predict))
+        return found[keys.searchsorted(wanted)]
 
     def _checked(self, folds: Index, eta: Array, pivots: Any) -> Array:
         if not np.min(pivots) > SINGULAR:

@@ -186,7 +186,7 @@ class BorderedSymmetric(Symmetric):
         """The block of the first so many leading coefficients."""
         return self.D if size == self.D.shape[0] else self.D[:size, :size]
 
-    def with_corner(self, M: Sparse) -> Self:
+    def with_corner(self, M: Sparse) -> "BorderedSymmetric":
         """A matrix of the same layout that has only this block."""
         starts = np.pad(M.indptr, (0, self.D.shape[0] - M.shape[0]), "edge")
         D = sparse.csr_array((M.data, M.indices, starts), self.D.shape)

@@ -123,7 +123,7 @@ class Check:
         last three are repeated for the pairs outside the neighbourhoods.
     residuals : pandas.DataFrame
         For each row, the `predictor`, `fitted`, `response`, `residual` and, if the family has them,
-        `quantile_residual`. Under a modelled correlation both residuals are the normalized ones.
+        `quantile_residual`. Under a modelled correlation the residuals are the normalized ones.
     nei : Neighbourhood or None
         Neighbourhoods that would hold the correlation, if those of the fit do not.
 
@@ -353,7 +353,9 @@ def _residual_table(estimate: Estimate) -> pd.DataFrame:
     with suppress(GamError):  # some families state no distribution
         columns["quantile_residual"] = residuals(estimate, "quantile")
     if estimate.model.errors:
-        columns["residual"] = columns["quantile_residual"] = residuals(estimate, "normalized")
+        columns["residual"] = residuals(estimate, "normalized")
+        if not estimate.model.latent:
+            columns["quantile_residual"] = columns["residual"]
     return pd.DataFrame(columns, partition.table.index[partition.table.complete])[partition.w > 0]
 
 

@@ -76,10 +76,12 @@ class Rows:
         exclude: Any = None,
         new_groups: bool = False,
         weights: Any = None,
-        quietly: bool = False,
+        afresh: bool = False,
     ) -> Self:
         model, errors = estimate.model, estimate.model.errors
         assert errors is not None
+        if not afresh:
+            errors.require_rows()
         if newdata is not None:
             named = [x for x in (weights, model.weights_column) if isinstance(x, str)]
             newdata = as_frame(
@@ -90,7 +92,7 @@ class Rows:
             sites, placed = errors.sites, model.data.whole.used
         else:
             sites, placed, new = _sites(errors, newdata, complete)
-            if not (quietly or new_groups):
+            if not (afresh or new_groups):
                 new.warn_of_unseen(errors.structure)
 
         def parts(block: Block) -> tuple[Sparse, Array, Array]:
@@ -185,7 +187,7 @@ def simulate(
         return rows.simulate(nsim, random, weights, moves)
     estimate = with_process(estimate, f"process={process!r}")
     with estimate.model.cores():
-        found = Rows.of(estimate, newdata, weights=weights, quietly=afresh)
+        found = Rows.of(estimate, newdata, weights=weights, afresh=afresh)
         if not len(found.sites.group):
             return found.mean.simulate(nsim, random, weights)
         if afresh:
@@ -210,8 +212,8 @@ def process_table(estimate: Estimate, newdata: Any, level: float) -> pd.DataFram
         raise DataError(
             f"The result has a column {taken[0]!r} of its own. Rename that of the data."
         )
+    errors.require_rows()
     if newdata is None:
-        errors.require_rows()
         first = np.unique(errors.merged()[1], return_index=True)[1]
         sites, placed, table = (
             errors.merged()[0],

@@ -8,7 +8,6 @@ from scipy.special import ndtri
 from gamncv.arrays import Array
 from gamncv.errors import GamError
 from gamncv.families.jet import Derivatives
-from gamncv.fit.latent import latent_effects
 from gamncv.inference.estimate import Estimate
 from gamncv.inference.goodness import whitened_residuals
 from gamncv.inference.process import process_variance, working_draws
@@ -94,28 +93,28 @@ def _drawn(estimate: Estimate, random: np.random.Generator) -> tuple[Array, Arra
     estimate is not: it follows the noise, and is smoother than the process.
     """
     model, rows = estimate.model, estimate.model.data.whole
-    beta = estimate.posterior.beta + working_draws(estimate, 1, random)[:, 0]
+    beta = estimate.posterior.beta + working_draws(estimate, 1, random.spawn(1)[0])[:, 0]
     eta = rows.predictors(model.design, estimate.coordinates.restore(beta))
-    return eta + estimate.latent_effects(beta), beta[-estimate.posterior.latent :]
+    effects = estimate.latent_effects(beta)
+    return eta + effects, effects
 
 
 def _innovations(estimate: Estimate, random: np.random.Generator) -> Array:
-    """Each row's quantile residual, plus what was new in the process there, by their variances.
+    """Those of the drawn process plus a multiple of the quantile residuals at that draw.
 
-    Those are independent. Correlation that the process lacks shows in one or the other.
+    The sum is Gaussian, with the process's correlation and a nugget. If the multiple is the usual
+    noise of a row, the draw's own error nearly cancels in it.
     """
-    errors, rows, family = estimate.model.errors, estimate.model.data.whole, estimate.model.family
+    errors, rows = estimate.model.errors, estimate.model.data.whole.weighted
     assert errors is not None
-    (eta, u), effects = _drawn(estimate, random), latent_effects(errors)
+    (eta, effects), posterior = _drawn(estimate, random), estimate.posterior
     found = np.nan_to_num(_quantiles_at(estimate, eta, random))
-    variance, (sites, site) = process_variance(estimate), errors.merged()
-    root = errors.process.root(errors.own, errors.conditioning())
-    share = root.variances() * (1 - errors.noise) * variance
-    news = np.sqrt(root.variances()) * root.whitener().apply(u[: len(sites.group), None])[:, 0]
-    first = np.isin(np.arange(len(site)), np.unique(site, return_index=True)[1])
-    expected = family.information(estimate.eta[:, rows.weighted], estimate.theta)
-    W = estimate.posterior.information.diagonal()[-len(u) :][: len(share)].sum() / len(site)
-    noise = estimate.posterior.scale / (W if expected is None else rows.in_fit.w * expected[0, 0])
-    total = np.sqrt(noise) * found[rows.weighted] + first * news[site] + u[effects[:, 1:]].sum(1)
-    found[rows.weighted] = total / np.sqrt(noise + first * share[site] + errors.noise * variance)
+    sites, site = errors.merged()
+    at_sites = posterior.information.diagonal()[-posterior.latent :][: len(sites.group)]
+    noise = posterior.scale / np.median(np.abs(at_sites) / np.bincount(site))
+    total = noise + process_variance(estimate)
+    whitener = errors.with_noise(noise / total).whitener
+    assert whitener is not None
+    sums = (effects + np.sqrt(noise) * found)[rows, None] / np.sqrt(total)
+    found[rows] = whitener.apply(sums)[:, 0]
     return found

@@ -68,7 +68,7 @@ class Series:
             )
         else:
             (line,) = ax.plot(x, rows["estimate"], linewidth=1)
-            band = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+            band: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
             ax.fill_between(x, rows["lower"], rows["upper"], **band)
         scale.mark(ax.xaxis)
         ax.set(ylabel="process", title=literal(self.title))
