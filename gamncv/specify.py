@@ -29,8 +29,8 @@ from gamncv.errors import (
     suggestion,
     warn,
 )
-from gamncv.families import Family, MultivariateNormal
-from gamncv.families.exponential import has_density
+from gamncv.families import Binomial, Family, Gaussian, MultivariateNormal
+from gamncv.families.exponential import Exponential, has_density
 from gamncv.fit.elimination import FEWEST, Elimination
 from gamncv.fit.model import Model
 from gamncv.fit.response import read_variables
@@ -160,6 +160,18 @@ def check_structure(
         raise DataError(
             f"{structure!r} needs the rows in memory, but the data are a Dask frame. Pass "
             "data.compute(), or use method='NCV' with nei=nei.window(...)."
+        )
+
+
+def check_latent_link(structure: Structure, family: Family, y: Array) -> None:
+    """A row's effect takes its mean to the response, which some links reach at a finite edge."""
+    link = family.link_names[0]
+    at_zero = link in ("identity", "sqrt") and isinstance(family, Exponential) and (y == 0).any()
+    at_one = link in ("identity", "log") and isinstance(family, Binomial) and (y == 1).any()
+    if (at_zero and not isinstance(family, Gaussian)) or at_one:
+        raise GamError(
+            f"The latent process of {structure!r} would take the {link} link of {family.name} out "
+            f"of its range, where the response is {int(at_one)}. Use the family's default link."
         )
 
 
@@ -327,6 +339,8 @@ def specify(
         mgcv.require_complete(rows.missing)
         known_scale, latent = as_scale(scale, family, method), not family.quadratic
         errors = None
+        if structure and latent:
+            check_latent_link(structure, family, rows.whole.in_fit.y)
         if structure:
             errors = read_errors(structure, frame, rows.whole, latent, not known_scale)
         report_stage("learning the bases")

@@ -55,8 +55,8 @@ class NewSites(NamedTuple):
         structure, known = errors.structure, errors.columns
         if known is None:
             raise GamError(
-                "This fit was saved before fits kept the times and groups of their rows, so new "
-                "rows cannot be placed among them. Fit it again."
+                f"This fit was saved without the columns that {structure!r} reads, so new rows "
+                "cannot be placed among its own. Fit it again."
             )
         if not structure.coordinates and structure.kind != "corCompSymm":
             raise GamError(

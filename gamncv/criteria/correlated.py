@@ -240,9 +240,12 @@ def _without_process(problem: Problem) -> TaylorExpansion:
     return moved if (moved := problem.expand(beta, at.theta)).value < at.value else at
 
 
-def has_correlation(errors: ErrorModel, own: Array) -> bool:
-    """Whether neighbours have some, and not so much that the process is a constant."""
+def is_conclusive(errors: ErrorModel, own: Array) -> bool:
+    """Whether a latent process's neighbours have some correlation, and not so much that it is a
+    constant. On few sites, a correlation that ends abruptly often gives several minima."""
     sites = errors.merged()[0]
+    if errors.structure.kind in ("corGaus", "corSpher") and len(sites.group) < MOST_SITES:
+        return False
     far = float(np.ptp(sites.points, axis=0).max())
     near, across = errors.process.correlations(own, np.round([sites.spacing(1), far], 12))[0]
     return abs(near) > 0.05 and across < 0.99

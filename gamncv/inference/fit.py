@@ -8,7 +8,7 @@ import numpy as np
 from gamncv.control import Control
 from gamncv.correlation.error_model import ErrorModel
 from gamncv.correlation.variances import FITTED, VarianceModel
-from gamncv.criteria.correlated import has_correlation, latent_starts, with_errors
+from gamncv.criteria.correlated import is_conclusive, latent_starts, with_errors
 from gamncv.criteria.integration import Integration
 from gamncv.criteria.methods import Method
 from gamncv.criteria.reml import REML
@@ -95,7 +95,7 @@ def _with_errors(model: Model, errors: ErrorModel, method: Method, control: Cont
 
 
 def _with_latent(model: Model, errors: ErrorModel, method: Method, control: Control) -> Minimized:
-    """From the likeliest start; and from others, if that fails or loses the correlation."""
+    """From the likeliest start; and from others, if that fails or its end is in doubt."""
     problem, found = model.problem(), None
     for t in latent_starts(errors, problem):
         penalty: Any = problem.penalty
@@ -106,7 +106,7 @@ def _with_latent(model: Model, errors: ErrorModel, method: Method, control: Cont
         if found is None or _improves(end.optimum, found.optimum):
             found = end
         own = np.log(found.optimum.fit.sp[1 - len(t) :])
-        if not found.optimum.failure and has_correlation(errors, own):
+        if not found.optimum.failure and is_conclusive(errors, own):
             break
     assert found is not None
     return found

@@ -71,7 +71,7 @@ def doubts(estimate: Estimate, problem: Problem) -> Iterator[str]:
     if estimate.model.has_bars:
         yield from _unidentifiable(estimate.model, problem, estimate.optimum.fit.at.hessian)
     errors = estimate.model.errors
-    if errors and errors.latent and errors.structure.nugget and _is_categorical(estimate.model):
+    if errors and errors.latent and errors.structure.nugget and is_categorical(estimate.model):
         yield (
             f"The nugget of {errors.structure!r} is not identifiable: it is an effect for every "
             "row, and a single category cannot be overdispersed. Remove nugget=TRUE."
@@ -143,7 +143,7 @@ def _unidentifiable(model: Model, problem: Problem, information: Symmetric) -> I
             f"The variances of {_named(names, tied)} are not identifiable: the data cannot "
             "separate them, so their shares are arbitrary. Remove one of those terms."
         )
-    elif _is_categorical(model):
+    elif is_categorical(model):
         for term in random_terms(model):
             if term.has_bar and term.basis.size >= problem.data.n:
                 yield (
@@ -160,7 +160,7 @@ def _noise_is_free(model: Model) -> bool:
     return model.family.quadratic and model.scale is None
 
 
-def _is_categorical(model: Model) -> bool:
+def is_categorical(model: Model) -> bool:
     return isinstance(model.family, Binomial | Ordinal) and not model.data.has_weights
 
 

@@ -3,6 +3,7 @@
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -11,11 +12,14 @@ from scipy import sparse
 
 from gamncv.arrays import Array, Mask
 from gamncv.correlation.error_model import ErrorModel
-from gamncv.correlation.new_sites import NewSites, has_sites
+from gamncv.correlation.new_sites import NewSites, has_sites, site_columns
 from gamncv.criteria.methods import Method
 from gamncv.data.table import Block
 from gamncv.errors import DataError, GamError, brief
+from gamncv.fit.model import Model
+from gamncv.fit.rows import OmittedRows
 from gamncv.formula import OFFSET, as_frame
+from gamncv.formula.parser import Name
 from gamncv.inference.estimate import Estimate
 from gamncv.inference.fit import fit_model, with_warnings
 from gamncv.inference.process import Conditional, process_variance
@@ -24,6 +28,7 @@ from gamncv.nei.sites import Sites
 from gamncv.results.groups import between_groups
 from gamncv.results.predict import Predictor, assembled, critical_value, encoded
 from gamncv.results.predictive import Predictive
+from gamncv.results.spelling import is_factor_of
 from gamncv.specify import check_structure, eliminated
 
 
@@ -31,7 +36,13 @@ def with_process(estimate: Estimate, caller: str) -> Estimate:
     """The estimate itself; or for one by `nei.auto()`, one that has the process that it found."""
     model = estimate.model
     if model.errors and model.errors.correlated:
-        return estimate
+        if model.errors.columns is not None or isinstance(model.data, OmittedRows):
+            return estimate
+        other = copy(estimate)
+        other.model = replace(
+            model, errors=model.errors.revised(columns=_recovered(model, model.errors))
+        )
+        return other
     if (found := model.found_errors) is None:
         raise GamError(
             f"{caller} needs a model of the correlation, and this fit has none. Fit with gamm() "
@@ -49,6 +60,26 @@ def with_process(estimate: Estimate, caller: str) -> Estimate:
             other = with_warnings(fit_model(model.with_errors(found), method, estimate.control))
         vars(estimate)["with_process"] = other
     return vars(estimate)["with_process"]
+
+
+def _recovered(model: Model, errors: ErrorModel) -> pd.DataFrame | None:
+    """Some saved fits lack the structure's columns, which the formula or the sites may have."""
+    design, structure, found = model.design, errors.structure, {}
+    for k, name in enumerate(structure.coordinates):
+        if not (errors.process.serial or errors.sites.dated[k]) and errors.sites.points[:, k].min():
+            found[name] = errors.sites.points[
+                :, k
+            ]  # which would start at zero if they were shifted
+    for name, (key, variable) in product(structure.columns, design.variables.items()):
+        values = model.data.whole.in_fit.table.columns.get(key)
+        if values is not None and variable.expression == Name(name):
+            found[name] = variable.restore(values)
+        elif name in structure.by and is_factor_of(design.encoder, variable, name):
+            found[name] = values
+    if set(found) != set(structure.columns):
+        return None
+    rows = np.arange(len(errors.sites.group))
+    return site_columns(structure, pd.DataFrame(found, rows), rows)
 
 
 def _sites(errors: ErrorModel, frame: Any, complete: Mask) -> tuple[Sites, Mask, NewSites]:

@@ -15,7 +15,7 @@ from gamncv.families import Elf
 from gamncv.fit.rows import Dataset
 from gamncv.formula.design import axis_scales
 from gamncv.inference.estimate import Estimate
-from gamncv.inference.random_effects import NO_FREEDOM
+from gamncv.inference.random_effects import NO_FREEDOM, is_categorical
 from gamncv.results.footnotes import footnotes
 from gamncv.results.tables import correlation_table, random_table
 from gamncv.results.tests import parametric_table, smooth_tests, table_of
@@ -359,6 +359,9 @@ def _correlation(estimate: Estimate) -> list[tuple[str, str]]:
     return [] if C is None else [("Correlation", f"{C.label}; residual df = {left:.2f}")]
 
 
+FEW_ROWS = 5
+
+
 def _errors(estimate: Estimate, errors: ErrorModel) -> list[tuple[str, str]]:
     values = [
         f"{name} = {x:.4g}" + (f" (95% interval {low:.4g} to {high:.4g})" if low < high else "")
@@ -374,6 +377,16 @@ def _errors(estimate: Estimate, errors: ErrorModel) -> list[tuple[str, str]]:
     if function := structure.variance:
         how = "fixed" if function.fixed else "estimated"
         lines.append(("Variance", f"{function!r}, {how}: {', '.join(values[count:])}"))
+    sparse = (
+        estimate.posterior.n < FEW_ROWS * len(errors.merged()[0].group) if errors.latent else False
+    )
+    if sparse and is_categorical(estimate.model):
+        text = (
+            "with so few categorical responses at each site, the Laplace approximation makes "
+            "std_dev too small, often by a quarter, and its interval misses. It shrinks the other "
+            "effects a little too"
+        )
+        lines.append(("Caution", text))
     if errors.latent and estimate.posterior.latent_edf < NO_FREEDOM:
         text = "the process has no variance, so its correlation means nothing. Fit without it"
         lines.append(("Singular fit", text))

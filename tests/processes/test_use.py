@@ -178,6 +178,11 @@ def test_counts_without_a_process_say_so():
     assert "the process has no variance" in str(gamm("count ~ 1", data, "poisson", AR).summary())
 
 
+def test_the_summary_says_where_laplace_is_poor():
+    assert "Caution" in str(gamm("I(yes > 4) ~ x", DATA, "binomial", AR).summary())
+    assert "Caution" not in str(fitted("counts").summary())
+
+
 def test_plots():
     figure = fitted("counts").plot_process()
     assert [ax.get_title() for ax in figure.axes] == [f"id = {k}" for k in range(4)]
@@ -195,6 +200,7 @@ def test_plots():
     [
         (lambda: bam("count ~ x", DATA, "poisson", rho=0.5), r"gamm\(.*corAR1"),
         (lambda: gamm(["y ~ x", "~ 1"], DATA, "gaulss", AR), "one linear predictor"),
+        (lambda: gamm("count ~ x", DATA, "poisson(link=sqrt)", AR), "default link"),
         (lambda: gamm("count ~ x", DATA, "poisson", AR, nAGQ=5), "nAGQ=1"),
         (lambda: gamm("count ~ s(x, shape='increasing')", DATA, "poisson", AR), "shape"),
         (lambda: gamm("count ~ x", DATA, "poisson", weights="varExp()"), "Gaussian response"),
