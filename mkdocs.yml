@@ -32,6 +32,7 @@ nav:
       - grouped-data.md
       - mixed-models.md
       - correlation.md
+      - forecasts.md
       - big-data.md
       - checking.md
       - effects.md

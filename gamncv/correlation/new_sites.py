@@ -15,7 +15,7 @@ from gamncv.data.factors import as_factor
 from gamncv.data.frames import find_column, plain
 from gamncv.errors import DataError, GamError, NeighbourhoodError, some, warn
 from gamncv.nei.arguments import quantity
-from gamncv.nei.sites import Sites
+from gamncv.nei.sites import Sites, Step
 from gamncv.nei.spatial import on_globe
 
 
@@ -138,7 +138,9 @@ def _on_scale(errors: ErrorModel, old: Array, new: Array, group: Index) -> Array
 def _in_steps(errors: ErrorModel, old: Array, new: Array, group: Index) -> Array:
     """Counted from the nearest fitted row of the group, since a series may drift."""
     step, name = errors.sites.step, errors.structure.coordinates[0]
-    assert step is not None
+    if step is None:  # which a file of format 2 lacks
+        size = float(np.ptp(old) / np.ptp(errors.sites.points))
+        step = Step(size, exact=size.is_integer())
     wanted = pd.DataFrame({"time": new, "group": group.astype(np.int64)}).sort_values("time")
     known = {"time": old, "group": errors.sites.group.astype(np.int64), "from": old}
     known["count"] = errors.sites.points[:, 0]

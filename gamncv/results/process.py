@@ -65,11 +65,9 @@ def with_process(estimate: Estimate, caller: str) -> Estimate:
 def _recovered(model: Model, errors: ErrorModel) -> pd.DataFrame | None:
     """Some saved fits lack the structure's columns, which the formula or the sites may have."""
     design, structure, found = model.design, errors.structure, {}
-    for k, name in enumerate(structure.coordinates):
-        if not (errors.process.serial or errors.sites.dated[k]) and errors.sites.points[:, k].min():
-            found[name] = errors.sites.points[
-                :, k
-            ]  # which would start at zero if they were shifted
+    for name, points in zip(structure.coordinates, errors.sites.points.T, strict=False):
+        if points.min() and not any(errors.sites.dated):  # dates and steps are counted from zero
+            found[name] = points
     for name, (key, variable) in product(structure.columns, design.variables.items()):
         values = model.data.whole.in_fit.table.columns.get(key)
         if values is not None and variable.expression == Name(name):

@@ -140,6 +140,13 @@ def models():
         ),
         "exchangeable": partial(plain, method="ML", correlation="corCompSymm(form=~1|g)"),
         "manhattan": partial(plain, method="ML", correlation="corExp(form=~u+z, metric='man')"),
+        "latent": partial(gamncv.gamm, "count ~ x", frame, "poisson", "corAR1(form=~date|wet)"),
+        "latent-field": partial(
+            gamncv.gamm, "size ~ x", frame, "Gamma(link=log)", "corExp(form=~u+z)"
+        ),
+        "variance": partial(
+            plain, method="ML", correlation="corCAR1(form=~date)", weights="varIdent(~1|g)"
+        ),
         "one-variance": partial(
             of_terms, "homcs(0 + g | id) + homdiag(0 + x + z | o)", method="ML"
         ),
@@ -192,7 +199,7 @@ def models():
 
 
 WITHOUT_ROWS = (
-    "basis-tp2 basis-fs-by basis-mrf basis-matrix basis-by basis-parametric local quantiles"
+    "basis-tp2 basis-fs-by basis-mrf basis-matrix basis-by basis-parametric local quantiles latent"
 )
 
 
@@ -218,6 +225,8 @@ def results(fit):
         calls["components"] = lambda: fit.variance_components()["std_dev"]
         calls["leverage"] = lambda: fit.influence()["leverage"][:6]
         calls["median"] = lambda: fit.quantile(0.5, new)
+        if (errors := fit._estimate.model.errors) and errors.structure.coordinates:
+            calls["process"] = lambda: fit.predict(new, interval="prediction", process=True)
         for kind in None, "bayesian", "frequentist", "jackknife":
             calls[f"vcov({kind})"] = lambda kind=kind: np.diag(fit.vcov(kind))[:6]
 
