@@ -219,7 +219,7 @@ def check_size(model: Model, method: Method) -> None:
             else "a shape, H, cox.ph, or a moving average or nugget in errors that span the groups"
         )
         what = f"With {cause}, groups cannot be eliminated one by one. So the model"
-    require_room(what, width, beside=p - width)
+    require_room(what, width, beside=p - width + model.latent * model.data.n)
     require_memory(
         f"The third derivatives of {model.family.K} linear predictors",
         DERIVATIVE_BYTES * model.family.K**3 * min(model.data.n, CHUNK_ROWS),

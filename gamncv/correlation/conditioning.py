@@ -18,7 +18,7 @@ from scipy.linalg import lapack
 from gamncv.arrays import Array, Index
 from gamncv.correlation.whitening import Whitener
 from gamncv.nei.sites import Sites, kd_tree
-from gamncv.runtime import parallel_map
+from gamncv.runtime import parallel_map, require_memory
 
 Correlations: TypeAlias = Callable[[Array], Array]
 """From distances between different sites to a stack: their correlations, and any derivatives."""
@@ -240,6 +240,11 @@ class Vecchia(Conditioning):
     def products(self) -> tuple[sparse.csr_array, Index]:
         """The pattern of C^-1, and the entry that each product of two weights adds to."""
         rows, n = self.filled.astype(np.int64), len(self.rows)
+        require_memory(
+            f"The links of a latent process at {n:,} sites",
+            50.0 * n * rows.shape[1] ** 2,
+            "Use corAR1 or corCAR1, or round the coordinates so that nearby rows share a site.",
+        )
         cells, places = np.unique(
             (rows[:, :, None] * n + rows[:, None]).ravel(), return_inverse=True
         )

@@ -81,13 +81,6 @@ class NewSites(NamedTuple):
 
 
 def _groups(errors: ErrorModel, known: pd.DataFrame, new: pd.DataFrame) -> tuple[Index, list[str]]:
-    if not known.shape[1]:
-        if errors.sites.group.any():
-            raise GamError(
-                "The series that AR_start begins have no labels, so new rows cannot be placed in "
-                "them. Fit with a column of groups, as in corAR1(form=~t|id)."
-            )
-        return np.zeros(len(new), int), []
     first = np.unique(errors.sites.group, return_index=True)[1]
     codes = np.zeros(len(first) + len(new), int)
     for name in known:
@@ -95,8 +88,13 @@ def _groups(errors: ErrorModel, known: pd.DataFrame, new: pd.DataFrame) -> tuple
             [as_factor(x[name].array).as_unordered() for x in (known.iloc[first], new)]
         )
         codes = pd.factorize(codes * len(both.categories) + both.codes)[0]
+    if len(np.unique(codes[: len(first)])) < len(first):
+        raise GamError(
+            "The series that AR_start begins have no labels, so new rows cannot be placed in them. "
+            "Fit with a column of groups, as in corAR1(form=~t|id)."
+        )
     codes = codes[len(first) :]
-    unseen = new[(codes >= len(first)) & ~pd.Series(codes).duplicated().to_numpy()]
+    unseen = new.loc[(codes >= len(first)) & ~pd.Series(codes).duplicated().to_numpy()]
     return codes, ["/".join(map(str, key)) for key in unseen.itertuples(index=False)]
 
 

@@ -309,9 +309,10 @@ def fills_in(links: Sparse) -> bool:
 FULL_BYTES, SPARSE_BYTES, LINK_BYTES = 64, 120, 250
 """A fit's peak: for each entry of a full factor's square, of a sparse factor, and of D."""
 FEWER_LINKS = (
-    "Merge some levels. If correlated errors link them, make the series restart with each level "
-    "(AR_start=, or a form such as ~t|g), or leave out the correlation and use gam() with "
-    "method='NCV' and neighbourhoods such as nei=nei.window(5)."
+    "Merge some levels, or round a field's coordinates so that nearby rows share a site. If "
+    "correlated errors link the levels, make the series restart with each level (AR_start=, or a "
+    "form such as ~t|g), or leave out the correlation and use gam() with method='NCV' and "
+    "neighbourhoods such as nei=nei.window(5)."
 )
 
 
@@ -319,7 +320,7 @@ def require_factor(q: int, links: float, entries: float | None = None) -> None:
     """Room to factorize a q x q matrix, into so many entries or else into a full triangle."""
     needed = FULL_BYTES * float(q) ** 2 if entries is None else SPARSE_BYTES * entries
     require_memory(
-        f"The {q:,} coefficients of the grouped terms are so widely linked that they",
+        f"The {q:,} coefficients of grouped terms or a process are so widely linked that they",
         needed + LINK_BYTES * links,
         FEWER_LINKS,
     )

@@ -334,6 +334,9 @@ def _kept_columns(estimates: list[Estimate], rule: Neighbourhood) -> pd.DataFram
                 kept[name] = columns[key]
                 if design.encoder.types[name].kind == "number":
                     kept[name] = undone(design.encoder, variable, columns[key])
+        errors = estimate.model.errors
+        if errors and errors.columns is not None and not estimate.model.data.counts.weightless:
+            kept = {name: values.array for name, values in errors.columns.items()} | kept
     if lacking := [name for name in rule.columns if name not in kept]:
         raise NeighbourhoodError(
             f"'{rule!r}' reads the column {lacking[0]!r}, which the fits did not keep. "

@@ -12,6 +12,8 @@ from scipy.signal import lfilter
 from scipy.special import expit
 
 from gamncv import GamError, GamWarning, bam, compare, gam, gamm, load, nei
+from tests.io.corpus import data as corpus
+from tests.io.models import HERE
 
 AR = "corAR1(form=~t|id)"
 
@@ -94,7 +96,7 @@ def test_a_latent_fit_has_the_usual_results():
     assert np.diag(fit.vcov("unconditional")).sum() > np.diag(fit.vcov()).sum()
     plain = fit.update(correlation=None)
     assert plain.anova(fit).p_value[2] < 1e-20 and fit.aic < plain.aic
-    assert compare(fit, plain, nei=nei.window(1)).index[0] == "fit1"
+    assert compare(fit, plain, nei=nei.window(1, "t", "id")).index[0] == "fit1"
     plt.close(fit.plot(residuals=True))
 
 
@@ -154,6 +156,15 @@ def test_new_rows_without_a_site_or_in_a_new_group(kind):
     with pytest.warns(GamWarning, match="never saw: '9'"):
         found = fit.predict(NEXT.assign(id=9), process=True, interval="prediction")
     assert_allclose(found, fit.predict(NEXT, interval="prediction"))
+
+
+def test_a_file_without_the_columns_of_its_structure():
+    for folder in "format-2", "format-3":
+        fit = load(HERE / folder / "corpus" / "spatial.gam")
+        own = fit.predict(process=True).dropna()
+        assert_allclose(fit.predict(corpus(), process=True)[own.index], own)
+    with pytest.raises(GamError, match="Fit it again"):
+        load(HERE / "format-3" / "corpus" / "dated.gam").predict(corpus(), process=True)
 
 
 def test_a_variance_function_sets_the_spread_of_new_rows():
