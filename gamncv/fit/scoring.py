@@ -86,10 +86,9 @@ def scoring(problem: Problem, sp: Array, free: Mask, at: TaylorExpansion, limit:
         rho, g = np.log(here.fit.sp[free]), here.direction(problem)[free]
         B = average_information(problem, here.fit, free)
         B += np.diag(np.maximum(np.abs(g) / LONGEST_STEP - B.diagonal(), 1e-6 * (1 + B.diagonal())))
-        step = -np.linalg.solve(B, g)
+        step, damping = -np.linalg.solve(B, g), 0.1 * of_process
         while np.abs(step[of_process]).max(initial=0) > PROCESS_STEP:
-            B[of_process, of_process] *= 1.2
-            step = -np.linalg.solve(B, g)
+            step, damping = -np.linalg.solve(B + np.diag(damping), g), 1.5 * damping
         step = np.clip(step, -LONGEST_STEP, LONGEST_STEP)
         step = np.clip(rho + step, origin - REACH, origin + REACH) - rho
         if not -g @ step / 2 > (PROCESS_GAIN if latent.any() else LEAST_GAIN):
