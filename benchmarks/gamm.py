@@ -1,4 +1,4 @@
-"""gamm() beside mgcv's on real series, and alone on 50,000 places. It needs R with mgcv.
+"""gamm() beside mgcv's on real series. It needs R with mgcv.
 
 python benchmarks/gamm.py cairo.csv
 
@@ -7,7 +7,6 @@ The file is the Cairo temperatures of R's gamair package.
 
 import sys
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
@@ -33,23 +32,9 @@ def series(name, path):
     return Row(f"{name}, `{correlation}`", "mgcv `gamm`", seconds, theirs, note)
 
 
-def space(n=50_000, reach=0.01, side=1024):
-    """A field with exponential correlation and a nugget of 0.2, by circulant embedding."""
-    rng, lags = np.random.default_rng(0), np.minimum(np.arange(side), side - np.arange(side))
-    spectrum = np.fft.fft2(np.exp(-np.hypot(lags, lags[:, None]) / side / reach)).real
-    e = np.fft.ifft2(np.sqrt(spectrum.clip(0)) * np.fft.fft2(rng.normal(size=(side, side)))).real
-    i, j = np.divmod(rng.choice(side**2, n, replace=False), side)
-    data = pd.DataFrame({"x": i / side, "z": j / side})
-    data["y"] = np.sin(5 * data["x"]) * data["z"] + e[i, j] + rng.normal(0, 0.5, n)
-    start = time.perf_counter()
-    fit = gamm("y ~ s(x, z)", data, correlation="corExp(form=~x+z, nugget=TRUE)", method="REML")
-    print(f"{n:,} places: {time.perf_counter() - start:.0f} s\n{fit.correlation_parameters()}")
-
-
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         run_r("gamm.R", 1, folder)
         for name in MODELS:
             path = Path(sys.argv[1]).resolve() if name == "cairo" else Path(folder, f"{name}.csv")
             print(series(name, path), flush=True)
-    space()

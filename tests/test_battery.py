@@ -103,6 +103,10 @@ CORRELATIONS = [
     (gamm, {"random": "list(id=pdIdent(~g - 1))"}),
     (bam, {"correlation": "corAR1(0.4, form=~visit|id, fixed=TRUE)"}),
 ]
+LATENT = [
+    ("poisson", (gamm, {"correlation": "corAR1(form=~visit|id)"})),
+    ("tw", (gam, {"method": "REML", "correlation": "corExp(form=~east+north|g)"})),
+]
 EXTRAS = [{}, {}, {"weights": "w"}, {"subset": "x > 0.05"}, {"select": True}]
 
 NAMES = {"x": "T", "z": "depth (m)", "id": "F", "g": "c", "visit": "df", "date": "année", "w": "pi"}
@@ -114,6 +118,7 @@ OPERATIONS = {
     "confint": lambda fit: fit.confint().drop(columns="df"),
     "anova": lambda fit: fit.anova().drop(columns="kind"),
     "simulate": lambda fit: fit.simulate(2, seed=0),
+    "process": lambda fit: fit._estimate.model.errors and fit.predict(untidy()[:20], process=True),
     "components": lambda fit: fit.variance_components(),
     "correlation": lambda fit: fit.correlation_parameters(),
     "check": lambda fit: str(fit.check()),
@@ -126,9 +131,12 @@ class Draw:
 
     def __init__(self, seed, attempt=0):
         pick, kinds = random.Random(f"{seed} {attempt}"), [*FAMILIES, *CORRELATIONS, *CORRELATIONS]
+        kinds += LATENT
         kind = kinds[seed % len(kinds)]
-        self.case = FAMILIES[kind if isinstance(kind, str) else "gaussian"]
-        self.fitter, options = pick.choice(METHODS) if isinstance(kind, str) else kind
+        if isinstance(kind, str):
+            kind = kind, pick.choice(METHODS)
+        family, (self.fitter, options) = kind if isinstance(kind[0], str) else ("gaussian", kind)
+        self.case = FAMILIES[family]
         self.options = options | pick.choice(EXTRAS)
         self.terms = TERMS[(seed + seed // len(kinds) + attempt) % len(TERMS)]
         if "sz" in self.terms:  # as in mgcv, its extra penalty would depend on the last level
@@ -225,7 +233,7 @@ def check_model(draw, folder):
     return True
 
 
-SEEDS = range(len(FAMILIES) + 2 * len(CORRELATIONS))
+SEEDS = range(len(FAMILIES) + 2 * len(CORRELATIONS) + len(LATENT))
 
 
 @pytest.mark.parametrize("seed", SEEDS)
