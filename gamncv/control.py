@@ -21,7 +21,7 @@ class Control:
         The most steps that each search for the coefficients may take.
     tolerance : float, default 0.0001
         The search ends when the gradient of the score in each log smoothing parameter is below
-        this, in units of log likelihood.
+        this, in units of log likelihood. With a latent process it ends at ten times this.
     memory : float, default 1000000000.0
         The bytes that a process may spend on keeping the model matrix. A larger one is built again
         in every pass, a chunk of rows at a time. That is slower, and gives the same fit.

@@ -126,6 +126,10 @@ def as_scale(scale: Any, family: Family, method: Method) -> float | None:
     return float(scale) if float(scale) > 0 else None
 
 
+def takes_process(family: Family) -> bool:
+    return family.K == 1 and family.additive and has_density(family)
+
+
 def check_structure(
     structure: Structure, family: Family, method: Method, nei: Any, data: Any
 ) -> None:
@@ -141,7 +145,7 @@ def check_structure(
             f"{structure!r} is for method='REML' or 'ML', without nei=. Under NCV, model the "
             "variance with family='gaulss'."
         )
-    if not (family.K == 1 and family.additive and has_density(family)):
+    if not takes_process(family):
         raise GamError(
             f"{structure!r} needs a family with one linear predictor and a likelihood for each "
             f"row, such as gaussian, poisson, binomial or nb, and {family.name} is not one. Use "

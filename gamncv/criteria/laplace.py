@@ -214,6 +214,8 @@ class Integrated(Criterion):
 
         def along(v: Array) -> Array:
             at = problem.expand(fit.beta + size * v, fit.at.theta)
+            if not at.finite:  # as under separation, where a standard error is vast
+                return np.full(len(v), np.nan)
             moved = replace(fit, at=at, H=(at.hessian + fit.S).nearest_factor())
             return self._overlooked(problem, moved, theta)
 

@@ -29,7 +29,7 @@ from gamncv.results.groups import between_groups
 from gamncv.results.predict import Predictor, assembled, critical_value, encoded
 from gamncv.results.predictive import Predictive
 from gamncv.results.spelling import is_factor_of
-from gamncv.specify import check_structure, eliminated
+from gamncv.specify import eliminated, takes_process
 
 
 def with_process(estimate: Estimate, caller: str) -> Estimate:
@@ -54,7 +54,11 @@ def with_process(estimate: Estimate, caller: str) -> Estimate:
             other.model = replace(model, errors=found)
         else:
             method = Method("REML", nodes=int(found.latent))
-            check_structure(found.structure, model.family, method, None, None)
+            if not takes_process(model.family):
+                raise GamError(
+                    f"{caller} needs a family with one linear predictor and a likelihood for each "
+                    f"row, and {model.family.name} is not one. Use another, or leave that out."
+                )
             elimination = eliminated(model.design, model.data, found)
             model = replace(model, elimination=elimination, nei_given=False, pilot_warnings=())
             other = with_warnings(fit_model(model.with_errors(found), method, estimate.control))

@@ -238,6 +238,7 @@ def test_refusals(call, message):
     ("formula", "family", "correlation", "message"),
     [
         ("count ~ x + factor(id)", "poisson", "corAR1(form=~t)", r"write form=~t\|id"),
+        ("I(0 * count) ~ x", "poisson", AR, "separation"),
         ("I(yes > 4) ~ x", "binomial", "corAR1(form=~t|id, nugget=TRUE)", "not identifiable"),
     ],
 )
