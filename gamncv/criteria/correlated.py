@@ -22,6 +22,7 @@ from gamncv.correlation.error_model import STRONG, WEAK, ErrorModel
 from gamncv.correlation.structures import DISCRETE
 from gamncv.criteria.reml import REML
 from gamncv.errors import FitError, listing
+from gamncv.families.tweedie import PowerVariance
 from gamncv.fit.bfgs import NEGLIGIBLE, Point
 from gamncv.fit.newton import Problem, TaylorExpansion
 from gamncv.fit.search import Optimum, Score, optimize, resume
@@ -41,6 +42,8 @@ MOST_SITES, DOUBLINGS = 500, 2 ** np.arange(9)
 """The sites, and the numbers of their neighbours, that starting values are taken from."""
 CLUSTERED = 8
 """Twice as many neighbours reach twice as far at most, unless they lie in another cluster."""
+LEAST_SCALE = 0.005
+"""As a share of that without the latent process."""
 PROMISING = 3.0
 """A start is worth a search for its smoothing parameters if it is within this much of the best."""
 
@@ -224,6 +227,14 @@ def latent_starts(errors: ErrorModel, problem: Problem) -> list[Array]:
         near.clearest(_residuals(problem, _without_process(problem))),
         *usual[given:],
     ]
+
+
+def least_scale(problem: Problem) -> float:
+    """Where some responses are exactly zero, Laplace's approximation can rise without limit as the
+    scale falls and the process takes its place. The likelihood does not, so the search stops."""
+    if not isinstance(problem.family, PowerVariance) or problem.scale or problem.data.whole.y.all():
+        return 0.0
+    return LEAST_SCALE * problem.rough_scale(_without_process(problem))
 
 
 def _without_process(problem: Problem) -> TaylorExpansion:

@@ -79,6 +79,8 @@ class Problem:
     first_sp: Array | None = None
     first_beta: Array | None = None
     """The user's lower bounds and starting values."""
+    min_scale: float = 0.0
+    """For a criterion that searches for phi."""
 
     @property
     def loss(self) -> WeightedLoss:

@@ -149,6 +149,10 @@ class Search:
     iterations: int = 0
     passed_over: Point | None = None
 
+    def __post_init__(self) -> None:
+        if self.score.criterion.estimates_scale and (least := self.score.problem.min_scale):
+            self.bounds[0][-1] = np.log(least)
+
     @property
     def n_rho(self) -> int:
         return int((self.score.sp < 0).sum())

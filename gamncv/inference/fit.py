@@ -8,7 +8,7 @@ import numpy as np
 from gamncv.control import Control
 from gamncv.correlation.error_model import ErrorModel
 from gamncv.correlation.variances import FITTED, VarianceModel
-from gamncv.criteria.correlated import is_conclusive, latent_starts, with_errors
+from gamncv.criteria.correlated import is_conclusive, latent_starts, least_scale, with_errors
 from gamncv.criteria.integration import Integration
 from gamncv.criteria.methods import Method
 from gamncv.criteria.reml import REML
@@ -94,15 +94,21 @@ def _with_errors(model: Model, errors: ErrorModel, method: Method, control: Cont
     return found._replace(optimum=replace(found.optimum, failure=failure))
 
 
+COLLAPSED = "the scale collapsed as the latent process took its place, where Laplace's method fails"
+
+
 def _with_latent(model: Model, errors: ErrorModel, method: Method, control: Control) -> Minimized:
     """From the likeliest start; and from others, if that fails or its end is in doubt."""
     problem, found = model.problem(), None
+    problem = replace(problem, min_scale=least_scale(problem))
     for t in latent_starts(errors, problem):
         penalty: Any = problem.penalty
         started = replace(problem, penalty=replace(penalty, errors=errors.at(t)))
         if (first := problem.first_sp) is not None:
             started = replace(started, first_sp=np.r_[first[: -len(t)], np.exp(t)])
         end = _minimize(model, method, control, started)
+        if problem.min_scale and np.exp(end.optimum.theta[-1]) < 1.01 * problem.min_scale:
+            return found or end._replace(optimum=replace(end.optimum, failure=COLLAPSED))
         if found is None or _improves(end.optimum, found.optimum):
             found = end
         own = np.log(found.optimum.fit.sp[1 - len(t) :])
@@ -122,6 +128,8 @@ def infer(found: Minimized, control: Control, average: Average | None = None) ->
     report_stage("covariance")
     model, method, problem, criterion, optimum = found
     cause, remedy = runaway(Score(problem, criterion, model.sp, control), optimum) or (None, None)
+    if optimum.failure == COLLAPSED:
+        cause, remedy = COLLAPSED, "Fix the correlation at a plausible value, or use NCV with nei=."
     if model.errors and model.errors.failure and not (cause or optimum.failure):
         cause, remedy = model.errors.failure, model.errors.remedy
     optimum = replace(optimum, failure=cause or optimum.failure)

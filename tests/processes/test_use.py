@@ -14,6 +14,7 @@ from scipy.special import expit
 from gamncv import GamError, GamWarning, bam, compare, gam, gamm, load, nei
 from tests.io.corpus import data as corpus
 from tests.io.models import HERE
+from tests.test_battery import untidy
 
 AR = "corAR1(form=~t|id)"
 
@@ -192,6 +193,14 @@ def test_counts_without_a_process_say_so():
 def test_the_summary_says_where_laplace_is_poor():
     assert "Caution" in str(gamm("I(yes > 4) ~ x", DATA, "binomial", AR).summary())
     assert "Caution" not in str(fitted("counts").summary())
+
+
+def test_a_tweedie_scale_that_collapses_is_no_optimum():
+    with pytest.warns(GamWarning, match="the scale collapsed"):
+        fit = gamm(
+            "claims ~ x + g", untidy(), "tw", "corExp(form=~east+north|g)", "REML", weights="w"
+        )
+    assert not fit.converged
 
 
 def test_plots():
