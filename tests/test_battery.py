@@ -105,7 +105,7 @@ CORRELATIONS = [
 ]
 LATENT = [
     ("poisson", (gamm, {"correlation": "corAR1(form=~visit|id)"})),
-    ("binomial", (gam, {"method": "REML", "correlation": "corExp(form=~east+north|g)"})),
+    ("poisson", (gam, {"method": "REML", "correlation": "corExp(form=~east+north|g)"})),
 ]
 EXTRAS = [{}, {}, {"weights": "w"}, {"subset": "x > 0.05"}, {"select": True}]
 
