@@ -155,7 +155,7 @@ def gam(
         with model.cores():
             # 3. Build the model matrix and the penalties. Minimize the criterion over log sp and
             # the parameters of any process, with a Newton fit of beta at each trial.
-            found = minimize(model, how, control)
+            found = minimize(model, how, control, average)
             # 4. Find the degrees of freedom and the covariance, and check the fit.
             estimate = infer(found, control, average)
             estimate.warnings += too_narrow(estimate, found.problem)

@@ -175,12 +175,12 @@ class Vecchia(Conditioning):
         return cls(sites, order, rows)
 
     @classmethod
-    def of_nearest(cls, sites: Sites, count: int, spread: bool = False) -> Self:
-        """The order is random, which conditions early rows on distant ones. That is far more
+    def of_nearest(cls, sites: Sites, count: int, spread: bool = False, order: Index | None = None) -> Self:
+        """The `order` is by default random, which conditions early rows on distant ones. That is far more
         accurate than sorting by a coordinate (Guinness 2018). It does not depend on the data's.
         An order that is evenly `spread` is better still, if the sites are distinct."""
         n, m = len(sites.group), min(count, int(np.bincount(sites.group).max()) - 1)
-        order = sites.order[np.random.default_rng(0).permutation(n)]
+        order = sites.order[np.random.default_rng(0).permutation(n)] if order is None else order
         places, beyond = set_apart(sites)
         order = _coarse_to_fine(places, order, beyond) if spread else order
         places, found, stop = places[order], np.full((n, m + 1), -1), n

@@ -18,7 +18,7 @@ from gamncv.correlation.processes import (
     ContinuousAR1,
     Independent,
     Isotropic,
-    Process,
+    NamedProcess,
 )
 from gamncv.correlation.structures import DISCRETE, INDEPENDENT, Structure
 from gamncv.correlation.variances import VarianceModel
@@ -86,7 +86,7 @@ class ErrorModel:
         return self.at(self._given() if structure.value else self.start(WEAK, 1))
 
     @cached_property
-    def process(self) -> Process:
+    def process(self) -> NamedProcess:
         structure, nugget = self.structure, self.structure.nugget
         match structure.kind:
             case "corAR1":

@@ -54,14 +54,6 @@ class Process(ABC):
         """On their natural scale, with nlme's names, and without the nugget."""
 
     @abstractmethod
-    def unconstrained(self, values: Array) -> Array:
-        """The inverse of `parameters`, which is not finite for impossible values."""
-
-    @abstractmethod
-    def start(self, correlation: float, distance: float) -> Array:
-        """The same part of a t under which sites so far apart have roughly this correlation."""
-
-    @abstractmethod
     def correlations(self, t: Array, h: Array, slopes: bool = False) -> Array:
         """At the distances h, before any nugget: a stack of those, and then their derivatives."""
 
@@ -147,13 +139,25 @@ class Process(ABC):
         return np.sqrt(1 - noise) * process[site], np.sqrt(noise) * normal(len(site))
 
 
+class NamedProcess(Process):
+    """One that a user can ask for by the name of a correlation structure."""
+
+    @abstractmethod
+    def unconstrained(self, values: Array) -> Array:
+        """The inverse of `parameters`, which is not finite for impossible values."""
+
+    @abstractmethod
+    def start(self, correlation: float, distance: float) -> Array:
+        """The same part of a t under which sites so far apart have roughly this correlation."""
+
+
 def _power(x: float, power: float) -> float:
     """With the sign of x."""
     return float(np.sign(x) * np.abs(x) ** power)
 
 
 @dataclass(frozen=True)
-class AR1(Process):
+class AR1(NamedProcess):
     """tanh(t) is the correlation across a step."""
 
     units: float
@@ -188,7 +192,7 @@ LONGEST_LAG = 100_000
 
 
 @dataclass(frozen=True)
-class ARMA(Process):
+class ARMA(NamedProcess):
     """tanh(t) are partial autocorrelations, which keeps the process stationary and invertible."""
 
     p: int
@@ -225,7 +229,8 @@ class ARMA(Process):
         T[: self.p, 0] = phi
         if np.abs(np.linalg.eigvals(T.real)).max() > 1 - 1e-7:
             return None
-        P = np.linalg.solve(np.eye(r * r) - np.kron(T, T), np.kron(shock, shock)).reshape(r, r)
+        square = (T[:, None, :, None] * T[:, None]).reshape(r * r, r * r)  # Kronecker's
+        P = np.linalg.solve(np.eye(r * r) - square, np.outer(shock, shock).ravel()).reshape(r, r)
         return np.array([np.linalg.matrix_power(T, int(gap)) for gap in gaps]), P / P[0, 0]
 
     def correlations(self, t: Array, h: Array, slopes: bool = False) -> Array:
@@ -306,7 +311,7 @@ SHAPES: dict[
 
 
 @dataclass(frozen=True)
-class Isotropic(Process):
+class Isotropic(NamedProcess):
     """The correlation is a function of distance, and t is the log of its range."""
 
     shape: str = "corExp"
@@ -343,7 +348,7 @@ class ContinuousAR1(Isotropic):
 
 
 @dataclass(frozen=True)
-class CompoundSymmetry(Process):
+class CompoundSymmetry(NamedProcess):
     """Any two rows of a group have one correlation: the process is constant within the group, and
     the rest is noise."""
 
@@ -387,7 +392,7 @@ class CompoundSymmetry(Process):
         return (of_mean - np.sqrt(noise)) * sums[sites.group] / sizes, np.sqrt(noise) * z
 
 
-class Independent(Process):
+class Independent(NamedProcess):
     """For errors whose variance alone is modelled."""
 
     def parameters(self, t: Array) -> dict[str, float]:
@@ -409,3 +414,115 @@ class Independent(Process):
         self, t: Array, sites: Sites, conditioning: Callable[[], Conditioning], slopes: bool
     ) -> Whitener:
         return Whitener.of_matrix(sparse.eye_array(len(sites.group), format="csr"), 0.0)
+
+
+@dataclass(frozen=True)
+class MovingAverage(Process):
+    """The mean of so many successive shocks, as when rolling means or totals overlap."""
+
+    length: int
+
+    serial = True
+
+    def parameters(self, t: Array) -> dict[str, float]:
+        return {}
+
+    def correlations(self, t: Array, h: Array, slopes: bool = False) -> Array:
+        return np.maximum(1 - h / self.length, 0)[None]
+
+    def has_state(self, sites: Sites) -> bool:
+        return True
+
+    def transition(self, t: Array, gaps: Array) -> tuple[Array, Array]:
+        """Entry k of the state is what the shocks so far add to the value k steps ahead."""
+        k = np.arange(self.length)
+        return 1.0 * (k - k[:, None] == gaps[:, None, None]), 1 - np.maximum.outer(k, k) / len(k)
+
+
+@dataclass(frozen=True)
+class WithSlowPart(Process):
+    """A process plus exponential ones. The first entry of t is the logit of their share of the
+    variance, and the last entries are the other process's. It has no derivatives."""
+
+    short: Process
+
+    count: ClassVar[int]
+    """How many entries of t belong to the slow part."""
+
+    @abstractmethod
+    def exponentials(self, t: Array) -> tuple[Array, Array]:
+        """Their ranges, and their shares of the slow part."""
+
+    def parameters(self, t: Array) -> dict[str, float]:
+        return self.short.parameters(t[self.count :]) | {"slow_share": expit(t[0])}
+
+    def noise(self, t: Array) -> Any:
+        return expit(-t[0]) * self.short.noise(t[self.count :])
+
+    def _variances(self, t: Array) -> tuple[Array, Array, float]:
+        """The ranges; and the shares of all but the noise that they and the other process have."""
+        ranges, shares = self.exponentials(t)
+        slow = expit(t[0]) / (1 - self.noise(t))
+        return ranges, slow * shares, 1 - slow
+
+    def correlations(self, t: Array, h: Array, slopes: bool = False) -> Array:
+        ranges, slow, short = self._variances(t)
+        found = short * self.short.correlations(t[self.count :], h)
+        return found + sum(x * np.exp(h * (-1 / r)) for x, r in zip(slow, ranges, strict=True))
+
+    def between_rows(self, t: Array, slopes: bool, h: Array) -> Array:
+        return (1 - self.noise(t)) * self.correlations(t, h)
+
+    def has_state(self, sites: Sites) -> bool:
+        return sites.points.shape[1] == 1
+
+    def transition(self, t: Array, gaps: Array) -> tuple[Array, Array] | None:
+        """The states side by side, but with their sum in the first place."""
+        if (found := self.short.transition(t[self.count :], gaps)) is None:
+            return None
+        (ranges, slow, short), r = self._variances(t), len(found[1])
+        own, P = np.arange(r, r + len(slow)), np.diag(np.r_[np.zeros(r), slow])
+        moves, added = np.zeros((len(gaps), *P.shape)), np.eye(len(P))
+        moves[:, :r, :r], moves[:, own, own] = found[0], np.exp(-gaps[:, None] / ranges)
+        P[:r, :r], added[0, own] = short * found[1], 1
+        return added @ moves @ (2 * np.eye(len(P)) - added), added @ P @ added.T
+
+
+class WithLevel(WithSlowPart):
+    """The slow part is constant within each group."""
+
+    count = 1
+
+    def exponentials(self, t: Array) -> tuple[Array, Array]:
+        return np.array([np.inf]), np.ones(1)
+
+
+class WithSecondScale(WithSlowPart):
+    """The second entry of t is the log of the slow part's range."""
+
+    count = 2
+
+    def exponentials(self, t: Array) -> tuple[Array, Array]:
+        return np.exp(t[1:2]), np.ones(1)
+
+    def parameters(self, t: Array) -> dict[str, float]:
+        return super().parameters(t) | {"slow_range": np.exp(t[1])}
+
+
+@dataclass(frozen=True)
+class WithLongMemory(WithSlowPart):
+    """The correlation falls as the power 2 d - 1 of distance, and the second entry of t is the
+    logit of 2 d. A few exponentials give that closely (Sørbye, Myrvoll-Nilsen and Rue 2019)."""
+
+    span: float
+    """The longest distance."""
+
+    count = 2
+
+    def exponentials(self, t: Array) -> tuple[Array, Array]:
+        ranges = self.span ** np.linspace(0.1, 1, 4)
+        shares = ranges ** -expit(-t[1])
+        return ranges, shares / shares.sum()
+
+    def parameters(self, t: Array) -> dict[str, float]:
+        return super().parameters(t) | {"d": expit(t[1]) / 2}

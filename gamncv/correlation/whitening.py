@@ -160,9 +160,8 @@ def _banded(sites: Sites, apply: Callable[[Array], Array], p: int) -> sparse.csr
 
 def in_order(sites: Sites, transform: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """A map of rows in `order`, as one of rows in the data's order."""
-    if (np.diff(sites.order) == 1).all():
+    if (back := sites.ranks) is None:
         return transform
-    back = np.argsort(sites.order)
     return lambda M: transform(M[sites.order])[back]
 
 

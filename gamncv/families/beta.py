@@ -53,23 +53,23 @@ class Beta(MeanFamily):
     def fixed(self) -> bool:
         return self.theta is not None and self.theta > 0
 
-    def precision(self, theta: Values) -> Value:
+    def _precision(self, theta: Values) -> Value:
         return self.theta if self.fixed else np.exp(theta[0])
 
     def shapes(self, eta: Values, theta: Values) -> tuple[Value, Value]:
-        precision = self.precision(theta)
+        precision = self._precision(theta)
         return precision * self.mean(eta, theta), precision * np.exp(self.g.log_complement(eta[0]))
 
     def loss(self, y: Array, eta: Values, theta: Values) -> Value:
-        return _negative_log_density(y, *self.shapes(eta, theta), self.precision(theta))
+        return _negative_log_density(y, *self.shapes(eta, theta), self._precision(theta))
 
     def information(self, eta: Array, theta: Array) -> Array:
         (a, b), slope = self.shapes(eta, theta), Derivatives(self.mean, eta, theta, order=1).g
-        return ((slope * self.precision(theta)) ** 2 * (zeta(2, a) + zeta(2, b)))[None]
+        return ((slope * self._precision(theta)) ** 2 * (zeta(2, a) + zeta(2, b)))[None]
 
     def deviance(self, y: Array, eta: Array, theta: Array) -> Array:
         """The saturated mean solves digamma(a) - digamma(b) = logit(y), by Newton in its logit."""
-        precision, t = self.precision(theta), np.zeros(len(y))
+        precision, t = self._precision(theta), np.zeros(len(y))
         for _ in range(100):
             a, b = precision * expit(t), precision * expit(-t)
             slope = (zeta(2, a) + zeta(2, b)) * a * b / precision
@@ -80,14 +80,14 @@ class Beta(MeanFamily):
 
     def variance(self, eta: Array, theta: Array) -> Array:
         mu = self.mean(eta, theta)
-        return mu * (1 - mu) / (1 + self.precision(theta))
+        return mu * (1 - mu) / (1 + self._precision(theta))
 
     def start(self, y: Array, w: Array) -> Start:
         moments = y.mean() * (1 - y.mean()) / (y.var() + 1e-8)
         return super().start(y, w)[0], [] if self.fixed else [np.log(abs(self.theta or moments))]
 
     def parameters(self, theta: Array) -> dict[str, float]:
-        return {"theta": float(self.precision(theta))}
+        return {"theta": float(self._precision(theta))}
 
     def distribution(self, eta: Array, theta: Array, phi: float, w: Array) -> Distribution:
         return stats().beta(*self.shapes(eta, theta))

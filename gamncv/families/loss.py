@@ -191,6 +191,9 @@ class Elf(MeanFamily):
     def values(self, y: Array) -> Array:
         return y[:, 0]
 
+    def precision(self, y: Array) -> Value:
+        return y[:, 1] ** -2.0
+
     def start(self, y: Array, w: Array) -> Start:
         return [0.0], []
 

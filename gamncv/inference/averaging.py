@@ -1,314 +1,261 @@
-"""A fit averaged over the errors' correlation and the smoothing parameters.
+"""A fit averaged over the processes that its errors might follow, and over its smoothness.
 
-When correlation is strong, the data say little about how much of what they show is signal. Any one
-choice of the correlation and of sp then gives bands that are too narrow. Here each choice is
-weighted by its restricted likelihood, and the bands hold the spread between the choices too.
+When correlation is strong, the data say little about how much of what they show is signal, and any
+one choice gives bands that are too narrow. So each is weighted by its restricted likelihood.
 
-The correlation is exponential in distance, with a nugget. For a family other than the Gaussian it
-is that of the working residuals, as in penalized quasi-likelihood. docs/method.md has the priors.
+What is reported is still one model: the penalized fit under the most probable process, with the
+degrees of freedom that each penalty leaves on average. Its covariance is the posterior mean of its
+squared error. docs/method.md states the whole method.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.special import chdtrc, expit, logsumexp, softmax
+from scipy import sparse
+from scipy.special import chdtrc, logsumexp, softmax
 
 from gamncv.arrays import Array, Index
-from gamncv.correlation.error_model import ErrorModel
-from gamncv.correlation.structures import Structure
-from gamncv.families import Binomial
-from gamncv.fit.newton import Problem, TaylorExpansion
-from gamncv.fit.surrogate import PathPoints, SolutionPath
+from gamncv.control import Control
+from gamncv.criteria.integration import random_terms
+from gamncv.criteria.methods import Method
+from gamncv.fit.model import Model
+from gamncv.fit.newton import Fit, Problem
+from gamncv.fit.search import Optimum, Score, optimize
 from gamncv.inference.posterior import Posterior, Uncertainty
 from gamncv.inference.significance import Test
-from gamncv.linalg.dense import DenseCovariance, DenseSymmetric
-from gamncv.linalg.factorizations import Cholesky, positive_root, symmetric
-from gamncv.nei.sites import Sites
+from gamncv.inference.smoothness import Smoothness, with_shrinkage
+from gamncv.inference.weighing import NEGLIGIBLE, Node, Weighing
+from gamncv.inference.places import Places
+from gamncv.inference.working import Rows, standardized
+from gamncv.linalg.dense import DenseCovariance
+from gamncv.linalg.factorizations import Cholesky, positive_root, symmetric, unit_columns
+from gamncv.linalg.interface import Symmetric
 
-EXPONENTIAL = Structure("corExp", nugget=True)
-RHO_GRID = np.arange(-20, 20.1, 0.5)
-"""About the log sp at which a penalty balances the data."""
-
-
-class Moments(NamedTuple):
-    """Of the posterior, for one correlation or for their average."""
-
-    log_weight: float
-    t: Array
-    """The log of the range, and the logit of the nugget."""
-    rho: Array
-    scale: float
-    information: Array
-    beta: Array
-    covariance: Array
-    at: TaylorExpansion | None = None
-    """For one correlation: the loss of the whitened rows."""
-    log_factor: float = 0.0
-    """And the part of its log weight that no term affects."""
-
-    @classmethod
-    def mixture(cls, points: list["Moments"]) -> Self:
-        columns = map(np.array, zip(*(point[:7] for point in points), strict=True))
-        log_weight, t, rho, scale, information, beta, V = columns
-        w = np.exp(log_weight - np.logaddexp.reduce(log_weight))
-        (mean, V), phi = _mean_and_covariance(w, beta, V), w @ scale
-        # Each correlation has its own scale, and only ratios to it are comparable.
-        information = phi * np.tensordot(w / scale, information, 1)
-        rho = w @ (rho - np.log(scale)[:, None]) + np.log(phi)
-        return cls(log_weight.max(), w @ t, rho, phi, information, mean, V)
-
-
-def _mean_and_covariance(w: Array, means: Array, covariances: Array) -> tuple[Array, Array]:
-    """Of a mixture with the weights w."""
-    mean = w @ means
-    return mean, np.tensordot(w, covariances, 1) + ((means - mean).T * w) @ (means - mean)
-
-
-@dataclass(frozen=True)
-class WorkingModel:
-    """The linear model that stands for a problem near some coefficients."""
-
-    problem: Problem
-    sites: Sites
-    beta: Array
-    theta: Array
-    columns: Array
-    """X and then the residuals, each times the root of the working weights."""
-    scale: float | None
-
-    @classmethod
-    def of(cls, problem: Problem, sites: Sites, beta: Array, theta: Array) -> Self:
-        rows, family = problem.data.whole.chunk(), problem.family
-        eta, X = rows.eta(beta), rows.X.dense(0, np.ones(len(beta), bool))
-        L, expected = rows.expand(problem.loss, eta, theta, 2), family.information(eta, theta)
-        root = np.sqrt(np.maximum((L.W if expected is None else rows.w * expected)[0, 0], 1e-300))
-        # Correlated noise adds to the variance of a count, but it cannot to that of a binary row.
-        binary = isinstance(family, Binomial) and np.isin(rows.y, (0, 1)).all()
-        scale = problem.scale if binary or not family.known_scale else None
-        columns = np.column_stack([root[:, None] * X, -L.g[0] / root])
-        return cls(problem, sites, beta, theta, columns, scale)
-
-    def errors(self, t: Array) -> ErrorModel:
-        return self._errors.at(t)
-
-    @cached_property
-    def _errors(self) -> ErrorModel:
-        return ErrorModel(EXPONENTIAL, self.sites, np.zeros(2))
-
-    def given(self, t: Array, rho: Array | None) -> Moments | None:
-        """Averaged over each sp in turn, with the others at their posterior means."""
-        if (whitener := self.errors(t).whitener) is None:
-            return None
-        white, penalty = whitener.apply(self.columns), self.problem.penalty
-        G = white.T @ white
-        information: Any = DenseSymmetric(G[:-1, :-1])
-        at = TaylorExpansion(self.beta, self.theta, G[-1, -1] / 2, -G[-1, :-1], information, G[-1])
-        centre = penalty.balance(information)
-        sweeps = 3 if penalty.m > 1 and rho is None else 1
-        rho, added = (centre if rho is None else rho).copy(), {}
-        for j in [*range(penalty.m)] * sweeps:
-            rho[j] = centre[j]
-            if (path := SolutionPath.of(penalty, np.exp(rho), j, at)) is None:
-                return None
-            move, *added[j] = self._along(path)
-            rho[j] += move
-        shift, spread, log_width = (sum(each[k] for each in added.values()) for k in range(3))
-
-        S = penalty.matrix(np.exp(rho), information)
-        if (H := (information + S).factor()) is None:
-            return None
-        at = at.moved_to(self.beta - H.solve(at.gradient + S @ self.beta))
-        score, scale = self._score(at.penalized(S))
-        score += (H.log_det - penalty.log_det(np.exp(rho))[0] + whitener.log_det) / 2
-        V = scale * H.selected_inverse.array + spread
-        found = log_width - score, t, rho, scale, G[:-1, :-1], at.beta + shift, V
-        return Moments(*found, at, -whitener.log_det / 2)
-
-    def _score(self, loss: Any) -> tuple[Any, Any]:
-        """REML apart from its determinants, and the scale's posterior mean."""
-        if self.scale is not None:
-            return loss / self.scale, self.scale + 0 * loss
-        df = self.problem.data.n - self.problem.penalty.null_dim
-        return df / 2 * np.log(loss), 2 * loss / max(df - 2, 1)
-
-    def _along(self, path: SolutionPath) -> tuple[Any, ...]:
-        """The mean of log sp, less the path's own; what averaging adds to the mean of beta and to
-        its covariance there; and the log of the integral over its value there."""
-
-        def at(rho: Array) -> tuple[PathPoints, Array, Array]:
-            points = PathPoints(path, np.exp(rho))
-            score, scale = self._score(points.penalized_loss)
-            return (
-                points,
-                np.where(np.isnan(score := score + points.log_det / 2), np.inf, score),
-                scale,
-            )
-
-        points, score, scale = at(RHO_GRID)
-        # The prior is the square of the rate at which the term's degrees of freedom change. For a
-        # cubic spline that is flat in its standard deviation, until the basis runs out.
-        kept = (1 - path.c) / points.growth
-        prior = np.maximum(np.nansum(kept * (1 - kept), axis=1), 1e-100) ** 2
-        log_w = np.log(prior / prior.sum()) - score
-        w = np.exp(log_w - (log_integral := np.logaddexp.reduce(log_w)))
-        used, mean = w > 1e-12, float(w @ RHO_GRID)
-        middle, middle_score, _ = at(np.array([mean]))
-        moves, w = points.move[used] - middle.move, w[used]
-        move = w @ moves
-        narrowing = (w * scale[used]) @ (points.f[used] - middle.f)
-        between = (moves.T * w) @ moves - np.outer(move, move) - np.diag(narrowing)
-        return mean, path.U @ move, path.U @ between @ path.U.T, log_integral + middle_score[0]
-
-    def profile(self, point: Moments, own: Index, rho: Array) -> tuple[Array, Array, Array]:
-        """For the smooth with the coefficients `own`, and with the other terms as at the point:
-        the log weight at each log sp of a grid about `rho`, and last at an infinite one; and there,
-        the mean and covariance of its unpenalized coefficients."""
-        assert point.at is not None
-        penalty, G = self.problem.penalty, point.information
-        j, S = own[penalty.penalized[own]], np.exp(point.rho) @ penalty.diagonals
-        rest = np.setdiff1d(np.arange(penalty.p), j)
-        H = Cholesky.of_nearest(G[np.ix_(rest, rest)] + np.diag(S[rest]))
-        at = point.at.moved_to(np.where(np.isin(np.arange(penalty.p), j), 0, point.beta))
-        step = H.solve(-(at.gradient + S * at.beta)[rest])
-        at = at.moved_to(at.beta + np.bincount(rest, step, penalty.p))
-        loss, cross = at.value + S @ at.beta**2 / 2, G[np.ix_(rest, j)]
-
-        # With the rest eliminated, one eigendecomposition serves every sp.
-        unit = (np.exp(rho) @ penalty.diagonals[:, j]) ** -0.5
-        left = G[np.ix_(j, j)] - cross.T @ H.solve(cross)
-        d, U = np.linalg.eigh(unit[:, None] * left * unit)
-        d, z = np.maximum(d, 0), (unit * at.gradient[j]) @ U
-        sp = np.append(np.exp(RHO_GRID), np.inf)[:, None]
-        score, scale = self._score(loss - (z**2 / (d + sp)).sum(axis=1) / 2)
-        log_det = np.log1p(d / sp).sum(axis=1) + H.log_det - np.log(S[rest][S[rest] > 0]).sum()
-        free = np.isin(rest, own)
-        V = scale[-1] * H.inverse[np.ix_(free, free)]
-        return point.log_factor - score - log_det / 2, at.beta[rest[free]], V
-
-
-SPACING = np.array([0.6, 0.9])
-NEGLIGIBLE = 3.0
-"""The lattice is not followed beyond a point whose log weight is this far below the greatest."""
-SHARP = 6.0
-"""The second difference of the log weight beyond which the spacing along an axis is halved."""
-MOST_POINTS = 45
-
-
-@dataclass
-class Lattice:
-    """Correlations, evenly spaced in the log of the range and in the log of the nugget over the
-    variance that is new at each step. The data inform on those two nearly independently."""
-
-    model: WorkingModel
-    step: float
-    """The distance between neighbouring rows."""
-    origin: Array
-    found: dict[tuple[float, float], Moments | None] = field(default_factory=dict)
-
-    def explore(self) -> list[Moments]:
-        """From the point of greatest weight outwards."""
-        self._visit((0, 0), None)
-        spacing = np.ones(2)
-        expanded: set[tuple[float, float]] = set()
-        while len(self.found) < MOST_POINTS:
-            weights = {place: point.log_weight for place, point in self.found.items() if point}
-            place = max(set(weights) - expanded, key=weights.__getitem__, default=None)
-            if place is None or weights[place] < max(weights.values()) - NEGLIGIBLE:
-                break
-            expanded.add(place)
-            moves = np.array([np.diag(spacing), -np.diag(spacing)])
-            around = np.array(
-                [[self._visit(tuple(place + x), self.found[place]) for x in side] for side in moves]
-            )
-            sharp = 2 * weights[place] - around.sum(axis=0) > SHARP
-            if weights[place] >= max(around.max(), *weights.values()) and sharp.any():
-                spacing, expanded = np.where(sharp, spacing / 2, spacing), set()
-        return [point for point in self.found.values() if point]
-
-    def _visit(self, place: Any, near: Moments | None) -> float:
-        """The log weight."""
-        if place not in self.found:
-            log_range, log_ratio = self.origin + SPACING * place
-            t = np.array([log_range + np.log(self.step), log_ratio + _log_innovation(log_range)])
-            if point := self.model.given(t, near.rho if near else None):
-                # The range has the penalized complexity prior of Fuglstad and others (2019), on the
-                # scale of one step, and the nugget a uniform one.
-                rate = np.exp(-log_range * self.model.sites.points.shape[1] / 2)
-                prior = np.log(rate * expit(t[1]) * expit(-t[1])) - rate
-                point = point._replace(
-                    log_weight=point.log_weight + prior, log_factor=point.log_factor + prior
-                )
-            self.found[place] = point if point and np.isfinite(point.log_weight) else None
-        return known.log_weight if (known := self.found[place]) else -np.inf
-
-
-def _log_innovation(log_range: float) -> float:
-    return float(np.log(-np.expm1(-2 * np.exp(-log_range))))
-
-
-SETTLED = 0.25
-"""If the second linearization moves the predictor further, the working model is not trusted."""
+STIFF = 20.0
+"""The first fit has so many times the sp that balance the data, so that it leaves the noise be."""
+SETTLED, MOST_LINEARIZATIONS = 0.5, 4
+"""The model is linearized again until the fit moves by less than this many standard errors."""
+SLIGHT = 0.002
+"""Nodes with less of the weight are left out of the moments."""
 AT_BOUNDARY = 0.65
 """About how often REML finds a spline's variance to be zero, when it is. That is more than the
 half of large sample theory, since only a few directions inform on the variance."""
+import os
+ROBUST = os.environ.get("ROBUST", "edge")
 
 
-@dataclass(frozen=True)
-class Average:
-    model: WorkingModel
-    points: list[Moments]
-    moments: Moments
+@dataclass(frozen=True, eq=False)
+class Linearized:
+    """The ordinary fit at some sp, and the linear model that stands for it."""
+
+    smoothness: Smoothness
+    score: Score
+    optimum: Optimum
+    rows: list[Rows]
 
     @classmethod
-    def of(cls, model: WorkingModel, step: float, steps: float, nugget: float) -> Self | None:
-        """From a first guess at the range, in steps, and at the nugget."""
-        ratio = np.log(nugget / (1 - nugget)) - _log_innovation(np.log(steps))
-        points = Lattice(model, step, np.array([np.log(steps), ratio])).explore()
-        if points and not model.problem.quadratic:
-            mean = Moments.mixture(points)
-            model = WorkingModel.of(model.problem, model.sites, mean.beta, model.theta)
-            points = [
-                again._replace(log_weight=point.log_weight, log_factor=point.log_factor)
-                for point in points
-                if point.log_weight > mean.log_weight - NEGLIGIBLE
-                and (again := model.given(point.t, point.rho))
-            ]
-        if not points:
-            return None
-        self = cls(model, points, Moments.mixture(points))
-        return self if model.problem.quadratic or self._last_move() < SETTLED else None
-
-    def _last_move(self) -> float:
-        """The root mean square change in the linear predictor since it was linearized."""
-        X = self.model.problem.data.whole.chunk().X
-        return float(np.sqrt(np.mean(X.times(self.moments.beta - self.model.beta) ** 2)))
-
-    @property
-    def errors(self) -> ErrorModel:
-        """At the posterior mean of its parameters."""
-        return self.model.errors(self.moments.t)
+    def at(cls, model: Model, smoothness: Smoothness, sp: Array, control: Control) -> Self:
+        problem = smoothness.problem  # QNCV, for any parameters of the family, always exists
+        criterion = Method("NCV" if problem.quadratic else "QNCV").criterion(model, problem)
+        optimum = optimize(problem, criterion, sp, control)
+        score = Score(problem, criterion, sp, control)
+        return cls(smoothness, score, optimum, standardized(problem, optimum.fit.at))
 
     @cached_property
-    def whitened(self) -> tuple[Array, float]:
-        """The normalized residuals, and how many independent rows the data are worth for a mean."""
-        residuals = self.model.columns @ np.r_[self.model.beta - self.moments.beta, 1]
-        whitener = self.errors.whitener
-        assert whitener is not None
-        e, ones = whitener.apply(np.column_stack([residuals, np.ones(len(residuals))])).T
-        return e / np.sqrt(np.mean(e**2)), float(ones @ ones)
+    def information(self) -> Symmetric:
+        """If the rows were independent."""
+        first, *rest = (rows.squares()[2] for rows in self.rows)
+        return sum(rest, first)
 
-    def posterior(self, scale: float | None = None) -> Posterior:
-        """At the mean information and the mean log sp, in units of any given `scale`."""
-        problem, found = self.model.problem, self.moments
-        factor = (scale or found.scale) / found.scale
-        information: Any = DenseSymmetric(factor * found.information)
-        S = problem.penalty.matrix(factor * np.exp(found.rho), information)
-        precision, n, phi = (information + S).nearest_factor(), problem.data.n, factor * found.scale
-        return Posterior(found.beta, S, information, precision, n, phi, problem.scale is None)
+    @cached_property
+    def scale(self) -> float:
+        return Posterior.of(self.smoothness.problem, self.optimum).scale
 
-    def test(self, own: Index) -> Test:
+    @cached_property
+    def _at_the_knee(self) -> dict[int, Symmetric]:
+        """For each curve whose sp was given, a weight on the directions that it shrinks by half."""
+        smoothness, G, sp = self.smoothness, self.information, self.optimum.fit.sp
+        H = (G + smoothness.penalty.matrix(sp, G)).nearest_factor()
+        held = np.flatnonzero((smoothness.given > 0) & ~smoothness.variances)
+        return {j: H.sandwich(smoothness.penalty.matrix(sp, G, j)) for j in held}
+
+    def held(self, G: Symmetric) -> Array:
+        """The given sp, for whitened rows that have the information G. A curve keeps its degrees of
+        freedom, and a random effect its variance."""
+        given = self.smoothness.given
+        if not (given > 0).any():
+            return given
+        found = given / self.scale
+        for j, M in self._at_the_knee.items():
+            found[j] = given[j] * M.trace_with(G) / (M.trace_with(self.information) or 1.0)
+        return found
+
+    def reported(self, best: Node, shrinkage: Array) -> "Reported":
+        """The fit under one process whose penalties take these degrees of freedom."""
+        smoothness, smoothed, problem = self.smoothness, best.smoothed, self.smoothness.problem
+        penalty, given, curves = smoothness.penalty, smoothness.given, ~smoothness.variances
+        G, G0 = smoothed.at.hessian, self.information
+        own = with_shrinkage(penalty, G, smoothed.sp, shrinkage, (given < 0) & penalty.multiplies)
+        scale = problem.scale or (self._variance(best) if problem.quadratic else self.scale)
+        factor = scale / smoothed.scale
+        sp = np.where(given < 0, own * factor, given)
+        sp = with_shrinkage(penalty, G0, sp, shrinkage, (given < 0) & curves)
+        raised = sp < (0 if problem.min_sp is None else problem.min_sp)
+        if (raised | (given > 0)).any():
+            sp = np.where(raised, problem.min_sp if raised.any() else 0, sp)
+            H = (G0 + penalty.matrix(sp, G0)).nearest_factor()
+            own, wanted = np.where(curves, own, sp / factor), penalty.traces(sp, H.selected_inverse)
+            own = with_shrinkage(penalty, G, own, wanted, curves & (sp > 0))
+        G, S = G * factor, penalty.matrix(own * factor, G)
+        H, origin = (G + S).nearest_factor(), smoothed.at.beta
+        gradient, active = factor * smoothed.at.gradient + S @ origin, None
+        step = free = -H.solve(gradient)
+        if problem.constraints is not None:
+            step, active = problem.constraints.step(H, gradient, origin)
+            active = active if len(active) else None
+        known = problem.data.n, scale, problem.scale is None, active
+        return Reported(Posterior(origin + step, S, G, H, *known), sp, origin + free)
+
+    def _variance(self, best: Node) -> float:
+        """The posterior mean of the errors' mean square."""
+        smoothed = best.smoothed
+        residuals = self.rows[0].residuals(smoothed.moves(1)[:, :1])
+        hidden = smoothed.scale * smoothed.H.selected_inverse.trace_with(self.information)
+        return float(np.sum(residuals**2) + hidden) / len(residuals)
+
+
+class Reported(NamedTuple):
+    posterior: Posterior
+    sp: Array
+    """Those at which an ordinary fit is as smooth, and its random effects have these variances."""
+    unconstrained: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Average:
+    model: Model
+    linearized: Linearized
+    stages: list[dict[int, list[Node]]]
+    """For each arrangement into components, the nodes for each of those."""
+    independent: Node | None
+    """What would be found if the rows were independent."""
+
+    @classmethod
+    def of(
+        cls, model: Model, places: Places, gamma: float, select: bool, control: Control
+    ) -> Self | None:
+        """None if the model fits exactly, or its rows have no finite likelihood."""
+        problem = model.problem()
+        smoothness = Smoothness.of(model, problem, gamma, select)
+        sp = np.exp(problem.penalty.balance(problem.start()[1]))
+        sp = np.where(model.sp < 0, sp * np.where(smoothness.variances, 1, STIFF), model.sp)
+        moves = np.zeros((problem.penalty.p, 1))
+        for tries_left in reversed(range(MOST_LINEARIZATIONS)):
+            linearized = Linearized.at(model, smoothness, sp, control)
+            at = linearized.optimum.fit.at
+            if not at.finite or (problem.quadratic and 2 * at.value <= at.rounding):
+                return None
+            weighing = Weighing(smoothness, at, linearized.held, bool(random_terms(model)))
+            arrangements = list(places.arrangements(linearized.rows, moves))
+            firsts = [node for each in arrangements if (node := weighing.first(each, moves))]
+            if not firsts:
+                return None
+            firsts.sort(key=lambda node: -node.log_weight)
+            if problem.quadratic or not tries_left:
+                break
+            before, sp = sp, linearized.reported(firsts[0], firsts[0].smoothed.shrinkage).sp
+            if _distance(linearized, before, sp, firsts[0]) < SETTLED and tries_left < 3:
+                break
+        close = [x for x in firsts[:2] if x.log_weight > firsts[0].log_weight - 2 * NEGLIGIBLE]
+        stages = [found for first in close if (found := weighing.explore(first))]
+        independent = weighing.independent(arrangements[0], weighing.moves(firsts[0]))
+        return cls(model, linearized, stages, independent) if stages else None
+
+    @property
+    def problem(self) -> Problem:
+        return self.linearized.smoothness.problem
+
+    @cached_property
+    def probabilities(self) -> Array:
+        """Of the arrangements."""
+        return softmax([logsumexp(_log_weights([*each.values()][-1])) for each in self.stages])
+
+    def weighted(self, c: int, nodes: list[Node]) -> Array:
+        return softmax(_log_weights(nodes))
+
+    @cached_property
+    def best(self) -> Node:
+        return _top([*self.stages[self.probabilities.argmax()].values()][-1])
+
+    @cached_property
+    def _mixture(self) -> tuple[Array, list[Node]]:
+        """Weights and nodes. Each component but the last adds its difference from its best node."""
+        found: list[tuple[float, Node]] = []
+        for probability, stages in zip(self.probabilities, self.stages, strict=True):
+            for k, nodes in enumerate(stages.values() if probability > SLIGHT else ()):
+                w = softmax(_log_weights(nodes))
+                w = np.where(w >= min(SLIGHT / probability, w.max()), w, 0)
+                found += [x for x in zip(probability * w / w.sum(), nodes, strict=True) if x[0]]
+                found += [(-probability, _top(nodes))] * (k < len(stages) - 1)
+        w = np.array([weight for weight, _ in found])
+        return w / w.sum(), [node for _, node in found]
+
+    @cached_property
+    def reported(self) -> Reported:
+        w, nodes = self._mixture
+        each = np.array([node.smoothed.shrinkage for node in nodes])
+        return self.linearized.reported(self.best, np.clip(w @ each, each.min(0), each.max(0)))
+
+    def optimum(self, problem: Problem) -> Optimum:
+        """The ordinary loss at the reported coefficients. A step that leaves its domain is halved."""
+        ordinary, (posterior, sp, _) = self.linearized.optimum, self.reported
+        origin = ordinary.fit.at
+        trials = (origin.beta + (posterior.beta - origin.beta) / 2**k for k in range(30))
+        at = next((x for b in trials if (x := problem.expand(b, origin.theta)).finite), origin)
+        S = problem.penalty.matrix(sp, at.hessian)
+        H = (at.hessian + S).nearest_factor()
+        return replace(ordinary, fit=Fit(at, sp, S, H, ordinary.fit.converged, posterior.active))
+
+    def results(self, beta: Array) -> tuple[Posterior, Uncertainty]:
+        """For the coefficients of the `optimum`."""
+        (posterior, _, unconstrained), (w, nodes) = self.reported, self._mixture
+        border = self.linearized.smoothness.border
+        means, V = map(np.array, zip(*(node.smoothed.moments for node in nodes), strict=True))
+        mean, V = _mean_and_covariance(w, means[:, border], V)
+        bias = (unconstrained + beta - posterior.beta)[border] - mean
+        # The columns of U are independent directions of unit variance under the reported model.
+        P = posterior.scale * posterior.precision.solve(unit_columns(len(beta), border))
+        R = Cholesky.of_nearest(symmetric(P[border])).inverse_root
+        U, V = P @ R, symmetric(R.T @ (V + np.outer(bias, bias)) @ R)
+        V += self._misfit(U, V)
+        plain = posterior.bayesian()
+        if self.problem.layout is None:
+            total: Any = DenseCovariance(U @ positive_root(V))
+        else:
+            total = plain.total.plus_outer(U @ positive_root(V - np.eye(len(V))))
+        return replace(posterior, beta=beta), Uncertainty(total, plain.sampling)
+
+    def _misfit(self, U: Array, V: Array) -> Array:
+        """What a sandwich on the whitened rows adds to the covariance of the directions U."""
+        smoothed, found = self.best.smoothed, np.zeros(V.shape)
+        move = self.reported.unconstrained - smoothed.at.beta
+        for part in self.best.parts:
+            rows, size = part.component.whitened(part.whitener), np.sqrt(part.scale * smoothed.scale)
+            D, r = rows.times(U) / size, rows.residuals(move[:, None])[:, 0] / size
+            squares = r**2 + np.einsum("ij,ij->i", D, D)
+            excess = (D.T * (squares / squares.mean() - 1)) @ D
+            if ROBUST == "full":
+                found += excess
+            elif ROBUST == "edge":
+                values, vectors = np.linalg.eigh(excess)
+                along = (D @ vectors) ** 2
+                noise = np.sqrt(np.var(squares / squares.mean()) * (along.T @ along.sum(axis=1)))
+                found += (vectors * np.where(np.abs(values) > 2 * noise, values, 0)) @ vectors.T
+        return found
+
+    def test(self, own: Index, predictor: int) -> Test | None:
         """That the smooth with these coefficients is zero.
 
         A Wald test would reject too often, since a smooth that follows the noise lowers the
@@ -316,29 +263,52 @@ class Average:
         correlation differ under the hypothesis. It is independent of the Wald statistic of the
         unpenalized part, which is added to it.
         """
-        rho = self.model.problem.penalty.balance(DenseSymmetric(self.moments.information))
-        profiles = (self.model.profile(point, own, rho) for point in self.points)
-        log_weights, beta, V = map(np.array, zip(*profiles, strict=True))
+        smoothness, best = self.linearized.smoothness, self.best.smoothed
+        penalty = smoothness.penalty
+        acting = penalty.acting_on(np.isin(np.arange(penalty.p), own))
+        if not acting.any() or (acting & (penalty.couples | smoothness.variances)).any():
+            return None
+        if len(own) > 400:
+            return None
+        sp = np.exp(penalty.balance(best.at.hessian))
+        profiles = []
+        for probability, stages in zip(self.probabilities, self.stages, strict=True):
+            c = [c for c, x in stages.items() if x[0].parts[c].component.predictor == predictor][-1]
+            w = probability * softmax(_log_weights(stages[c]))
+            for weight, node in zip(w, stages[c], strict=True):
+                if weight > SLIGHT / 10:
+                    # The sp are relative to the variance that the node's own rows were given.
+                    ratio = np.exp(np.mean([np.log(x.scale) for x in self.best.parts]) - np.mean([np.log(x.scale) for x in node.parts]))
+                    log_likelihood, mean, V = node.smoothed.profile(own, sp)
+                    width = node.smoothed.log_evidence - log_likelihood.max()
+                    profiles.append((np.log(weight) - node.smoothed.log_evidence + log_likelihood, mean, V))
+        log_weights, means, V = map(np.array, zip(*profiles, strict=True))
         averaged, w = logsumexp(log_weights, axis=0), softmax(log_weights[:, -1])
-        mean, V = _mean_and_covariance(w, beta, V)
+        mean, V = _mean_and_covariance(w, means, V)
         T = float(2 * (np.nanmax(averaged) - averaged[-1]) + mean @ np.linalg.solve(V, mean))
-        share = AT_BOUNDARY if len(mean) < len(own) else 1.0
-        df, shares = len(mean) + np.arange(2), np.array([share, 1 - share])
+        df, shares = len(mean) + np.arange(2), np.array([AT_BOUNDARY, 1 - AT_BOUNDARY])
         tails = np.where(df > 0, chdtrc(np.maximum(df, 1), T), T < 1e-6)
         return Test(float(shares @ df), T, float(shares @ tails))
 
-    def results(self, plain: Posterior, sandwich: Uncertainty) -> tuple[Posterior, Uncertainty]:
-        """To stand in for those of the NCV fit.
 
-        A working model only approximates another family's variances and correlations. So there
-        the covariance is raised to the sandwich in any direction in which that is larger.
-        """
-        exact = self.model.problem.quadratic
-        posterior: Any = self.posterior(None if exact else plain.scale)
-        R = posterior.precision.R
-        root = positive_root(V := R @ symmetric(self.moments.covariance) @ R.T)
-        if not exact:
-            other = R @ sandwich.total.root()
-            root = np.hstack([root, positive_root(other @ other.T - V)])
-        total = DenseCovariance(posterior.precision.inverse_root @ root)
-        return posterior, Uncertainty(total, posterior.bayesian().sampling)
+def _distance(linearized: Linearized, before: Array, sp: Array, node: Node) -> float:
+    """How far the ordinary fit would move at other sp, in standard errors on average."""
+    fit, G = linearized.optimum.fit, linearized.information
+    S = linearized.smoothness.penalty.matrix(sp, G)
+    step = (G + S).nearest_factor().solve(fit.at.gradient + S @ fit.beta)
+    variance = node.smoothed.scale * node.smoothed.H.selected_inverse.trace_with(G)
+    return float(np.sqrt(step @ G @ step / variance))
+
+
+def _log_weights(nodes: list[Node]) -> Array:
+    return np.array([node.log_weight for node in nodes])
+
+
+def _top(nodes: list[Node]) -> Node:
+    return nodes[_log_weights(nodes).argmax()]
+
+
+def _mean_and_covariance(w: Array, means: Array, covariances: Array) -> tuple[Array, Array]:
+    """Of a mixture with the weights w."""
+    mean = w @ means
+    return mean, np.tensordot(w, covariances, 1) + ((means - mean).T * w) @ (means - mean)

@@ -98,8 +98,10 @@ class Estimate:
         problem: Problem,
         criterion: Criterion,
         optimum: Optimum,
+        averaged: tuple[Posterior, Uncertainty] | None = None,
     ) -> Self:
-        """Work out what every fit needs, while the model matrix is at hand."""
+        """Work out what every fit needs, while the model matrix is at hand. What was `averaged`
+        over the correlation takes the place of what independent rows would give."""
         posterior = Posterior.of(problem, optimum)
         if isinstance(criterion, GCCV):
             M = criterion.standardized(problem, optimum.fit).M
@@ -111,10 +113,15 @@ class Estimate:
             posterior = replace(posterior, scale=float(np.exp(optimum.theta[-1])))
         self = cls(model, method, control, problem.coordinates, optimum, posterior, criterion.name)
         ncv = criterion if isinstance(criterion, NCV) else None
-        if ncv is not None:
+        if averaged:
+            self.validation = Validation(optimum.score, 0)
+        elif ncv is not None:
             self.validation = Validation(optimum.score, ncv.indefinite_folds(problem, optimum.fit))
         if (model.has_bars or model.latent) and model.family.has_likelihood:
             self._allow_for_variances(Score(problem, criterion, model.sp, _patient(control)))
+        if averaged:
+            self.posterior = replace(averaged[0], satterthwaite=self.posterior.satterthwaite)
+            self.covariances["averaged"] = averaged[1]
         if not self.covariances:
             self._add_covariance(self.default_covariance, problem, ncv)
         return self
@@ -137,18 +144,8 @@ class Estimate:
 
     @property
     def averaged(self) -> bool:
-        """Whether `posterior` is an average over the correlation, and not that of `optimum`."""
+        """Whether `posterior` allows for correlation that `nei.auto()` has averaged over."""
         return "averaged" in self.covariances
-
-    def unaveraged(self) -> Self:
-        """The estimate that the criterion alone gives."""
-        if not self.averaged:
-            return self
-        with self.problem() as problem:
-            posterior = Posterior.of(problem, self.optimum)
-        posterior = replace(posterior, satterthwaite=self.posterior.satterthwaite)
-        covariances = {kind: V for kind, V in self.covariances.items() if kind != "averaged"}
-        return replace(self, posterior=posterior, covariances=covariances, tests={})
 
     @property
     def default_covariance(self) -> str:
@@ -188,8 +185,8 @@ class Estimate:
             )
         if kind == "averaged" and not self.averaged:
             raise GamError(
-                "Only nei.auto() averages over the correlation, and only where that is strong. "
-                "Use the default covariance."
+                "Only NCV with nei=nei.auto() averages over the correlation. Fit with that, or "
+                "use the default covariance."
             )
         if kind not in self.covariances:
             with self.problem() as problem:
@@ -265,8 +262,9 @@ class Estimate:
         return other
 
     def _add_covariance(self, kind: str, problem: Problem, ncv: NCV | None) -> None:
-        fit = self.optimum.fit
-        posterior = Posterior.of(problem, self.optimum) if self.averaged else self.posterior
+        fit, posterior = self.optimum.fit, self.posterior
+        if self.averaged and kind in ("neighbourhood", "jackknife"):  # which are of ordinary fits
+            posterior = Posterior.of(problem, self.optimum)
         if kind == "neighbourhood":
             schedules = (ncv or self.plain_ncv(problem)).schedules
             quadratic = self.method.name == "QNCV" and problem.family.has_likelihood

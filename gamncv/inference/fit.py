@@ -23,7 +23,6 @@ from gamncv.inference.baseline import with_baseline
 from gamncv.inference.diagnostics import diagnose, runaway
 from gamncv.inference.estimate import Estimate
 from gamncv.runtime import report_stage
-from gamncv.smooths.grouped import RandomEffect
 
 
 class Minimized(NamedTuple):
@@ -37,17 +36,28 @@ class Minimized(NamedTuple):
     optimum: Optimum
 
 
-def fit_model(model: Model, method: Method, control: Control) -> Estimate:
+def fit_model(model: Model, method: Method, control: Control, average: Average | None = None) -> Estimate:
     """The last steps of `gam()`, for the models that other entry points and pilots set up."""
     with model.cores():
-        return infer(minimize(model, method, control), control)
+        return infer(minimize(model, method, control, average), control, average)
 
 
-def minimize(model: Model, method: Method, control: Control) -> Minimized:
+def minimize(model: Model, method: Method, control: Control, average: Average | None = None) -> Minimized:
+    """An `average` over the correlation takes the place of the search."""
+    if average is not None:
+        return _scored(model, method, average)
     if model.errors is None:
         return _minimize(model, method, control, model.problem())
     search = _with_latent if model.errors.latent else _with_errors
     return search(model, model.errors, method, control)
+
+
+def _scored(model: Model, method: Method, average: Average) -> Minimized:
+    problem = model.problem(average.problem.coordinates)
+    criterion, optimum = method.criterion(model, problem), average.optimum(problem)
+    found = criterion.partials(problem, optimum.fit, optimum.theta)
+    optimum = replace(optimum, score=float(found.value) if found else np.nan)
+    return Minimized(model, method, problem, criterion, optimum)
 
 
 def _minimize(model: Model, method: Method, control: Control, problem: Problem) -> Minimized:
@@ -127,22 +137,23 @@ def infer(found: Minimized, control: Control, average: Average | None = None) ->
     """Degrees of freedom, the default covariance, and whatever may be wrong with the fit."""
     report_stage("covariance")
     model, method, problem, criterion, optimum = found
-    cause, remedy = runaway(Score(problem, criterion, model.sp, control), optimum) or (None, None)
+    if average is None:
+        ran_away = runaway(Score(problem, criterion, model.sp, control), optimum)
+    else:
+        ran_away = runaway(average.linearized.score, average.linearized.optimum)
+    cause, remedy = ran_away or (None, None)
     if optimum.failure == COLLAPSED:
         cause, remedy = COLLAPSED, "Fix the correlation at a plausible value, or use NCV with nei=."
     if model.errors and model.errors.failure and not (cause or optimum.failure):
         cause, remedy = model.errors.failure, model.errors.remedy
     optimum = replace(optimum, failure=cause or optimum.failure)
     model = with_baseline(model, problem.coordinates.restore(optimum.fit.beta))
-    estimate = Estimate.of(model, method, control, problem, criterion, optimum)
-    if average is not None:
-        posterior, covariance = average.results(estimate.posterior, estimate.covariance())
-        estimate.posterior = replace(posterior, satterthwaite=estimate.posterior.satterthwaite)
-        estimate.covariances["averaged"] = covariance
-        for term in model.design.terms:
-            own = problem.coordinates.positions(term.columns)
-            if term.smooth and len(own) and not isinstance(term.smooth.basis, RandomEffect):
-                estimate.tests[term.label] = average.test(own)
+    averaged = average and average.results(optimum.fit.beta)
+    estimate = Estimate.of(model, method, control, problem, criterion, optimum, averaged)
+    for term in model.design.terms if average else ():
+        own = problem.coordinates.positions(term.columns)
+        if average and term.smooth and (test := average.test(own, term.predictors[0])):
+            estimate.tests[term.label] = test
     if model.nei_given and not method.cross_validates:
         estimate.cross_validate(problem)
     estimate.warnings = diagnose(estimate, problem, criterion, remedy)

@@ -239,6 +239,11 @@ class TotalPenalty:
         """The sp that act there."""
         return np.unique(self.owner[self._coupled[self.rows]])
 
+    @property
+    def couples(self) -> Mask:
+        """Which sp act where S is not diagonal."""
+        return np.isin(np.arange(self.m), self._coupling) | ~self.multiplies
+
     def _parts(self, sp: Array) -> tuple[Array, "_Coupled | None"]:
         """S's diagonal where it has nothing else, and the factor of the rest."""
         rows, columns, _ = self._cells

@@ -13,7 +13,7 @@ import pandas as pd
 
 from gamncv.arrays import Array, Index, Mask
 from gamncv.data.frames import holds_integers
-from gamncv.errors import NeighbourhoodError
+from gamncv.errors import NeighbourhoodError, brief
 from gamncv.nei.arguments import (
     DAY,
     Names,
@@ -41,6 +41,7 @@ def auto(
     columns: Names | None = None,
     by: Names | None = None,
     metric: str = "euclidean",
+    average: bool = True,
 ) -> "Auto":
     """Choose a window or a radius that reaches as far as the residuals are correlated.
 
@@ -76,18 +77,17 @@ def auto(
     >>> fit.nei.along, fit.nei.h > 2
     ('date', True)
     """
+    if not isinstance(average, bool | np.bool_):
+        raise NeighbourhoodError(f"average must be True or False, not {brief(average)}.")
+    along = None if along is None else column_name(along, "`along`")
     if columns is None:
         if not isinstance(metric, str) or metric != "euclidean":
             raise NeighbourhoodError(f"metric={metric!r} needs coordinates. Name them in columns=.")
-        along = None if along is None else column_name(along, "`along`")
-        return Auto(along, (), by_names(by), metric)
-    if along is not None:
-        raise NeighbourhoodError(
-            "Give along= for a series or columns= for space, not both. For data that have both, "
-            "try each with by= naming the other, and join the two choices with |."
-        )
+        return Auto(along, (), by_names(by), metric, bool(average))
     radius(columns, 0, by, metric)  # which checks the arguments
-    return Auto(None, column_names(columns, "`columns`"), by_names(by), metric)
+    if along in (axes := column_names(columns, "`columns`")):
+        raise NeighbourhoodError(f"{along!r} is both the time and a coordinate. Name it only once.")
+    return Auto(along, axes, by_names(by), metric, bool(average))
 
 
 @dataclass(frozen=True, repr=False)
@@ -98,10 +98,19 @@ class Auto(Neighbourhood):
     axes: tuple[str, ...] = ()
     by: tuple[str, ...] = ()
     metric: str = "euclidean"
+    average: bool = True
 
     @property
     def coordinates(self) -> tuple[str, ...]:
-        return self.axes if self.along is None else (self.along,)
+        return self.axes + (() if self.along is None else (self.along,))
+
+    @property
+    def in_time(self) -> "Auto":
+        return Auto(self.along, (), self.by)
+
+    @property
+    def in_space(self) -> "Auto":
+        return Auto(None, self.axes, self.by, self.metric)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -111,7 +120,8 @@ class Auto(Neighbourhood):
     def direction(self) -> str:
         """In words, to follow "correlated"."""
         where = "in row order" if self.along is None else f"along {self.along}"
-        where = f"over {', '.join(self.axes)}" if self.axes else where
+        if self.axes:
+            where = f"{where} and " * (self.along is not None) + f"over {', '.join(self.axes)}"
         return f"{where} within {', '.join(self.by)}" if self.by else where
 
     def _folds(self, frame: pd.DataFrame, complete: Mask) -> Folds:
@@ -122,7 +132,8 @@ class Auto(Neighbourhood):
 
     def __repr__(self) -> str:
         metric = None if self.metric == "euclidean" else self.metric
-        return call("auto", along=self.along, columns=self.axes, by=self.by, metric=metric)
+        text = call("auto", along=self.along, columns=self.axes, by=self.by, metric=metric)
+        return text if self.average else f"{text[:-1]}{', ' * (text != 'auto()')}average=False)"
 
 
 @dataclass(frozen=True)

@@ -162,6 +162,11 @@ class Sites:
         return np.lexsort((*self.points.T[::-1], self.group))
 
     @cached_property
+    def ranks(self) -> Index | None:
+        """Each row's place in that order, unless the rows are in it."""
+        return None if (np.diff(self.order) == 1).all() else np.argsort(self.order)
+
+    @cached_property
     def gaps(self) -> Array:
         """In that order, each row's distance from the one before; infinite at a group's first."""
         gaps = np.linalg.norm(np.diff(self.points[self.order], axis=0), self.norm, axis=1)

@@ -1,0 +1,275 @@
+"""The processes that `nei.auto()` averages over, with their priors, and their fits to residuals.
+
+Distances are in steps. Every parameter has a logistic prior on its unconstrained scale, which
+makes a nugget, a share of the variance and a partial autocorrelation uniform.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from gamncv.arrays import Array
+from gamncv.correlation.conditioning import Conditioning, Vecchia
+from gamncv.correlation.processes import (
+    AR1,
+    ARMA,
+    CompoundSymmetry,
+    Independent,
+    Isotropic,
+    MovingAverage,
+    Process,
+    WithLevel,
+    WithLongMemory,
+    WithSecondScale,
+)
+from gamncv.correlation.whitening import Whitener
+from gamncv.nei.sites import Sites
+
+SHARE, PARTIAL = (0.0, 1.0), (0.0, 0.5)
+"""The centres and scales of the priors of a logit and of Fisher's z."""
+SLOW = 0.1
+"""The prior weight of a kind with a slow part, where another has one. Such a part can pass for
+any smooth curve, so the data seldom rule it out, and it widens the bands by its prior weight."""
+NEIGHBOURS = 15
+"""Of Vecchia's approximation in space."""
+
+
+@dataclass(frozen=True, eq=False)
+class Kind:
+    """A process, the centre and scale of each parameter's prior, and its own prior weight."""
+
+    name: str
+    process: Process
+    priors: tuple[tuple[float, float], ...] = ()
+    weight: float = 1.0
+
+    @cached_property
+    def _priors(self) -> Array:
+        return np.reshape(self.priors, (-1, 2)).T
+
+    @property
+    def centre(self) -> Array:
+        return self._priors[0]
+
+    def log_prior(self, t: Array) -> float:
+        centre, scale = self._priors
+        z = np.abs(t - centre) / scale
+        return float(np.log(self.weight) - np.sum(z + 2 * np.log1p(np.exp(-z)) + np.log(scale)))
+
+    def prior_precision(self, t: Array) -> Array:
+        """That of the normal prior which pulls as hard at t."""
+        z = np.maximum(np.abs(t - self.centre) / self._priors[1], 1e-6)
+        return np.tanh(z / 2) / z / self._priors[1] ** 2
+
+    def parameters(self, t: Array) -> dict[str, float]:
+        nugget = {"nugget": self.process.noise(t)} if self.process.nugget else {}
+        return {name: float(x) for name, x in (self.process.parameters(t) | nugget).items()}
+
+
+INDEPENDENT = Kind("independent", Independent(False))
+AUTOREGRESSION = Kind("AR(1)", AR1(False, 1), (PARTIAL,))
+
+
+def arma(p: int, q: int) -> Kind:
+    return Kind(f"ARMA({p}, {q})" if q else f"AR({p})", ARMA(False, p, q), (PARTIAL,) * (p + q))
+
+
+class Mode(NamedTuple):
+    """A kind's most probable parameters, given some residuals."""
+
+    kind: Kind
+    t: Array
+    precision: Array
+    log_evidence: float
+    """By Laplace's approximation."""
+    whitener: Whitener
+
+
+MOST_STEPS, LEAST_GAIN, LONGEST_STEP = 10, 0.1, 1.5
+CLEAR = 3.0
+"""Standard errors of the correlation at some lag, below which no process for it could gain."""
+LONGEST_PERIOD, LONGEST_AVERAGE = 400, 30
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """The sites of one process."""
+
+    sites: Sites
+    regular: bool
+    """Whether they are whole numbers of steps along a series."""
+    share: float = 1.0
+    """Of the rows' degrees of freedom, which is less for deviations from a mean."""
+    place: Array | None = field(default=None, repr=False)
+    """For times that each have a field: a rank for each row that is the same at all of them."""
+
+    @property
+    def df(self) -> float:
+        return self.share * len(self.sites.group)
+
+    @property
+    def dimension(self) -> int:
+        return self.sites.points.shape[1]
+
+    @cached_property
+    def span(self) -> float:
+        """The extent of the longest series, or the diameter of the field."""
+        if self.dimension > 1:
+            return float(np.linalg.norm(np.ptp(self.sites.points, axis=0)))
+        gaps = self.sites.gaps
+        lengths = np.bincount(np.cumsum(np.isinf(gaps)), np.where(np.isinf(gaps), 0, gaps))
+        return float(lengths.max())
+
+    @cached_property
+    def tied(self) -> bool:
+        return not self.sites.gaps.all()
+
+    @cached_property
+    def _conditioning(self) -> Conditioning:
+        if self.place is not None:
+            return Vecchia.of_nearest(self.sites, NEIGHBOURS, order=np.argsort(self.place))
+        return Vecchia.of_nearest(self.sites, NEIGHBOURS, spread=not self.tied)
+
+    def whitener(self, kind: Kind, t: Array) -> Whitener | None:
+        """None where the correlation matrix is singular to rounding."""
+        if kind is INDEPENDENT:
+            return Whitener(lambda M: M, 0.0)
+        if self.dimension > 1 or isinstance(kind.process, CompoundSymmetry):
+            return kind.process.whitener(t, self.sites, lambda: self._conditioning, False)
+        state = kind.process.state(t, self.sites)
+        return state and state.whitener(self.sites, False)
+
+    def exponential(self, nugget: bool = True) -> Kind:
+        """The range's prior has the tail of the penalized complexity one (Fuglstad and others
+        2019), on the scale of a step."""
+        priors = ((np.log(2), 2 / self.dimension), *[SHARE] * nugget)
+        return Kind("exponential" + " with a nugget" * nugget, Isotropic(nugget), priors)
+
+    def short_kinds(self, E: Array) -> Iterator[Kind]:
+        """Those with a single scale. The residuals E suggest the length of a moving average."""
+        yield INDEPENDENT
+        if not self.span:
+            return
+        yield (exponential := self.exponential())
+        if self.dimension > 1:
+            yield Kind("Matern with a nugget", Isotropic(True, "corMatern"), exponential.priors)
+        if self.tied:
+            return
+        yield AUTOREGRESSION if self.regular else self.exponential(nugget=False)
+        if self.regular and self.span >= 4:
+            yield from (arma(2, 0), arma(1, 1), arma(2, 2))
+            if (first := self.mode(AUTOREGRESSION, E)) is not None:
+                z = self.lag_statistics(first.whitener.apply(E)[:, 0], LONGEST_AVERAGE)
+                if z[2:].min(initial=0) < -CLEAR:
+                    process = MovingAverage(True, length := 2 + int(z[2:].argmin()))
+                    yield Kind(f"moving average of {length}", process, (SHARE,))
+
+    def with_slow_parts(self, modes: list[Mode], E: Array, level: bool) -> list[Mode]:
+        """Sums of a slower process and one of the `modes`: the best, or the plainest that is
+        correlated. The slow part may be a `level` for each group."""
+        plain = "exponential with a nugget" if self.tied or self.dimension > 1 else None
+        bases = [x for x in modes if x.kind.name in ((plain,) if plain else ("AR(1)", "exponential"))]
+        bases += [x for x in modes[:1] if x.kind is not INDEPENDENT and not any(x is y for y in bases)]
+        found: dict[type, Mode] = {}
+        for base in bases:
+            for kind in self._slow_kinds(base.kind, level):
+                start = np.r_[-1, kind.centre[1 : len(kind.centre) - len(base.t)], base.t]
+                known = found.get(type(kind.process))
+                if (mode := self.mode(kind, E, start)) and not (
+                    known and known.log_evidence > mode.log_evidence
+                ):
+                    found[type(kind.process)] = mode
+        return list(found.values())
+
+    def _slow_kinds(self, short: Kind, level: bool) -> Iterator[Kind]:
+        base, name = short.process, short.name
+        if level and self.span and self.sites.group.any():
+            process: Process = WithLevel(base.nugget, base)
+            yield Kind(f"{name} plus a level", process, (SHARE, *short.priors))
+        if self.span < 4:
+            return
+        middle = np.log(self.span) / 2, np.log(self.span) / 10
+        process, priors = WithSecondScale(base.nugget, base), (SHARE, middle, *short.priors)
+        yield Kind(f"{name} plus a longer scale", process, priors, SLOW)
+        if self.dimension == 1:
+            process, priors = WithLongMemory(base.nugget, base, self.span), (SHARE, SHARE, *short.priors)
+            yield Kind(f"{name} plus long memory", process, priors, SLOW)
+
+    def plainest(self, E: Array, start: Array | None) -> Mode:
+        """The exponential correlation with a nugget, if any two rows are apart."""
+        found = self.mode(self.exponential(), E, start) if self.span else None
+        found = found or self.mode(INDEPENDENT, E)
+        assert found is not None
+        return found
+
+    def mode(self, kind: Kind, E: Array, start: Array | None = None) -> Mode | None:
+        """By Gauss and Newton's method, with the variance unknown. The squares of E's columns are
+        added up, so that some can stand for what a fit has taken from the residuals."""
+
+        def at(t: Array) -> tuple[float, Array, Whitener] | None:
+            if (whitener := self.whitener(kind, t)) is None:
+                return None
+            r = whitener.apply(E).ravel()
+            value = self.df * np.log(r @ r / self.df) + self.share * whitener.log_det
+            return value / 2 - kind.log_prior(t), r / np.linalg.norm(r), whitener
+
+        t, h = kind.centre if start is None else start, 1e-5
+        if (here := at(t)) is None:
+            return None
+        precision = np.diag(kind.prior_precision(t))
+        for _ in range(MOST_STEPS * bool(len(t))):
+            moved = [found for step in h * np.eye(len(t)) if (found := at(t + step))]
+            if len(moved) < len(t):
+                break
+            g, J = (np.array([x[k] - here[k] for x in moved]) / h for k in (0, 1))
+            precision = self.df * J @ J.T + np.diag(kind.prior_precision(t))
+            step = -np.linalg.solve(precision, g)
+            if -g @ step / 2 < LEAST_GAIN:
+                break
+            step /= max(np.abs(step).max() / LONGEST_STEP, 1)
+            trials = ((t + step / 3**k, at(t + step / 3**k)) for k in range(3))
+            if not (better := next((x for x in trials if x[1] and x[1][0] < here[0]), None)):
+                break
+            t, here = better  # type: ignore[assignment]
+        volume = -np.linalg.slogdet(precision / (2 * np.pi))[1] / 2
+        return Mode(kind, t, precision, float(volume - here[0]), here[2])
+
+    def between_series(self, E: Array) -> Mode:
+        """For groups that are times: the rows are alike, or else they have a field."""
+        kind = Kind("exchangeable", CompoundSymmetry(False, 0), (SHARE,))
+        kinds = [kind, self.exponential()] if self.place is not None else [kind]
+        modes = filter(None, (self.mode(kind, E) for kind in kinds))
+        return max(modes, key=lambda mode: mode.log_evidence)
+
+    def lag_statistics(self, e: Array, most: int) -> Array:
+        """For a regular series: the correlation at each lag, in units of its standard error if the
+        rows are independent. Large values are clipped, so that no two outliers make a lag."""
+        from scipy.fft import irfft, next_fast_len, rfft
+
+        most = int(min(most, self.span // 2))
+        places = np.cumsum(np.minimum(self.sites.gaps, most + 1)).astype(int)
+        laid = np.zeros((2, size := next_fast_len(places[-1] + most + 1)))
+        laid[0, places], laid[1, places] = np.clip(e / (e.std() or 1.0), -4, 4)[self.sites.order], 1
+        products, pairs = irfft(np.abs(rfft(laid)) ** 2, size)[:, : most + 1]
+        return products * np.sqrt(self.share / np.maximum(pairs, 1))
+
+    def season(self, e: Array) -> tuple[int, Self, float] | None:
+        """The lag at which these innovations are most clearly correlated, beside the lags around
+        it; the series that have it as their step; and the log of its prior probability."""
+        if not self.regular or self.tied or len(z := self.lag_statistics(e, LONGEST_PERIOD)) < 5:
+            return None
+        padded = np.pad(np.r_[z[2], z[2], z[2:]], 3, "edge")
+        around = np.median([padded[k : k + len(z)] for k in (0, 1, 5, 6)], axis=0)
+        lags = np.arange(len(z))
+        # Short periods are the likelier, and a multiple of the period is correlated too.
+        log_prior = -np.log(np.maximum(lags, 1) * np.log(len(z)))
+        peaks = np.where(lags > 2, np.clip(z - np.maximum(around, 0), 0, None), 0)
+        if peaks[period := int(np.argmax(peaks**2 / 2 * (lags > 2) + log_prior))] < CLEAR:
+            return None
+        cycle, phase = np.divmod(self.sites.points[:, 0].astype(int), period)
+        group = np.unique(self.sites.group * period + phase, return_inverse=True)[1]
+        by_phase = replace(self, sites=Sites(cycle[:, None].astype(float), group))
+        return period, by_phase, float(log_prior[period])

@@ -1,0 +1,249 @@
+"""The posterior over a library of processes, by adaptive Gauss-Hermite quadrature.
+
+Each kind of process is first fitted to residuals, which is cheap. From there its parameters are
+integrated under the restricted likelihood, in which the smooths compete with it for the data.
+Components are taken in turn, each with the others at their most probable process.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+from typing import NamedTuple
+
+import numpy as np
+
+from gamncv.arrays import Array
+from gamncv.correlation.library import AUTOREGRESSION, INDEPENDENT, Kind, Mode, arma
+from gamncv.correlation.whitening import Whitener
+from gamncv.fit.newton import TaylorExpansion
+from gamncv.inference.smoothness import Smoothed, Smoothness
+from gamncv.inference.working import Component
+from gamncv.linalg.interface import Symmetric
+
+NEGLIGIBLE = 5.0
+"""In log probability. What falls so far short of the best is not followed further."""
+MOST_ROUNDS = 4
+LOG_SCALES = 5.0
+"""The width of the uniform prior of the log of the variance that a panel's series share."""
+
+
+class Whitened(NamedTuple):
+    """A component under one process, and with its variance."""
+
+    component: Component
+    kind: Kind
+    t: Array
+    whitener: Whitener
+    scale: float
+    squares: tuple[float, Array, Symmetric]
+
+    @property
+    def log_factor(self) -> float:
+        """The part of the log likelihood that no coefficient affects."""
+        domain = self.component.domain
+        log_det = domain.share * self.whitener.log_det + domain.df * np.log(self.scale)
+        return float(self.component.log_factor - log_det / 2)
+
+
+class Node(NamedTuple):
+    """A process for each component, and the posterior under them."""
+
+    parts: tuple[Whitened, ...]
+    smoothed: Smoothed
+    log_mass: float
+    """The prior probability that it stands for."""
+
+    @property
+    def log_weight(self) -> float:
+        return self.log_mass + self.smoothed.log_evidence
+
+
+@dataclass
+class Weighing:
+    smoothness: Smoothness
+    origin: TaylorExpansion
+    """Where the model was linearized."""
+    held: Callable[[Symmetric], Array]
+    """The sp that are not free, given the information."""
+    has_levels: bool
+    """Whether the model has random effects, which leave no level for the noise to have."""
+    greatest: float = -np.inf
+
+    def moves(self, node: Node) -> Array:
+        """With enough draws that their effects on the residuals average out."""
+        return node.smoothed.moves(int(np.clip(20_000 // self.smoothness.df, 1, 6)))
+
+    def whiten(
+        self, component: Component, kind: Kind, t: Array, E: Array, log_ratio: float = 0.0
+    ) -> Whitened | None:
+        """The variance is that of the residuals E, times a ratio."""
+        if (whitener := component.domain.whitener(kind, t)) is None:
+            return None
+        scale = np.sum(whitener.apply(E) ** 2) / component.domain.df * np.exp(log_ratio)
+        scale = max(scale, component.least_scale, 1e-300)
+        return Whitened(component, kind, t, whitener, scale, component.whitened(whitener).squares())
+
+    def node(self, parts: list[Whitened], near: Node | None, log_mass: float) -> Node | None:
+        value, gradient, hessian = (
+            reduce(add, (part.squares[k] * (1 / part.scale) for part in parts)) for k in range(3)
+        )
+        at = TaylorExpansion(self.origin.beta, np.zeros(0), value, gradient, hessian, np.zeros(2))
+        smoothed = self.smoothness.averaged(at, near and near.smoothed.sp, self.held(hessian))
+        log_factor = sum(part.log_factor for part in parts) / self.smoothness.gamma
+        return smoothed and Node(tuple(parts), smoothed, log_mass + log_factor)
+
+    def at_modes(
+        self, components: list[Component], modes: list[Mode], moves: Array, near: Node | None
+    ) -> Node | None:
+        parts = [
+            part
+            for each, mode in zip(components, modes, strict=True)
+            if (part := self.whiten(each, mode.kind, mode.t, each.residuals(moves)))
+        ]
+        log_mass = sum(map(_log_mass, components, modes))
+        return self.node(parts, near, log_mass) if len(parts) == len(modes) else None
+
+    def first(self, components: list[Component], moves: Array, rounds: int = 3) -> Node | None:
+        """Under an exponential correlation, which is fitted to residuals and they to it in turn."""
+        node, starts = None, [None] * len(components)
+        for _ in range(rounds):
+            modes = [
+                each.domain.plainest(each.residuals(moves), start)
+                for each, start in zip(components, starts, strict=True)
+            ]
+            before, node = node, self.at_modes(components, modes, moves, node) or node
+            if node is None or (before and node.log_weight < before.log_weight + 1):
+                break
+            moves, starts = self.moves(node), [mode.t for mode in modes]  # type: ignore[misc]
+        return node
+
+    def independent(self, components: list[Component], moves: Array) -> Node | None:
+        modes = [each.domain.mode(INDEPENDENT, each.residuals(moves)) for each in components]
+        return self.at_modes(components, [mode for mode in modes if mode], moves, None)
+
+    def explore(self, first: Node) -> dict[int, list[Node]]:
+        """The nodes for each component, in the order in which they were taken. Those of the last
+        add up to the evidence."""
+        moves, smoothed = self.moves(first), first.smoothed
+        # Residuals favour the process that the fit had, by up to about half its degrees of freedom.
+        margin = NEGLIGIBLE + np.sqrt(max(len(moves) - smoothed.shrinkage.sum(), 0))
+        components, libraries = zip(
+            *(self._library(part.component, moves, margin) for part in first.parts), strict=True
+        )
+        best = [modes[0] for modes in libraries]
+        top = self.at_modes(list(components), best, moves, first) if len(best) > 1 else None
+        parts = list((top or first).parts)
+        masses, found = list(map(_log_mass, components, best)), {}
+        order = sorted(range(len(best)), key=lambda c: (components[c].role, -components[c].predictor))
+        for c in order:
+            E, others = components[c].residuals(moves), sum(masses) - masses[c]
+            nodes: list[Node] = []
+            for mode in libraries[c]:
+                nodes += self._integrate(components[c], mode, E, parts, c, top or first, others)
+                nodes = [x for x in nodes if x.log_weight > _total(nodes) - 3 * NEGLIGIBLE]
+            if not nodes:
+                return {}
+            top = max(found.setdefault(c, nodes), key=lambda node: node.log_weight)
+            parts, moves = list(top.parts), self.moves(top) if c != order[-1] else moves
+            log_factor = sum(part.log_factor for part in parts) / self.smoothness.gamma
+            masses[c] = _total(nodes) - top.smoothed.log_evidence - log_factor - others
+        return found
+
+    def _library(
+        self, component: Component, moves: Array, margin: float
+    ) -> tuple[Component, list[Mode]]:
+        """With any seasons; and the kinds that are worth integrating, the most probable first."""
+        domain = component.domain
+
+        def fitted(component: Component) -> tuple[Array, list[Mode]]:
+            E = component.residuals(moves)
+            modes = filter(None, (domain.mode(kind, E) for kind in domain.short_kinds(E)))
+            return E, sorted(modes, key=lambda mode: -mode.log_evidence)
+
+        E, modes = fitted(component)
+        while len(component.periods) < 2 and (seasonal := _with_season(component, E, modes[0])):
+            other, better = fitted(seasonal)
+            gain = seasonal.log_factor - component.log_factor
+            if better[0].log_evidence + gain < modes[0].log_evidence:
+                break
+            component, E, modes = seasonal, other, better
+        modes += domain.with_slow_parts(modes, E, level=not self.has_levels)
+        modes.sort(key=lambda mode: -mode.log_evidence)
+        return component, [x for x in modes if x.log_evidence > modes[0].log_evidence - margin]
+
+    def _integrate(
+        self,
+        component: Component,
+        mode: Mode,
+        E: Array,
+        parts: list[Whitened],
+        c: int,
+        near: Node,
+        log_mass: float,
+    ) -> list[Node]:
+        """By the rule of degree three: a centre, and two points on each axis. They are moved and
+        stretched until they suit the posterior. A shared variance is one more parameter."""
+        kind, count, shared = mode.kind, len(mode.t), component.role == "shared"
+        x, precisions, axes = np.r_[mode.t, [0.0] * shared], *np.linalg.eigh(mode.precision)
+        D = np.diag(np.r_[np.zeros(count), [np.sqrt(2 / component.domain.df)] * shared])
+        D[:count, :count] = axes / np.sqrt(precisions)
+        d, log_mass = len(x), log_mass - shared * np.log(LOG_SCALES)
+        radius = np.sqrt(max(d, 3))
+
+        def at(x: Array, near: Node) -> Node | None:
+            if (part := self.whiten(component, kind, x[:count], E, x[count:].sum())) is None:
+                return None
+            every = [*parts[:c], part, *parts[c + 1 :]]
+            return self.node(every, near, log_mass + kind.log_prior(x[:count]))
+
+        found: list[Node] = []
+        for _ in range(MOST_ROUNDS):
+            if (centre := at(x, near)) is None:
+                break
+            near, volume = centre, d * np.log(2 * np.pi) / 2 + np.linalg.slogdet(D)[1]
+            if not d or centre.log_weight + volume < self.greatest - NEGLIGIBLE:
+                found = found or [_times(centre, volume)]
+                break
+            around = [at(x + radius * step, centre) for step in np.r_[D.T, -D.T]]
+            outer = volume + radius**2 / 2 - np.log(2 * radius**2)
+            found = [_times(node, outer) for node in around if node]
+            found += [_times(centre, volume + np.log(1 - d / 3))] if d < 3 else []
+            rises = [node.log_weight - centre.log_weight if node else -np.inf for node in around]
+            up, down = np.maximum(rises, -1e4).reshape(2, d)
+            curvature = np.maximum(-(up + down) / radius**2, 0.25)
+            step = (up - down) / (2 * radius * curvature)
+            if (np.abs(step) * np.sqrt(curvature) < 1).all() and (curvature < 4).all():
+                break
+            move = D @ step
+            x, D = x + move / max(np.abs(move).max(), 1), D / np.sqrt(np.clip(curvature, 0.5, 9))
+        self.greatest = max(self.greatest, _total(found))
+        return found
+
+
+def _times(node: Node, log_factor: float) -> Node:
+    return node._replace(log_mass=node.log_mass + log_factor)
+
+
+def _total(nodes: list[Node]) -> float:
+    return float(np.logaddexp.reduce([node.log_weight for node in nodes], initial=-np.inf))
+
+
+def _log_mass(component: Component, mode: Mode) -> float:
+    """Of the prior, about a mode."""
+    found = mode.kind.log_prior(mode.t) - np.linalg.slogdet(mode.precision / (2 * np.pi))[1] / 2
+    if component.role == "shared":
+        found += np.log(np.sqrt(4 * np.pi / component.domain.df) / LOG_SCALES)
+    return float(found)
+
+
+def _with_season(component: Component, E: Array, best: Mode) -> Component | None:
+    """With the rows whitened along each phase of the likeliest period, if any is in sight."""
+    innovations = best.whitener.apply(E)
+    if (season := component.domain.season(innovations[:, 0])) is None:
+        return None
+    period, by_phase, log_prior = season
+    modes = filter(None, (by_phase.mode(kind, innovations) for kind in (AUTOREGRESSION, arma(1, 1))))
+    mode = max(modes, key=lambda mode: mode.log_evidence)
+    log_prior += _log_mass(replace(component, role="all"), mode)
+    return component.with_season(period, mode.whitener, log_prior)
