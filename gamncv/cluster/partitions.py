@@ -20,8 +20,8 @@ from gamncv.formula.limits import lone_limits, warn_of_lone_limits
 from gamncv.formula.parser import Node
 from gamncv.formula.variables import all_present, require_complete
 from gamncv.nei import Neighbourhood
-from gamncv.nei.arguments import Duration
-from gamncv.nei.folds import LeaveOneOut
+from gamncv.nei.arguments import LONGEST, Duration
+from gamncv.nei.folds import Intersection, LeaveOneOut
 from gamncv.nei.series import Window
 
 
@@ -155,13 +155,22 @@ def arrangement(nei: Neighbourhood) -> Arrangement:
         return lambda partitions, _: partitions.exchange(
             _by_group, _whole, nei.within, partitions.count
         )
-    if isinstance(nei, Window):
-        return partial(_series, nei)
+    if window := _enclosing_window(nei):
+        return partial(_series, window)
     raise NeighbourhoodError(
         f"The neighbourhoods '{nei!r}' may reach across all the partitions of a Dask frame. Use "
-        "window(), groups(), or a builder with by= (the same on both sides of a |), leave out "
-        "nei=, or fit in this process with data.compute()."
+        "window(), window() & radius(), groups(), or a builder with by= (the same on both sides "
+        "of a |), leave out nei=, or fit in this process with data.compute()."
     )
+
+
+def _enclosing_window(nei: Neighbourhood) -> Window | None:
+    """A window whose rows are enough to find each fold."""
+    if isinstance(nei, Intersection):
+        for one, other in (nei.left, nei.right), (nei.right, nei.left):
+            if other.pairwise and (window := _enclosing_window(one)):
+                return window
+    return nei if isinstance(nei, Window) else None
 
 
 def _whole(pieces: list[pd.DataFrame]) -> Segment:
@@ -182,7 +191,7 @@ def _by_group(
 def _series(
     window: Window, partitions: RemoteParts[NumberedFrame], sample: pd.DataFrame
 ) -> RemoteParts[Segment]:
-    """Consecutive stretches, each with a halo of twice the window's half-width.
+    """Consecutive stretches, each with a halo of twice the window's reach.
 
     The neighbourhood covariance needs the held-out predictors of a row's neighbours, and those
     need the neighbours' neighbours.
@@ -195,11 +204,12 @@ def _series(
         cuts = even_cuts(window.positions(sample), partitions.count)
         segments = partitions.exchange(_by_place, _in_order, window, cuts)
 
-    steps = 0 if isinstance(window.h, Duration) else 2 * window.h
+    steps = 0 if isinstance(window.h, Duration) else 2 * window.reach
     edges = segments.each(_edges, steps + 1)
     first, last = (np.array([places[end] for places in edges]) for end in (0, -1))
     if isinstance(window.h, Duration):
-        low, high = first - 2 * window.h.microseconds, last + 2 * window.h.microseconds
+        halo = 2 * min(window.reach, LONGEST)
+        low, high = first - halo, last + halo
     else:  # a halo may run through several short stretches
         known = np.concatenate(edges)
         steps = min(steps, len(known))

@@ -218,7 +218,7 @@ record("baseline hazard", Baseline, "strata times hazard variance slopes referen
 
 # Neighbourhoods and correlations.
 record("leave one out", folds.LeaveOneOut)
-record("window", series.Window, "h along by")
+record("window", series.Window, "h along by period cycles")
 record("forecast", series.Forecast, "along horizon start gap")
 record("length of time", Duration, "microseconds calendar text")
 record("radius", spatial.Radius, "columns=axes by r metric")
@@ -227,6 +227,7 @@ record("adjacent", spatial.Adjacent, "column nb by")
 record("groups", partitions.Groups, "columns=names")
 record("kfold", partitions.KFold, "k seed")
 record("union", folds.Union, "left right")
+record("intersection", folds.Intersection, "left right")
 record("auto", automatic.Auto, "along columns=axes by metric")
 record("automatic choice", automatic.Choice, "asked reason warning")
 record("adjacency matrix", folds.Adjacency, "drop")

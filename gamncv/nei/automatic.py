@@ -26,7 +26,7 @@ from gamncv.nei.arguments import (
     quantity,
     read,
 )
-from gamncv.nei.folds import Folds, Neighbourhood, Union
+from gamncv.nei.folds import Combination, Folds, Neighbourhood
 from gamncv.nei.partitions import groups
 from gamncv.nei.series import Window, window
 from gamncv.nei.sites import Sites, kd_tree
@@ -136,7 +136,7 @@ class Choice:
 
 def directions(nei: Neighbourhood) -> list[Auto]:
     """The directions in which these neighbourhoods reach."""
-    if isinstance(nei, Union):
+    if isinstance(nei, Combination):
         return directions(nei.left) + directions(nei.right)
     if isinstance(nei, Window):
         return [Auto(nei.along, (), nei.by)]

@@ -1,4 +1,4 @@
-"""Neighbourhoods in general, the folds that they come down to, and their unions."""
+"""Neighbourhoods in general, the folds that they come down to, their unions and intersections."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -18,6 +18,7 @@ from gamncv.data.frames import as_frame, as_series, find_column
 from gamncv.errors import NeighbourhoodError, warn
 from gamncv.formula.variables import all_present
 from gamncv.nei.arguments import positions
+from gamncv.nei.conditions import Condition, meeting
 from gamncv.nei.rowsets import RowSets, check_room, pointers
 
 
@@ -33,11 +34,14 @@ class FoldSizes(NamedTuple):
 class Neighbourhood(ABC):
     """A rule for which rows to leave out, and which to predict without them.
 
-    `a | b` leaves out, to predict each row, whatever either `a` or `b` would.
+    `a | b` leaves out, to predict each row, whatever either `a` or `b` would. `a & b` leaves out
+    only what both would.
 
     >>> from gamncv import nei
     >>> (nei.window(2) | nei.radius("x", 0.1)).columns
     ('x',)
+    >>> nei.window("3D", along="date") & nei.radius(["lon", "lat"], 50)
+    window('3D', along='date') & radius(['lon', 'lat'], 50)
     """
 
     @property
@@ -49,6 +53,11 @@ class Neighbourhood(ABC):
     def within(self) -> tuple[str, ...]:
         """Columns whose groups no fold crosses, so that each group's folds can be found alone."""
         return ()
+
+    @property
+    def pairwise(self) -> bool:
+        """Whether the values in two rows decide if they are neighbours, whatever the other rows."""
+        return False
 
     def resolve(self, frame: pd.DataFrame, complete: Mask | None = None) -> "Folds":
         """List the folds that the rule makes of some data.
@@ -255,6 +264,18 @@ class Neighbourhood(ABC):
     def _sizes(self, frame: pd.DataFrame, complete: Mask) -> FoldSizes:
         folds = self._folds(frame, complete)
         return FoldSizes(folds.predict, folds.drop.sizes, lambda: folds)
+
+    def _conditions(self, frame: pd.DataFrame, complete: Mask) -> list[list[Condition]]:
+        """A row is left out if it meets all the conditions in any one of these lists."""
+        folds = self._folds(frame, complete)
+        fold = _fold_of_each_row(self, folds.predict, int(complete.sum()))
+        return [[Condition.of_lists(fold, folds.drop, _are_neighbours(folds))]]
+
+    def __and__(self, other: object) -> "Neighbourhood":
+        return Intersection(self, as_neighbourhood(other))
+
+    def __rand__(self, other: object) -> "Neighbourhood":
+        return Intersection(as_neighbourhood(other), self)
 
     def __or__(self, other: object) -> "Neighbourhood":
         return union(self, other)
@@ -604,11 +625,8 @@ def union(left: object, right: object) -> Neighbourhood:
 
 
 @dataclass(frozen=True, repr=False)
-class Union(Counted):
-    """To predict a row, leave out whatever either side would.
-
-    That has a meaning only if both sides predict the same rows, each in a single fold.
-    """
+class Combination(Neighbourhood):
+    """Of two rules. It has a meaning only if both predict the same rows, each in a single fold."""
 
     left: Neighbourhood
     right: Neighbourhood
@@ -618,55 +636,110 @@ class Union(Counted):
         return tuple(dict.fromkeys(self.left.columns + self.right.columns))
 
     @property
-    def within(self) -> tuple[str, ...]:
-        return tuple(name for name in self.left.within if name in self.right.within)
+    def pairwise(self) -> bool:
+        return self.left.pairwise and self.right.pairwise
 
-    def _sizes(self, frame: pd.DataFrame, complete: Mask) -> FoldSizes:
-        n = int(complete.sum())
-        sides = self.left._sizes(frame, complete), self.right._sizes(frame, complete)
-        # The side with more folds sets their order, having more to gain from keeping it.
-        fine, coarse = sorted(sides, key=lambda side: len(side.predict), reverse=True)
-        in_fine, in_coarse = self._fold_of_each_row(fine, n), self._fold_of_each_row(coarse, n)
-        if not np.array_equal(in_fine >= 0, in_coarse >= 0):
+    def _shared_folds(self, sides: list[Index]) -> RowSets:
+        """The rows that share a fold on every side, given the fold of each row on each."""
+        # The side with most folds sets their order, having most to gain from keeping it.
+        finest, *others = sorted(sides, key=np.max, reverse=True)
+        if not all(np.array_equal(finest >= 0, other >= 0) for other in others):
             raise NeighbourhoodError(
                 f"{self!r} has no meaning, because its two sides predict different rows. To keep "
                 "a forecast clear of recent rows use its gap=; otherwise list the folds with Folds."
             )
-
-        # Rows that share a fold on both sides share one in the union.
-        rows = np.flatnonzero(in_fine >= 0)
-        pairs, fold = np.unique(
-            in_fine[rows] * len(coarse.predict) + in_coarse[rows], return_inverse=True
-        )
-        i, j = np.divmod(pairs, len(coarse.predict))
-        check_room(fine.sizes[i].sum() + coarse.sizes[j].sum())
+        rows = np.flatnonzero(finest >= 0)
+        fold = finest[rows]
+        for other in others:
+            fold = np.unique(fold * (other.max() + 1) + other[rows], return_inverse=True)[1]
         parts = RowSets.from_labels(fold)
-        predict = RowSets(parts.ptr, rows[parts.rows])
+        return RowSets(parts.ptr, rows[parts.rows])
+
+
+@dataclass(frozen=True, repr=False)
+class Union(Combination, Counted):
+    """To predict a row, leave out whatever either side would."""
+
+    @property
+    def within(self) -> tuple[str, ...]:
+        return tuple(name for name in self.left.within if name in self.right.within)
+
+    def _conditions(self, frame: pd.DataFrame, complete: Mask) -> list[list[Condition]]:
+        return self.left._conditions(frame, complete) + self.right._conditions(frame, complete)
+
+    def _sizes(self, frame: pd.DataFrame, complete: Mask) -> FoldSizes:
+        n = int(complete.sum())
+        left, right = self.left._sizes(frame, complete), self.right._sizes(frame, complete)
+        sides = (self.left, left), (self.right, right)
+        folds = [_fold_of_each_row(rule, counted.predict, n) for rule, counted in sides]
+        predict = self._shared_folds(folds)
+        i, j = (fold[predict.rows[predict.ptr[:-1]]] for fold in folds)
+        check_room(left.sizes[i].sum() + right.sizes[j].sum())
 
         def listed() -> Folds:
-            one, other = fine.listed(), coarse.listed()
+            one, other = left.listed(), right.listed()
             check_room(one.drop.sizes[i].sum() + other.drop.sizes[j].sum())
             drop = RowSets.from_matrix(one.drop.matrix(n)[i] + other.drop.matrix(n)[j])
-            neighbours = all(side.correlated or _leaves_one_out(side) for side in (one, other))
+            neighbours = _are_neighbours(one) and _are_neighbours(other)
             purpose = Purpose.NEIGHBOURS if neighbours else Purpose.VALIDATION
             return assemble(drop, predict, n, purpose)
 
-        return FoldSizes(predict, np.maximum(fine.sizes[i], coarse.sizes[j]), listed)
-
-    def _fold_of_each_row(self, folds: FoldSizes, n: int) -> Index:
-        """The fold that predicts each row, or -1 where none does."""
-        if np.bincount(folds.predict.rows).max() > 1:
-            raise NeighbourhoodError(
-                f"{self!r} has no meaning, because one side predicts a row in several folds. "
-                "List the combined folds with Folds."
-            )
-        fold = np.full(n, -1, dtype=np.int64)
-        fold[folds.predict.rows] = folds.predict.owners
-        return fold
+        return FoldSizes(predict, np.maximum(left.sizes[i], right.sizes[j]), listed)
 
     def __repr__(self) -> str:
         return f"{self.left!r} | {self.right!r}"
 
 
-def _leaves_one_out(folds: Folds) -> bool:
-    return folds.jackknife and folds.drop == folds.predict
+@dataclass(frozen=True, repr=False)
+class Intersection(Combination):
+    """To predict a row, leave out only what both sides would."""
+
+    @property
+    def within(self) -> tuple[str, ...]:
+        # One side's groups will do, unless the other side needs the rows outside them.
+        sides = (self.left, self.right), (self.right, self.left)
+        names = (c for a, b in sides for c in a.within if b.pairwise or c in b.within)
+        return tuple(dict.fromkeys(names))
+
+    def _conditions(self, frame: pd.DataFrame, complete: Mask) -> list[list[Condition]]:
+        left, right = (side._conditions(frame, complete) for side in (self.left, self.right))
+        return [one + other for one in left for other in right]
+
+    def _folds(self, frame: pd.DataFrame, complete: Mask) -> Folds:
+        alternatives = self._conditions(frame, complete)
+        every = [condition for conditions in alternatives for condition in conditions]
+        predict = self._shared_folds([condition.fold for condition in every])
+        leaders = predict.rows[predict.ptr[:-1]]
+        drop = meeting(alternatives[0], leaders)
+        for conditions in alternatives[1:]:
+            drop = drop + meeting(conditions, leaders)
+            check_room(drop.nnz, partial=True)
+        if drop.nnz == 0:
+            raise NeighbourhoodError(
+                f"{self!r} leaves out no rows, because its two sides have none in common. "
+                "Have both sides drop the rows that they predict, or join them with |."
+            )
+        neighbours = all(condition.neighbours for condition in every)
+        purpose = Purpose.NEIGHBOURS if neighbours else Purpose.VALIDATION
+        return restrict(RowSets.from_matrix(drop), predict, complete[complete], purpose)
+
+    def __repr__(self) -> str:
+        sides = self.left, self.right
+        return " & ".join(f"({s!r})" if isinstance(s, Union) else repr(s) for s in sides)
+
+
+def _fold_of_each_row(rule: Neighbourhood, predict: RowSets, n: int) -> Index:
+    """The fold that predicts each row, or -1 where none does."""
+    if np.bincount(predict.rows).max() > 1:
+        raise NeighbourhoodError(
+            f"{rule!r} predicts a row in several folds, so joining it with | or & has no meaning. "
+            "List the combined folds with Folds."
+        )
+    fold = np.full(n, -1, dtype=np.int64)
+    fold[predict.rows] = predict.owners
+    return fold
+
+
+def _are_neighbours(folds: Folds) -> bool:
+    """Whether the folds declare which rows are correlated, even if that is none."""
+    return folds.correlated or (folds.jackknife and folds.drop == folds.predict)

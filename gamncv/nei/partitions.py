@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gamncv.arrays import Mask
+from gamncv.arrays import Index, Mask
 from gamncv.errors import NeighbourhoodError
 from gamncv.nei.arguments import Names, call, column_names, group_labels, whole_number
+from gamncv.nei.conditions import Condition
 from gamncv.nei.folds import Folds, Neighbourhood, Purpose, assemble
 from gamncv.nei.rowsets import RowSets
 
@@ -81,6 +82,13 @@ class Groups(Neighbourhood):
     def within(self) -> tuple[str, ...]:
         return self.names
 
+    @property
+    def pairwise(self) -> bool:
+        return True
+
+    def _conditions(self, frame: pd.DataFrame, complete: Mask) -> list[list[Condition]]:
+        return _same_part(group_labels(frame, complete, self.names), neighbours=True)
+
     def _folds(self, frame: pd.DataFrame, complete: Mask) -> Folds:
         labels = group_labels(frame, complete, self.names)
         parts = RowSets.from_labels(labels)
@@ -98,14 +106,25 @@ class KFold(Neighbourhood):
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
         return self.k if X is None else super().get_n_splits(X, y, groups)
 
-    def _folds(self, frame: pd.DataFrame, complete: Mask) -> Folds:
-        n = int(complete.sum())
+    def _labels(self, n: int) -> Index:
         if self.k > n:
             raise NeighbourhoodError(
                 f"{self!r} needs {self.k} complete rows, but the data have {n}. Use k={n} or less."
             )
-        parts = RowSets.from_labels(np.random.default_rng(self.seed).permutation(n) % self.k)
+        return np.random.default_rng(self.seed).permutation(n) % self.k
+
+    def _conditions(self, frame: pd.DataFrame, complete: Mask) -> list[list[Condition]]:
+        return _same_part(self._labels(int(complete.sum())), neighbours=False)
+
+    def _folds(self, frame: pd.DataFrame, complete: Mask) -> Folds:
+        n = int(complete.sum())
+        parts = RowSets.from_labels(self._labels(n))
         return assemble(parts, parts, n, Purpose.VALIDATION)
 
     def __repr__(self) -> str:
         return call("kfold", self.k, seed=self.seed)
+
+
+def _same_part(labels: Index, neighbours: bool) -> list[list[Condition]]:
+    itself = RowSets.singletons(np.arange(labels.max() + 1))
+    return [[Condition.of_cells(labels, itself, neighbours)]]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import date
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,12 +31,17 @@ from gamncv.nei.arguments import (
     read,
     whole_number,
 )
+from gamncv.nei.conditions import APART, Boxes, Condition
 from gamncv.nei.folds import Counted, Folds, FoldSizes, Neighbourhood, Purpose, assemble
 from gamncv.nei.rowsets import RowSets, check_room, pointers
 
 
 def window(
-    h: int | DurationLike, along: str | None = None, by: Names | None = None
+    h: int | DurationLike,
+    along: str | None = None,
+    by: Names | None = None,
+    period: int | DurationLike | None = None,
+    cycles: int = 1,
 ) -> Neighbourhood:
     """To predict a row, leave out that row and its neighbours in time.
 
@@ -51,6 +56,11 @@ def window(
         The column of times. By default the rows are taken to be in order.
     by : str or list of str, optional
         Columns that define groups, each of which is a series of its own.
+    period : int or duration, optional
+        The length of a season, in steps or, if `h` is a duration, as a duration. The rows within
+        `h` of one period earlier and of one period later are left out too.
+    cycles : int, default 1
+        How many periods are treated so on each side.
 
     Returns
     -------
@@ -65,6 +75,8 @@ def window(
     --------
     >>> window("3D", along="date", by="station")
     window('3D', along='date', by='station')
+    >>> window(1, period=7).resolve({"y": range(30)}).drop[10].tolist()
+    [2, 3, 4, 9, 10, 11, 16, 17, 18]
     """
     what = "The half-width of a window"
     reach = duration(h, what) if is_duration(h) else whole_number(h, what, least=0)
@@ -72,7 +84,37 @@ def window(
         raise NeighbourhoodError(
             f"A window of {reach!r} needs the time of each row. Name its column with along=."
         )
-    return Window(reach, None if along is None else column_name(along, "`along`"), by_names(by))
+    along = None if along is None else column_name(along, "`along`")
+    cycles = whole_number(cycles, "`cycles`", least=1)
+    if period is None and cycles > 1:
+        raise NeighbourhoodError(f"cycles={cycles} counts periods. Give their length with period=.")
+    return Window(reach, along, by_names(by), _period(period, reach), cycles)
+
+
+def _period(period: Any, h: int | Duration) -> int | Duration | None:
+    if period is None:
+        return None
+    if is_duration(period) != isinstance(h, Duration):
+        raise NeighbourhoodError(
+            f"The half-width of the window is {h!r} but `period` is {period!r}. Give both as "
+            "numbers of steps, or both as durations such as '0D' and '7D'."
+        )
+    if not is_duration(period):
+        return whole_number(period, "`period`", least=1)
+    if (length := duration(period, "`period`")).microseconds == 0:
+        raise NeighbourhoodError("`period` is the length of a season. Make it more than zero.")
+    return length
+
+
+class Timeline(NamedTuple):
+    """The distinct times of each group in order, in steps or microseconds, and a window on them."""
+
+    rows: RowSets
+    group: Index
+    time: Index
+    h: int
+    lags: Index
+    """The window is `h` either side of each of these. They ascend, and those parts are disjoint."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -80,6 +122,17 @@ class Window(Counted):
     h: int | Duration
     along: str | None
     by: tuple[str, ...]
+    period: int | Duration | None = None
+    cycles: int = 1
+
+    @property
+    def reach(self) -> int:
+        """How far apart neighbours can be, in steps or microseconds."""
+        return int(_size(self.h) + self.cycles * _size(self.period or 0))
+
+    @property
+    def pairwise(self) -> bool:
+        return isinstance(self.h, Duration)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -100,35 +153,68 @@ class Window(Counted):
         column = quantity(column)
         return clock(column, local=False) if is_time(column) else column.to_numpy()
 
-    def _sizes(self, frame: pd.DataFrame, complete: Mask) -> FoldSizes:
+    def _timeline(self, frame: pd.DataFrame, complete: Mask) -> Timeline:
         group = group_labels(frame, complete, self.by)
         rank, times = self._places(frame, complete)
-        n = len(rank)
-
-        # Sorted by group and then by place, each fold predicts a run of ties and drops a slice.
-        key = group * n + rank
+        key = group * len(rank) + rank
         order = np.argsort(key, kind="stable")
         key = key[order]
         ptr = np.flatnonzero(np.r_[True, key[1:] != key[:-1], True])
         leader = order[ptr[:-1]]
+        time = times[rank[leader]] if isinstance(self.h, Duration) else np.arange(len(leader))
+        time = time - time.min()
 
-        if isinstance(self.h, Duration):
-            now, origin = times[rank[leader]], group[leader] * n
-            starts = key.searchsorted(origin + times.searchsorted(now - self.h.microseconds))
-            stops = key.searchsorted(
-                origin + times.searchsorted(now + self.h.microseconds, "right")
-            )
+        # Lags beyond the span of the data find nothing, and parts that overlap are one window.
+        h, period, span = int(_size(self.h)), int(_size(self.period or 0)), int(time.max())
+        if period <= 2 * h:
+            h, lags = min(self.reach, span), np.zeros(1, dtype=np.int64)
         else:
-            first, last = _steps_within(group[leader], min(self.h, n))
-            starts, stops = ptr[first], ptr[last + 1]
-        predict, sizes = RowSets(ptr, order), stops - starts
+            cycles = min(self.cycles, (span + h) // period)
+            check_room(len(time) * (2 * cycles + 1))
+            h, lags = min(h, span), min(period, span + h) * np.arange(-cycles, cycles + 1)
+        return Timeline(RowSets(ptr, order), group[leader], time, h, lags)
+
+    def _sizes(self, frame: pd.DataFrame, complete: Mask) -> FoldSizes:
+        # Sorted by group and then by time, each fold predicts a run of ties and drops some slices.
+        predict, group, time, h, lags = self._timeline(frame, complete)
+        centres = time[:, None] + lags
+        if isinstance(self.h, Duration):
+            times, rank = np.unique(time, return_inverse=True)
+            key, origin = group * len(times) + rank, group[:, None] * len(times)
+            first = key.searchsorted(origin + times.searchsorted(centres - h))
+            after = key.searchsorted(origin + times.searchsorted(centres + h, "right"))
+        else:
+            edges = pointers(np.bincount(group))
+            ends = edges[group, None], edges[group + 1, None]
+            first, after = np.clip(centres - h, *ends), np.clip(centres + h + 1, *ends)
+        starts, stops = predict.ptr[first], predict.ptr[after]
+        sizes = (stops - starts).sum(axis=1)
         check_room(sizes.sum())
 
         def listed() -> Folds:
-            drop = RowSets.from_slices(order, starts, stops)
-            return assemble(drop, predict, n, Purpose.NEIGHBOURS)
+            drop = RowSets.from_slices(predict.rows, starts.ravel(), stops.ravel())
+            if len(lags) > 1:
+                drop = RowSets.tidy(drop.ptr[:: len(lags)], drop.rows)
+            return assemble(drop, predict, len(predict.rows), Purpose.NEIGHBOURS)
 
         return FoldSizes(predict, sizes, listed)
+
+    def _conditions(self, frame: pd.DataFrame, complete: Mask) -> list[list[Condition]]:
+        predict, group, time, h, lags = self._timeline(frame, complete)
+        fold_of = np.empty(len(predict.rows), dtype=np.int64)
+        fold_of[predict.rows] = predict.owners
+
+        def holds(fold: Index, row: Index) -> Mask:
+            apart = time[fold_of[row]] - time[fold]
+            lag = lags.take(lags.searchsorted(apart - h), mode="clip")
+            return (np.abs(apart - lag) <= h) & (group[fold_of[row]] == group[fold])
+
+        # The boxes are a little wide, so that rounding takes no row out of one.
+        width = h + 0.5 + 8 * np.finfo(float).eps * (time.max() + lags[-1])
+        points = np.column_stack([APART * group, time / width])
+        centres = (points[:, None] + np.outer(lags / width, [0, 1])).reshape(-1, 2)
+        around = RowSets(len(lags) * np.arange(len(time) + 1), np.arange(len(centres)))
+        return [[Condition(fold_of, holds, Boxes(points[fold_of], centres, around))]]
 
     def _places(self, frame: pd.DataFrame, complete: Mask) -> tuple[Index, Index]:
         """Each row's rank and, for a window that is a duration, the time of each rank."""
@@ -146,18 +232,12 @@ class Window(Counted):
                 f"{self!r} needs dates or durations, but {self.along!r} holds numbers. Give a "
                 f"whole number of steps, or a distance with radius({self.along!r}, r)."
             )
-        return clock(column, local=h.calendar)
+        seasons_in_days = isinstance(self.period, Duration) and self.period.calendar
+        return clock(column, local=h.calendar or seasons_in_days)
 
     def __repr__(self) -> str:
-        return call("window", self.h, along=self.along, by=self.by)
-
-
-def _steps_within(group: Index, h: int) -> tuple[Index, Index]:
-    """The places h before and h after each place in a sorted array, without leaving its group."""
-    sizes = np.bincount(group)
-    ends = np.cumsum(sizes)
-    here = np.arange(len(group))
-    return np.maximum(here - h, (ends - sizes)[group]), np.minimum(here + h, ends[group] - 1)
+        seasons = {"period": self.period, "cycles": self.cycles if self.cycles > 1 else None}
+        return call("window", self.h, along=self.along, by=self.by, **seasons)
 
 
 def forecast(

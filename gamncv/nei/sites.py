@@ -14,7 +14,7 @@ import pandas as pd
 
 from gamncv.arrays import Array, Index, Mask
 from gamncv.nei.arguments import DAY, clock, group_labels, is_time, numbers, quantity, ranks, read
-from gamncv.nei.rowsets import RowSets
+from gamncv.nei.rowsets import RowSets, check_room
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
@@ -257,3 +257,16 @@ def kd_tree(points: Array) -> "KDTree":
     from scipy.spatial import KDTree  # slow to import, and most models never need it
 
     return KDTree(points)
+
+
+def count_within(tree: "KDTree", centres: Array, reach: float, norm: float = 2) -> Index:
+    """The tree's points within reach of each centre. It stops as soon as they are too many."""
+    counts, total = np.empty(len(centres), dtype=np.int64), 0
+    start, step = 0, 16
+    while start < len(centres):
+        some = slice(start, start + step)
+        counts[some] = tree.query_ball_point(centres[some], reach, norm, return_length=True)
+        total += int(counts[some].sum())
+        start, step = some.stop, min(2 * step, 1024)
+        check_room(total, partial=start < len(centres))
+    return counts

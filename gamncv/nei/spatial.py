@@ -6,13 +6,13 @@ measurements cost little, and its result does not depend on the order of the row
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gamncv.arrays import Array, Index, Mask
+from gamncv.arrays import Index, Mask
 from gamncv.data.factors import adjacency, level_labels, read_neighbours
 from gamncv.errors import NeighbourhoodError
 from gamncv.nei.arguments import (
@@ -29,12 +29,10 @@ from gamncv.nei.arguments import (
     read,
     whole_number,
 )
+from gamncv.nei.conditions import APART, Boxes, Condition
 from gamncv.nei.folds import Counted, Folds, FoldSizes, Neighbourhood, Purpose, assemble
 from gamncv.nei.rowsets import RowSets, check_room, pointers
-from gamncv.nei.sites import Sites, kd_tree
-
-if TYPE_CHECKING:
-    from scipy.spatial import KDTree
+from gamncv.nei.sites import Sites, count_within, kd_tree
 
 EARTH_RADIUS = 6371.0
 """The mean radius, in kilometres."""
@@ -146,19 +144,38 @@ class Radius(Spatial):
     r: float
     metric: str
 
-    def _sizes(self, frame: pd.DataFrame, complete: Mask) -> FoldSizes:
-        given = self.sites(frame, complete)
-        reach, n, sites = float(self.r), len(given.group), given.distinct
+    @property
+    def pairwise(self) -> bool:
+        return True
+
+    def _reach(self, given: Sites) -> float:
+        """The straight distance between the points of neighbours is at most this."""
+        reach = float(self.r)
         if self.metric == "haversine":
             # The straight chord through the globe grows with the arc, so it finds the same rows.
             reach = 2 * EARTH_RADIUS * np.sin(min(reach / EARTH_RADIUS, np.pi) / 2)
-        reach = min(reach * (1 + RELATIVE_SLACK) + given.rounding, sites.beyond)
+        return min(reach * (1 + RELATIVE_SLACK) + given.rounding, given.distinct.beyond)
 
+    def _conditions(self, frame: pd.DataFrame, complete: Mask) -> list[list[Condition]]:
+        given = self.sites(frame, complete)
+        (sites, site), reach = given.merged(), self._reach(given)
+        centres = np.column_stack([APART * sites.group, sites.points / (reach or 1)])
+
+        def holds(fold: Index, row: Index) -> Mask:
+            apart = np.linalg.norm(sites.points[fold] - given.points[row], axis=1)
+            return (apart <= reach) & (sites.group[fold] == given.group[row])
+
+        boxes = Boxes(centres[site], centres, RowSets.singletons(np.arange(len(centres))))
+        return [[Condition(site, holds, boxes)]]
+
+    def _sizes(self, frame: pd.DataFrame, complete: Mask) -> FoldSizes:
+        given = self.sites(frame, complete)
+        reach, n, sites = self._reach(given), len(given.group), given.distinct
         tree = kd_tree(sites.points)
         order = tree.indices[np.argsort(sites.group[tree.indices], kind="stable")]
         predict, m = sites.members.take(order), len(order)
         rows = tree if m == n else kd_tree(sites.points[sites.members.owners])
-        sizes = _count_within(rows, sites.points[order], reach)
+        sizes = count_within(rows, sites.points[order], reach)
 
         def listed() -> Folds:
             pairs = tree.query_pairs(reach, output_type="ndarray").astype(np.int32)
@@ -228,19 +245,6 @@ class Nearest(Spatial):
         return call("nearest", self.axes, self.k, by=self.by)
 
 
-def _count_within(tree: "KDTree", centres: Array, reach: float) -> Index:
-    """The tree's points within reach of each centre. It stops as soon as they are too many."""
-    counts, total = np.empty(len(centres), dtype=np.int64), 0
-    start, step = 0, 16
-    while start < len(centres):
-        some = slice(start, start + step)
-        counts[some] = tree.query_ball_point(centres[some], reach, return_length=True)
-        total += int(counts[some].sum())
-        start, step = some.stop, min(2 * step, 1024)
-        check_room(total, partial=start < len(centres))
-    return counts
-
-
 def adjacent(column: str, nb: Mapping[Any, Any], by: Names | None = None) -> Neighbourhood:
     """To predict a row, leave out every row of its region and of that region's neighbours.
 
@@ -286,22 +290,32 @@ class Adjacent(Counted):
     def within(self) -> tuple[str, ...]:
         return self.by
 
-    def _sizes(self, frame: pd.DataFrame, complete: Mask) -> FoldSizes:
-        # There is a fold for each cell: the rows of one group in one region.
+    @property
+    def pairwise(self) -> bool:
+        return True
+
+    def _cells(self, frame: pd.DataFrame, complete: Mask) -> tuple[Index, RowSets]:
+        """Each row's cell, which is one group in one region, and the cells that adjoin each."""
         count, region = len(self.nb), self._regions(read(frame, complete, self.column))
         keys = group_labels(frame, complete, self.by) * count + region
         cells, cell = np.unique(keys, return_inverse=True)
-        members, n = RowSets.from_labels(cell), len(cell)
-
         near = (adjacency(dict(self.nb)) + sparse.eye_array(count)).tocsr()[cells % count].tocoo()
         other = pd.Index(cells).get_indexer(cells[near.row] // count * count + near.col)
         fold, other = near.row[other >= 0], other[other >= 0]
-        sizes = np.bincount(fold, members.sizes[other], len(cells)).astype(np.int64)
+        links = sparse.csr_array((np.ones(len(fold), bool), (fold, other)), (len(cells),) * 2)
+        return cell, RowSets.from_matrix(links)
+
+    def _conditions(self, frame: pd.DataFrame, complete: Mask) -> list[list[Condition]]:
+        return [[Condition.of_cells(*self._cells(frame, complete))]]
+
+    def _sizes(self, frame: pd.DataFrame, complete: Mask) -> FoldSizes:
+        cell, near = self._cells(frame, complete)
+        members, n = RowSets.from_labels(cell), len(cell)
+        sizes = np.bincount(near.owners, members.sizes[near.rows]).astype(np.int64)
         check_room(sizes.sum())
 
         def listed() -> Folds:
-            links = sparse.csr_array((np.ones(len(fold), bool), (fold, other)), (len(cells),) * 2)
-            drop = RowSets.from_matrix(links @ members.matrix(n))
+            drop = RowSets.from_matrix(near.matrix(len(near)) @ members.matrix(n))
             return assemble(drop, members, n, Purpose.NEIGHBOURS)
 
         return FoldSizes(members, sizes, listed)

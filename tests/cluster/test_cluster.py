@@ -95,6 +95,7 @@ def assert_same(found, expected, tolerance=1e-8):
         nei.window(1, by="site"),
         nei.groups("site"),
         nei.radius("z", 0.05, by=["site", "g"]) | nei.nearest("x", 2, by="site"),
+        nei.window(1, along="t", period=7) & nei.radius("z", 0.3),
     ],
     ids=repr,
 )

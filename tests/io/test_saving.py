@@ -90,6 +90,7 @@ def test_the_rug_and_residuals_are_drawn_again(fit, path):
     "rule",
     [
         nei.radius(["x", "z"], 0.05, by="g") | nei.nearest("u", 2),
+        nei.window("1D", along="date", period="7D", cycles=2) & nei.radius("x", 0.3),
         nei.kfold(5),
         nei.groups("g"),
         nei.adjacent("g", PATH),

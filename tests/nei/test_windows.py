@@ -93,3 +93,25 @@ def test_a_window_wider_than_its_group_drops_the_group(messy, dropped):
     for h in 10**30, "50000D":
         wide = nei.window(h, along="date", by="g")
         assert_array_equal(dropped(wide, *messy), dropped(nei.groups("g"), *messy))
+
+
+@pytest.mark.parametrize("messy", [0], indirect=True)
+@pytest.mark.parametrize(("h", "period", "cycles"), [(0, 7, 1), (1, 5, 2), (2, 4, 2), (1, 9, 99)])
+def test_a_seasonal_window_drops_each_lag(messy, grouping, dropped, h, period, cycles):
+    (frame, complete), (by, same) = messy, grouping
+    t = frame["t"].to_numpy()[complete]
+    steps = np.array([np.unique(t[rows]).searchsorted(t[i]) for i, rows in enumerate(same)])
+    for rule, place in [
+        (nei.window(h, None, by, period, cycles), np.tril(same).sum(axis=1)),
+        (nei.window(h, "t", by, period, cycles), steps),
+        (nei.window(f"{h}D", "date", by, f"{period}D", cycles), t),
+    ]:
+        off = (place[:, None] - place)[..., None] - period * np.arange(-cycles, cycles + 1)
+        assert_array_equal(dropped(rule, *messy), same & (np.abs(off) <= h).any(axis=2))
+        assert eval(repr(rule), vars(nei)) == rule
+
+
+def test_seasons_in_days_follow_the_local_clock():
+    frame = pd.DataFrame({"date": pd.date_range("2021-03-20", periods=20, tz="Europe/Paris")})
+    folds = nei.window("0D", "date", period="7D", cycles=10**30).resolve(frame)
+    assert folds.drop[3].tolist() == [3, 10, 17]
