@@ -2,11 +2,12 @@
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
-from scipy.special import expit, ndtr
+from scipy.special import expit, ndtr, ndtri
 
-from gamncv import nei
+from gamncv import datasets, families, nei
 
 SD = 0.7
 CURVES = {
@@ -44,6 +45,48 @@ def ma(order):
     )
 
 
+def arma(phi, theta=(1,)):
+    size = np.linalg.norm(lfilter(theta, phi, np.eye(1, 5000)[0]))
+    return lambda rng, n: lfilter(theta, phi, rng.normal(size=n + 1000))[1000:] / size
+
+
+def seasonal(phi, echo, period):
+    return arma(np.convolve([1, -phi], np.r_[1, np.zeros(period - 1), -echo]))
+
+
+def mixed(first, second):
+    return lambda rng, n: (first(rng, n) + second(rng, n)) / np.sqrt(2)
+
+
+def fractional(d):
+    def noise(rng, n):
+        lags = np.arange(1, n)
+        correlations = np.cumprod(np.r_[1, (lags - 1 + d) / (lags - d)])
+        return np.linalg.cholesky(toeplitz(correlations)) @ rng.normal(size=n)
+
+    return noise
+
+
+def anomalies(values):
+    """Of a daily series, from three annual harmonics and a linear trend. Their variance is one."""
+    t = np.arange(len(values))
+    angles = 2 * np.pi * np.outer(t, [1, 2, 3]) / 365.25
+    X = np.column_stack([t**0, t, np.sin(angles), np.cos(angles)])
+    e = values - X @ np.linalg.lstsq(X, values)[0]
+    return e / e.std()
+
+
+def weather(*columns):
+    """Stretches of Seattle's anomalies, with either sign and in either direction."""
+    every = [anomalies(datasets.load("seattle")[name].to_numpy()) for name in columns]
+
+    def noise(rng, n):
+        e = every[rng.integers(len(every))]
+        return rng.choice([-1, 1]) * e[rng.integers(len(e) - n) :][:n][:: rng.choice([-1, 1])]
+
+    return noise
+
+
 def series(noise, n=500, family="gaussian", units=1, kept=1):
     """`f` is the true linear predictor of the response's mean. `kept` thins the times at random."""
 
@@ -58,12 +101,38 @@ def series(noise, n=500, family="gaussian", units=1, kept=1):
         elif family == "poisson":
             data["f"] += 1
             data["y"] = rng.poisson(np.exp(data["f"] + e / 2 - 1 / 8))
+        elif family in ("gaulss", "quantile"):
+            spread = SD * np.exp(data["x"] - 0.5)
+            data["y"] = data["f"] + spread * e
+            data["f"] += spread * ndtri(0.9) * (family == "quantile")
         else:
             data["y"] = data["f"] + SD * e
         return data if kept == 1 else data.sample(n, random_state=rng).sort_values("t")
 
     auto = nei.auto("t", by="unit" if units > 1 else None)
-    return simulate, f"y ~ s(x, k={min(40, n // 5)})", family, auto
+    formula = f"y ~ s(x, k={min(40, n // 5)})"
+    formula = [formula, "~ s(x)"] if family == "gaulss" else formula
+    return simulate, formula, families.Elf(0.9) if family == "quantile" else family, auto
+
+
+def panel(shared, own, stations=12, days=200, reach=None):
+    """Stations that share half of each day's noise: all alike, or with those within `reach`."""
+
+    def simulate(seed, curve):
+        rng, day = np.random.default_rng(seed), np.tile(np.arange(days), stations)
+        points = rng.random((stations, 2))
+        common = np.tile(shared(rng, days), (stations, 1))
+        if reach:
+            root = np.linalg.cholesky(np.exp(-cdist(points, points) / reach))
+            common = root @ [shared(rng, days) for _ in range(stations)]
+        e = (common + [own(rng, days) for _ in range(stations)]).ravel() / np.sqrt(2)
+        data = pd.DataFrame(points.repeat(days, axis=0), columns=["east", "north"])
+        data = data.assign(t=day, x=day / (days - 1), unit=np.arange(stations).repeat(days))
+        data["f"] = CURVES[curve](data["x"]) if curve else 0.0
+        return data.assign(y=data["f"] + SD * e)
+
+    auto = nei.auto("t", ["east", "north"]) if reach else nei.auto("t", by="unit")
+    return simulate, "y ~ s(x, k=40)", "gaussian", auto
 
 
 def field(reach, n=500):
@@ -93,4 +162,16 @@ DESIGNS = {
     "Counts, latent AR(0.8)": series(ar(0.8), family="poisson"),
     "Space, range 0.05": field(0.05),
     "Space, range 0.1": field(0.1),
+    "Weekly echo": series(seasonal(0.4, 0.6, 7), 600),
+    "Echo at lag 24, as a moving average": series(arma([1, -0.3], np.r_[1, [0] * 23, 0.7]), 600),
+    "AR(0.4) plus AR(0.95)": series(mixed(ar(0.4), ar(0.95)), 600),
+    "Long memory, d = 0.3": series(fractional(0.3), 600),
+    "AR(-0.6)": series(ar(-0.6), 600),
+    "Oscillating AR(2)": series(arma([1, -1.2, 0.7]), 600),
+    "Weather anomalies": series(weather("temp_max", "temp_min", "wind"), 600),
+    "gaulss, AR(0.85)": series(ar(0.85), 600, "gaulss"),
+    "90% quantile, AR(0.85)": series(ar(0.85), 600, "quantile"),
+    "12 stations, half shared": panel(ar(0.6), ar(0.6)),
+    "12 stations, shared AR(0.8), own white": panel(ar(0.8), ar(0)),
+    "30 stations in a field": panel(ar(0.6), ar(0.3), 30, 100, reach=0.5),
 }

@@ -12,7 +12,6 @@ from gamncv.families import Elf, Family
 from gamncv.families.lookup import as_family
 from gamncv.inference.fit import fit_model, infer, minimize, with_warnings
 from gamncv.pilots import run_pilots, with_structure
-from gamncv.pilots.automatic import too_narrow
 from gamncv.pilots.quantile import QuantilePilot
 from gamncv.results.gam import GAM
 from gamncv.results.quantiles import Quantiles
@@ -158,7 +157,6 @@ def gam(
             found = minimize(model, how, control, average)
             # 4. Find the degrees of freedom and the covariance, and check the fit.
             estimate = infer(found, control, average)
-            estimate.warnings += too_narrow(estimate, found.problem)
     return GAM(with_warnings(estimate))
 
 

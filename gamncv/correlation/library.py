@@ -245,16 +245,16 @@ class Domain:
         return max(modes, key=lambda mode: mode.log_evidence)
 
     def lag_statistics(self, e: Array, most: int) -> Array:
-        """For a regular series: the correlation at each lag, in units of its standard error if the
-        rows are independent. Large values are clipped, so that no two outliers make a lag."""
+        """For a regular series: the sum of the products at each lag, over the root of the sum of
+        their squares. That is standard normal for independent rows, even if their spread varies."""
         from scipy.fft import irfft, next_fast_len, rfft
 
-        most = int(min(most, self.span // 2))
+        most = int(min(most, self.span // 3))
         places = np.cumsum(np.minimum(self.sites.gaps, most + 1)).astype(int)
-        laid = np.zeros((2, size := next_fast_len(places[-1] + most + 1)))
-        laid[0, places], laid[1, places] = np.clip(e / (e.std() or 1.0), -4, 4)[self.sites.order], 1
-        products, pairs = irfft(np.abs(rfft(laid)) ** 2, size)[:, : most + 1]
-        return products * np.sqrt(self.share / np.maximum(pairs, 1))
+        laid = np.zeros(size := next_fast_len(places[-1] + most + 1))
+        laid[places] = e[self.sites.order] / (e.std() or 1.0)
+        products, squares = irfft(np.abs(rfft([laid, laid**2])) ** 2, size)[:, : most + 1]
+        return products * np.sqrt(self.share / np.maximum(squares, 1))
 
     def season(self, e: Array) -> tuple[int, Self, float] | None:
         """The lag at which these innovations are most clearly correlated, beside the lags around
@@ -267,7 +267,8 @@ class Domain:
         # Short periods are the likelier, and a multiple of the period is correlated too.
         log_prior = -np.log(np.maximum(lags, 1) * np.log(len(z)))
         peaks = np.where(lags > 2, np.clip(z - np.maximum(around, 0), 0, None), 0)
-        if peaks[period := int(np.argmax(peaks**2 / 2 * (lags > 2) + log_prior))] < CLEAR:
+        gains = peaks**2 / 2 + log_prior
+        if gains[period := int(gains.argmax())] < np.log(CLEAR):
             return None
         cycle, phase = np.divmod(self.sites.points[:, 0].astype(int), period)
         group = np.unique(self.sites.group * period + phase, return_inverse=True)[1]

@@ -98,7 +98,7 @@ class Linearized:
         penalty, given, curves = smoothness.penalty, smoothness.given, ~smoothness.variances
         G, G0 = smoothed.at.hessian, self.information
         own = with_shrinkage(penalty, G, smoothed.sp, shrinkage, (given < 0) & penalty.multiplies)
-        scale = problem.scale or (self._variance(best) if problem.quadratic else self.scale)
+        scale = problem.scale or (self.variance(best) if problem.quadratic else self.scale)
         factor = scale / smoothed.scale
         sp = np.where(given < 0, own * factor, given)
         sp = with_shrinkage(penalty, G0, sp, shrinkage, (given < 0) & curves)
@@ -118,7 +118,7 @@ class Linearized:
         known = problem.data.n, scale, problem.scale is None, active
         return Reported(Posterior(origin + step, S, G, H, *known), sp, origin + free)
 
-    def _variance(self, best: Node) -> float:
+    def variance(self, best: Node) -> float:
         """The posterior mean of the errors' mean square."""
         smoothed = best.smoothed
         residuals = self.rows[0].residuals(smoothed.moves(1)[:, :1])
@@ -136,6 +136,7 @@ class Reported(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Average:
     model: Model
+    places: Places
     linearized: Linearized
     stages: list[dict[int, list[Node]]]
     """For each arrangement into components, the nodes for each of those."""
@@ -171,7 +172,7 @@ class Average:
         close = [x for x in firsts[:2] if x.log_weight > firsts[0].log_weight - 2 * NEGLIGIBLE]
         stages = [found for first in close if (found := weighing.explore(first))]
         independent = weighing.independent(arrangements[0], weighing.moves(firsts[0]))
-        return cls(model, linearized, stages, independent) if stages else None
+        return cls(model, places, linearized, stages, independent) if stages else None
 
     @property
     def problem(self) -> Problem:
@@ -182,8 +183,14 @@ class Average:
         """Of the arrangements."""
         return softmax([logsumexp(_log_weights([*each.values()][-1])) for each in self.stages])
 
-    def weighted(self, c: int, nodes: list[Node]) -> Array:
-        return softmax(_log_weights(nodes))
+    def weighted(self, c: int) -> list[tuple[float, Node]]:
+        """The nodes for a component of the most probable arrangement."""
+        return _weighted(self.stages[self.probabilities.argmax()][c], SLIGHT)
+
+    @cached_property
+    def variance(self) -> float:
+        """Of the first predictor's standardized errors."""
+        return self.linearized.variance(self.best)
 
     @cached_property
     def best(self) -> Node:
@@ -195,9 +202,7 @@ class Average:
         found: list[tuple[float, Node]] = []
         for probability, stages in zip(self.probabilities, self.stages, strict=True):
             for k, nodes in enumerate(stages.values() if probability > SLIGHT else ()):
-                w = softmax(_log_weights(nodes))
-                w = np.where(w >= min(SLIGHT / probability, w.max()), w, 0)
-                found += [x for x in zip(probability * w / w.sum(), nodes, strict=True) if x[0]]
+                found += [(probability * w, x) for w, x in _weighted(nodes, SLIGHT / probability)]
                 found += [(-probability, _top(nodes))] * (k < len(stages) - 1)
         w = np.array([weight for weight, _ in found])
         return w / w.sum(), [node for _, node in found]
@@ -277,10 +282,7 @@ class Average:
             w = probability * softmax(_log_weights(stages[c]))
             for weight, node in zip(w, stages[c], strict=True):
                 if weight > SLIGHT / 10:
-                    # The sp are relative to the variance that the node's own rows were given.
-                    ratio = np.exp(np.mean([np.log(x.scale) for x in self.best.parts]) - np.mean([np.log(x.scale) for x in node.parts]))
                     log_likelihood, mean, V = node.smoothed.profile(own, sp)
-                    width = node.smoothed.log_evidence - log_likelihood.max()
                     profiles.append((np.log(weight) - node.smoothed.log_evidence + log_likelihood, mean, V))
         log_weights, means, V = map(np.array, zip(*profiles, strict=True))
         averaged, w = logsumexp(log_weights, axis=0), softmax(log_weights[:, -1])
@@ -302,6 +304,13 @@ def _distance(linearized: Linearized, before: Array, sp: Array, node: Node) -> f
 
 def _log_weights(nodes: list[Node]) -> Array:
     return np.array([node.log_weight for node in nodes])
+
+
+def _weighted(nodes: list[Node], least: float) -> list[tuple[float, Node]]:
+    """Those that have at least this share of the weight."""
+    w = softmax(_log_weights(nodes))
+    kept = np.flatnonzero(w >= min(least, w.max()))
+    return [(w[k] / w[kept].sum(), nodes[k]) for k in kept]
 
 
 def _top(nodes: list[Node]) -> Node:

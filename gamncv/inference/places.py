@@ -59,6 +59,8 @@ class Places:
     domains: tuple[Domain, ...]
     """Each is one way to measure how far apart rows are."""
     shared: Shared | None = None
+    axes: int = 0
+    """For rows in space and time, the coordinates of a place."""
 
     @classmethod
     def of(cls, setting: Auto, frame: pd.DataFrame, rows: slice | Index) -> Self:
@@ -85,14 +87,18 @@ class Places:
         if station.max() + 1 > len(station) / REPEATS**2:
             points, t = space.sites.points, time.sites.points * space.span / (time.span or 1.0)
             stretched = (Sites(np.c_[points, x * t], space.sites.group) for x in STRETCHES)
-            return cls(tuple(Domain(sites, regular=False) for sites in stretched))
+            return cls(tuple(Domain(sites, regular=False) for sites in stretched), None, space.dimension)
         series = replace(time, sites=replace(time.sites, group=station))
         if (shared := Shared.of(time, series)) is None:
-            return cls((series, space))
+            return cls((series, space), None, space.dimension)
         group = np.unique(shared.time * len(station) + space.sites.group, return_inverse=True)[1]
         rank = np.random.default_rng(0).permutation(station.max() + 1)[station]
         across = Domain(Sites(space.sites.points, group), False, place=rank * len(rank) + group)
-        return cls((series, space), replace(shared, across=across))
+        return cls((series, space), replace(shared, across=across), space.dimension)
+
+    def within_groups(self) -> Self:
+        """Only the way that keeps the series apart, as the algebra of many groups needs."""
+        return replace(self, domains=self.domains[:1], shared=None)
 
     def arrangements(self, rows: list[Rows], moves: Array) -> Iterator[list[Component]]:
         for domain in self.domains:

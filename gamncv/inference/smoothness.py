@@ -79,6 +79,10 @@ class Smoothed:
         """The degrees of freedom that each penalty takes away."""
         return self.smoothness.penalty.traces(self.sp, self.H.selected_inverse)
 
+    @property
+    def edf(self) -> Array:
+        return self.H.selected_inverse.product_diagonal(self.at.hessian)
+
     @cached_property
     def moments(self) -> tuple[Array, Array]:
         """The mean of beta, and the covariance of the coefficients that are not eliminated."""

@@ -136,6 +136,16 @@ class Auto(Neighbourhood):
         return text if self.average else f"{text[:-1]}{', ' * (text != 'auto()')}average=False)"
 
 
+@dataclass(frozen=True, eq=False)
+class Dependence:
+    processes: pd.DataFrame
+    periods: tuple[int, ...]
+    between_series: float
+    effective_n: float
+    smooths: pd.DataFrame
+    averaged: bool
+
+
 @dataclass(frozen=True)
 class Choice:
     """How a fit came by its neighbourhoods."""
@@ -143,6 +153,7 @@ class Choice:
     asked: Auto
     reason: str
     warning: str | None
+    dependence: Dependence | None = None
 
 
 def directions(nei: Neighbourhood) -> list[Auto]:

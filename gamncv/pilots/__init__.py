@@ -7,9 +7,9 @@ from gamncv.criteria.methods import Method
 from gamncv.families import BoxCoxGaussian, Elf
 from gamncv.fit.model import Model
 from gamncv.inference.averaging import Average
-from gamncv.nei.automatic import Auto, LagMetric
+from gamncv.nei.automatic import Auto
 from gamncv.pilots.anisotropy import with_estimated_scales
-from gamncv.pilots.automatic import choose
+from gamncv.pilots.automatic import choose, reported
 from gamncv.pilots.box_cox import with_estimated_power
 from gamncv.pilots.neighbourhoods import correlation_for
 from gamncv.pilots.quantile import QuantilePilot
@@ -31,6 +31,7 @@ def run_pilots(given: Specification, control: Control) -> tuple[Model, Method, A
         method = replace(method, correlation=C)
         if warning:
             model = replace(model, pilot_warnings=(warning, *model.pilot_warnings))
+    model, average = reported(given, model, average, control)
     return model, method, average
 
 
@@ -38,6 +39,6 @@ def with_structure(given: Specification, control: Control) -> tuple[Model, Avera
     """The model with the neighbourhoods of `nei.auto()`, and the scales of anisotropic smooths."""
     model, average = given.model, None
     if isinstance(model.nei, Auto):
-        model, average = choose(given, LagMetric.of(model.nei, given.nei_columns))
+        model, average = choose(given, control)
     scaled = with_estimated_scales(model, given.request, given.method, given.correlation, control)
     return scaled, average

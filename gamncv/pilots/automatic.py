@@ -1,232 +1,222 @@
-"""What `nei.auto()` does, and the warning that a user's own neighbourhoods are too narrow.
+"""What `nei.auto()` does: it averages over the correlation, and says what it found.
 
-With plenty of independent rows for each degree of freedom, a pilot fit shows how far the
-correlation reaches, and NCV with its sandwich is right. With few, the pilot absorbs part of the
-noise. Then a model of the correlation gives the reach and the bands, if it describes the data.
+The neighbourhoods then reach as far as that correlation does. They serve the fit's NCV score, the
+pilots of other arguments, and a fit by NCV alone.
 """
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import reduce
 from math import ceil
+from operator import or_
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from gamncv.arrays import Array, Index
+from gamncv.control import Control
 from gamncv.correlation.error_model import WEAK, ErrorModel
+from gamncv.correlation.library import Domain, Kind
 from gamncv.correlation.new_sites import site_columns
 from gamncv.correlation.structures import Structure
-from gamncv.criteria.integration import random_coefficients
 from gamncv.criteria.methods import Method
-from gamncv.errors import FitError, GamWarning, NeighbourhoodError
+from gamncv.errors import FitError, NeighbourhoodError
 from gamncv.families import Elf, Gaussian, Poisson
-from gamncv.families.exponential import Exponential
 from gamncv.fit.model import Model
-from gamncv.fit.newton import Problem
-from gamncv.inference.averaging import Average, WorkingModel
-from gamncv.inference.correlogram import Correlogram, score_residuals
-from gamncv.inference.estimate import Estimate
-from gamncv.nei import Folds
-from gamncv.nei.automatic import Choice, LagMetric, directions
-from gamncv.pilots.anisotropy import Scales
+from gamncv.inference.averaging import Average
+from gamncv.inference.findings import Findings
+from gamncv.inference.places import Places
+from gamncv.nei import Neighbourhood, window
+from gamncv.nei.automatic import Auto, Choice, LagMetric
+from gamncv.nei.folds import LeaveOneOut
 from gamncv.pilots.neighbourhoods import (
+    LARGEST_FOLD,
     ResidualCorrelation,
     affordable,
     confounding,
+    widest,
     with_neighbourhoods,
 )
-from gamncv.runtime import report_stage
-from gamncv.specify import Specification
+from gamncv.runtime import capacity, report_stage
+from gamncv.specify import Specification, eliminated
 
-PLENTY = 60
-"""Independent rows for each degree of freedom, from which NCV needs no model of the correlation."""
-MOST_COEFFICIENTS, MOST_PENALTIES = 300, 12
-"""Beyond these, averaging would cost many fits."""
-MISFIT = 4.0
-"""Standard errors of the normalized residuals' correlation, at any lag, that reject the model."""
 NEGLIGIBLE = 0.05
 """The correlation that may be left outside the neighbourhoods."""
+STRONG = 0.2
+"""And that of which NCV alone warns."""
 FEWEST = 1.5
 """Independent rows for each degree of freedom, below which signal and noise look alike."""
-STRONG, CERTAIN = 0.2, 4.0
-"""The correlation just outside the neighbourhoods that is warned of, and its standard errors."""
+WIDEST = 2000
+"""Coefficients whose columns are whitened as a dense matrix, if they need not be in a plain fit."""
 
 
-def choose(given: Specification, metric: LagMetric) -> tuple[Model, Average | None]:
-    """The model with the neighbourhoods that its data call for, and any average to report."""
-    # Quantiles share the neighbourhoods of the mean, on which their loss is calibrated.
-    model = given.model
-    mean = replace(model, family=Gaussian(), scale=None) if isinstance(model.family, Elf) else model
-    seen = ResidualCorrelation.first(mean, metric)
-    with model.cores():
-        average = _average(mean, seen)
-        if average is None:
-            seen = seen.widened(mean)
-            nei, reason, warning = seen.nei, seen.reason, seen.warning
-        else:
-            width = int(min(_width(mean, seen, average), seen.widest))
-            nei, (reason, warning) = metric.builder(width), _finding(mean, seen, average, width)
-    choice, warnings = Choice(metric.setting, reason, warning), (warning,) if warning else ()
-    model = replace(with_neighbourhoods(model, nei, metric), choice=choice, pilot_warnings=warnings)
-    model = replace(model, found_errors=_as_errors(model, metric, average))
-    return model, average if mean.family is model.family and _may_replace(given) else None
-
-
-def _as_errors(model: Model, metric: LagMetric, average: Average | None) -> ErrorModel:
-    """An exponential process as `gamm()` would state it, from which new rows can be predicted."""
-    setting, family, rows = metric.setting, model.family, model.data.whole.weighted
-    structure = Structure(
-        *("corExp", setting.coordinates, setting.by),
-        nugget=family.quadratic or isinstance(family, Poisson),  # others have a dispersion, or none
-        text=f"nei.{setting!r}",
-        metric=setting.metric,
-    )
-    every = np.ones(len(metric.frame), bool)
-    sites = structure.sites(metric.frame, every)
-    columns = site_columns(structure, metric.frame, np.flatnonzero(every)[rows])
-    errors = ErrorModel(structure, sites.take(rows), np.zeros(int(not family.quadratic)))
-    errors = replace(errors, columns=columns, latent=not family.quadratic)
-    if average is None or errors.latent:
-        return errors.at(errors.start(WEAK, metric.step))
-    gaps = (np.linalg.norm(np.diff(x.points[sites.order], axis=0), axis=1) for x in (sites, metric))
-    units = np.divide(*(gap[np.isfinite(sites.gaps[1:])].sum() for gap in gaps))
-    return errors.at(average.moments.t + [np.log(units), 0])
-
-
-def _may_replace(given: Specification) -> bool:
-    """Whether the user has left the smoothness wholly to NCV."""
-    request, method = given.request, given.method
-    plain = method.cross_validates and method.gamma == 1 and not request.select
-    plain &= given.model.min_sp is None
-    return plain and not Scales.of(request, given.model.data.table).specs
-
-
-def _average(model: Model, seen: ResidualCorrelation) -> Average | None:
-    """None if it is not needed, cannot be had, or does not describe the residuals."""
-    problem, metric, correlogram = seen.problem, seen.metric, seen.correlogram
-    penalty = problem.penalty
-    edf = max(seen.edf.sum(), np.sqrt(penalty.p))  # the pilot may have collapsed to a line
-    if correlogram.reach is None or seen.whole_groups or seen.independent_rows > PLENTY * edf:
-        return None
-    small = penalty.p <= MOST_COEFFICIENTS and penalty.m <= MOST_PENALTIES and not problem.layout
-    plain = problem.constraints is None and (penalty.rows == penalty.columns).all()
-    if not (small and plain and isinstance(model.family, Exponential) and (model.sp < 0).all()):
-        return None
+def averaged(given: Specification, model: Model, control: Control) -> Average | str:
+    """The average for a model that is like the given one, or else why there is none."""
+    setting, frame = given.model.nei, given.nei_columns
+    assert isinstance(setting, Auto)
+    places = Places.of(setting, frame, model.data.whole.weighted)
+    if not model.family.additive:
+        return f"the likelihood of {model.family.name} is not a sum over rows"
+    if model.elimination:
+        elimination = eliminated(model.design, model.data, _exponential(model, setting, frame))
+        width, model = model.width, replace(model, elimination=elimination)
+        if model.width > max(width, WIDEST):
+            return "the groups of the model's largest term do not lie within the series of by="
+        places = places.within_groups() if elimination else places
+    if 5 * 8 * model.data.n * model.family.K * model.width > capacity():
+        return "its model matrix is too large to be held several times over"
     report_stage("averaging over the correlation")
-    rows = model.data.whole.weighted
-    working = WorkingModel.of(problem, metric.sites.take(rows), seen.fit.beta, seen.fit.at.theta)
-    steps = max(correlogram.reach / 2, 1)
-    nugget = np.clip(1 - np.nanmax(correlogram.correlation) * np.exp(0.5 / steps), 0.05, 0.9)
-    if (average := Average.of(working, metric.step, steps, nugget)) is None:
-        return None
-    e, used = np.zeros(len(metric.points)), model.data.whole.w > 0
-    e[rows] = average.whitened[0]
-    left = Correlogram.of(e, used, seen.pairs, len(correlogram.pairs) - 1)
-    return average if left.clearest(MISFIT) is None else None
+    plain = with_neighbourhoods(model, LeaveOneOut(), frame)
+    with model.cores():
+        found = Average.of(plain, places, given.method.gamma, given.request.select, control)
+    return found or "the model leaves no noise to describe"
 
 
-def _width(model: Model, seen: ResidualCorrelation, average: Average) -> int:
-    """The steps within which the modelled correlation is not negligible, as far as data allow."""
-    metric, found = seen.metric, average.errors.parameters()
-    steps = found["range"] / metric.step * np.log((1 - found["nugget"]) / NEGLIGIBLE)
-    width = affordable(
-        metric, ceil(np.clip(steps, max(seen.correlogram.reach or 0, 1), metric.span))
-    )
-    if width <= seen.width or seen.narrowed:
-        return min(width, seen.width)
-    with suppress(NeighbourhoodError, FitError):  # a fold may leave a coefficient without data
-        wider = with_neighbourhoods(model, metric.builder(width), metric)
-        problem = wider.problem()
-        Method("NCV").ncv(wider, problem).by_fold(problem, seen.fit, problem.loss)
-        return width
-    return seen.width
-
-
-def _finding(
-    model: Model, seen: ResidualCorrelation, average: Average, width: int
-) -> tuple[str, str | None]:
-    """The reason for the choice, and any warning."""
-    metric, found, worth = seen.metric, average.errors.parameters(), average.whitened[1]
-    edf = average.posterior().edf[~random_coefficients(model, seen.problem)].sum()
-    scarcity = (
-        f"the data are worth about {worth:.0f} independent rows, for {edf:.0f} degrees of freedom"
-    )
-    reason = (
-        f"the errors are correlated {metric.setting.direction} much as by an exponential with a "
-        f"range of {found['range']:.3g} {metric.unit} and a nugget of {found['nugget']:.2f}, so "
-    ).replace("  ", " ") + scarcity
-    if worth < FEWEST * edf:
-        return reason, confounding(metric, scarcity)
-    beyond = (1 - found["nugget"]) * np.exp(-width * metric.step / found["range"])
-    if beyond > STRONG and width < metric.span:
+def choose(given: Specification, control: Control) -> tuple[Model, Average | None]:
+    """The model with the neighbourhoods that its data call for, and the average for its mean."""
+    model, setting, frame = given.model, given.model.nei, given.nei_columns
+    assert isinstance(setting, Auto)
+    # Quantiles share the neighbourhoods of the mean, on which their loss is calibrated.
+    mean = replace(model, family=Gaussian(), scale=None) if isinstance(model.family, Elf) else model
+    if isinstance(average := averaged(given, mean, control), str):
+        return _by_pilot(model, mean, setting, frame, average), None
+    findings = Findings(average, setting)
+    nei, beyond = _neighbourhoods(findings, frame)
+    warning = None
+    if findings.effective_n < FEWEST * findings.edf:
+        warning = confounding(setting, findings.scarcity)
+    elif beyond > STRONG and not setting.average:
         cause = f"the correlation is still {beyond:.2f} beyond the widest neighbourhoods tried"
-        return reason, confounding(metric, cause)
-    return reason, None
+        warning = confounding(setting, cause)
+    model = replace(model, elimination=average.model.elimination)
+    model = with_neighbourhoods(model, nei, frame)
+    choice = Choice(setting, findings.reason, warning, findings.dependence())
+    return _with_choice(model, choice, _found_errors(model, findings, frame)), average
 
 
-MOST_FOLDS, MOST_PRODUCTS = 1000, 1e6
-MOST_ROWS = 20_000
-"""With more, or with several linear predictors, a pilot fit is too dear to run unasked."""
+def reported(
+    given: Specification, model: Model, first: Average | None, control: Control
+) -> tuple[Model, Average | None]:
+    """Once all else is settled: the average that takes the place of NCV's fit, if one should."""
+    choice = model.choice
+    if not (choice and first and choice.asked.average and given.method.cross_validates):
+        return model, None
+    same = first.model.family is model.family and first.model.design is model.design
+    average = first if same else averaged(given, model, control)
+    if isinstance(average, str):
+        return replace(model, pilot_warnings=(*model.pilot_warnings, _not_averaged(average))), None
+    findings = Findings(average, choice.asked)
+    choice = replace(choice, reason=findings.reason, dependence=findings.dependence(True))
+    warnings = (*model.pilot_warnings, *findings.warnings())
+    return replace(model, choice=choice, pilot_warnings=warnings), average
 
 
-def too_narrow(estimate: Estimate, problem: Problem) -> list[tuple[str, type[GamWarning]]]:
-    """A warning, if rows that are not quite neighbours have correlated residuals.
+def _with_choice(model: Model, choice: Choice, errors: ErrorModel | None, *more: str) -> Model:
+    warnings = (*model.pilot_warnings, *filter(None, [choice.warning, *more]))
+    return replace(model, choice=choice, pilot_warnings=warnings, found_errors=errors)
 
-    A fit that has followed the noise hides that. So a rough one is judged by a pilot's residuals.
-    """
-    model, counts, fit = estimate.model, estimate.model.data.counts, estimate.optimum.fit
-    own = estimate.method.cross_validates and model.choice is None and model.data.local
-    if not (own and counts.correlated and counts.folds == counts.n and model.family.has_likelihood):
-        return []
-    rows = problem.data.whole
-    i, j = _just_outside(rows.folds, counts.n)
-    if len(i) < 50:
-        return []
-    both, places = np.unique(np.r_[i, j], return_inverse=True)
-    chunk, edf = rows.chunk(both), estimate.posterior.edf.sum()
-    e = score_residuals(model.family, chunk, chunk.eta(fit.beta), fit.at.theta)[0]
-    r = _strong_correlation(e[places].reshape(2, -1))
-    rough = edf > max(problem.penalty.p / 2, 15) and 10 * edf * max(counts.fold_sizes) > counts.n
-    cheap = counts.n <= MOST_ROWS and not problem.layout and model.family.K == 1
-    if r is None and rough and cheap and len(found := directions(model.nei)) == 1:
-        with suppress(NeighbourhoodError, FitError):
-            frame = pd.DataFrame(model.data.places, pd.RangeIndex(model.data.whole.table.n))
-            seen = ResidualCorrelation.first(model, LagMetric.of(found[0], frame))
-            r = _strong_correlation(seen.residuals[model.data.whole.weighted][np.array([i, j])])
-    if r is None:
-        return []
-    wider = f"nei.{directions(model.nei)[0]!r}" if directions(model.nei) else "nei.auto()"
-    message = (
-        f"The neighbourhoods '{model.nei!r}' look too narrow: residuals just outside them have a "
-        f"correlation of {r:.2f}, so the smooths may be rough and their bands narrow. Widen them, "
-        f"or use nei={wider}; and look for a missing term or too small a k."
+
+def _not_averaged(obstacle: str) -> str:
+    return (
+        f"nei.auto() cannot average this fit over the correlation, because {obstacle}. It has only "
+        "chosen the neighbourhoods, so if the correlation is strong, seasonal or shared between "
+        "series, the bands may be too narrow. See check(); average=False accepts that."
     )
-    return [(message, GamWarning)]
 
 
-def _just_outside(folds: Folds, n: int) -> tuple[Index, Index]:
-    """Some rows, each with the row that shares most of its neighbours without being one."""
-    count = min(MOST_FOLDS, int(MOST_PRODUCTS / folds.drop.sizes.mean() ** 2))
-    if count < 1:
-        return np.zeros(0, int), np.zeros(0, int)
-    some = np.arange(0, n, -(-n // count))
-    fold = np.empty(n, int)
-    fold[folds.predict_rows] = folds.predict.owners
-    near = folds.drop.take(fold[some])
-    reached, places = np.unique(near.rows, return_inverse=True)
-    first = sparse.csr_array((np.ones(len(places)), places, near.ptr), (len(some), len(reached)))
-    shared = first @ folds.drop.take(fold[reached]).matrix(n).astype(float)
-    shared = (shared - shared * near.matrix(n)).tocoo()
-    order = np.lexsort((shared.col, shared.data, shared.row))
-    last = order[np.diff(shared.row[order], append=-1) != 0]
-    last = last[shared.data[last] > 0]
-    return some[shared.row[last]], shared.col[last]
+def _by_pilot(model: Model, mean: Model, setting: Auto, frame: pd.DataFrame, obstacle: str) -> Model:
+    """From the leading lags of the residuals of a fit with generous neighbourhoods."""
+    along = setting.in_time if setting.along else setting
+    seen = ResidualCorrelation.of(mean, LagMetric.of(along, frame))
+    doubts = [_not_averaged(obstacle)] * (setting.average and seen.residuals.any())
+    model, choice = with_neighbourhoods(model, seen.nei, frame), Choice(setting, seen.reason, seen.warning)
+    return _with_choice(model, choice, _exponential(model, along, frame), *doubts)
 
 
-def _strong_correlation(e: Array) -> float | None:
-    """Of pairs of residuals, (2, pairs). Its standard error is from 20 runs of adjacent pairs."""
-    products = e[0] * e[1] / (np.mean(e**2) or 1.0)
-    means = [run.mean() for run in np.array_split(products, 20)]
-    r, se = np.mean(means), np.std(means, ddof=1) / np.sqrt(len(means))
-    return float(r) if r > max(STRONG, CERTAIN * se) else None
+def _neighbourhoods(findings: Findings, frame: pd.DataFrame) -> tuple[Neighbourhood, float]:
+    """Those that hold the correlation, as far as the data allow; and what is left outside."""
+    model, problem = findings.average.model, findings.average.problem
+    fit = findings.average.linearized.optimum.fit
+    for shortening in (1, 2, 4, 8, 16):
+        nei, beyond = _reaching(findings, frame, shortening)
+        if not findings.has_levels:
+            return nei, beyond
+        with suppress(NeighbourhoodError, FitError):  # a fold may leave a coefficient without data
+            trial = with_neighbourhoods(model, nei, frame)
+            problem = trial.problem(problem.coordinates)
+            Method("QNCV").ncv(trial, problem).by_fold(problem, fit, problem.loss)
+            return nei, beyond
+    return LeaveOneOut(), 1.0
+
+
+def _reaching(
+    findings: Findings, frame: pd.DataFrame, shortening: int
+) -> tuple[Neighbourhood, float]:
+    setting, found, beyond = findings.setting, list[Neighbourhood](), 0.0
+    for part in findings.parts:
+        component, correlation = part.component, findings.correlation(part.component)
+        if component.role == "own":  # a deviation's neighbours are among those of the mean
+            continue
+        reach = correlation.reach(NEGLIGIBLE) / shortening
+        if setting.axes and setting.along is not None:
+            return _in_space_and_time(findings, frame, reach, shortening), 0.0
+        asked = replace(setting, by=()) if component.role == "shared" and setting.coordinates else setting
+        metric = LagMetric.of(asked, frame)
+        unit = _ratio(metric, findings.average.model, component.domain)
+        tied = component.role == "shared" or (component.domain.tied and correlation.at_ties > NEGLIGIBLE)
+        if not (reach or tied or component.periods):
+            continue
+        steps = affordable(metric, ceil(min(reach * unit, metric.span))) if reach else 0
+        steps = int(min(steps, widest(findings.average.model, metric)))
+        beyond = max(beyond, correlation.beyond(steps / unit) * (steps < metric.span))
+        found.append(_with_seasons(metric, steps, component.periods[:1]))
+    return reduce(or_, dict.fromkeys(found)) if found else LeaveOneOut(), beyond
+
+
+def _with_seasons(metric: LagMetric, steps: int, periods: tuple[int, ...]) -> Neighbourhood:
+    """Three cycles either way, if they are few rows, and no gap puts the steps out of phase."""
+    setting = metric.setting
+    if not periods:
+        return metric.builder(steps)
+    whole = affordable(metric, wanted := 3 * periods[0] + steps)
+    if whole == wanted or metric.unit != "steps" or 2 * steps + 1 >= periods[0]:
+        return metric.builder(whole)
+    cycles = int(np.clip(whole // (2 * steps + 1), 1, 3))
+    return window(steps, setting.along, setting.by or None, periods[0], cycles)
+
+
+def _ratio(metric: LagMetric, model: Model, domain: Domain) -> float:
+    """How many of the metric's steps make one of the domain's."""
+    return metric.span / domain.span if domain.regular and metric.unit != "steps" and domain.span else 1.0
+
+
+def _in_space_and_time(
+    findings: Findings, frame: pd.DataFrame, reach: float, shortening: int
+) -> Neighbourhood:
+    """A window and a radius, each of which is narrowed until their intersection is affordable."""
+    setting, n = findings.setting, len(frame)
+    time, space = LagMetric.of(Auto(setting.along), frame), LagMetric.of(setting.in_space, frame)
+    steps = np.minimum(findings.extent(reach, time.span, NEGLIGIBLE) / [1, shortening], [time.span, space.span])
+    room = min(max(n / 8, 5), LARGEST_FOLD)
+    while steps.max() >= 1 and time.neighbour_count(steps[0]) * space.neighbour_count(steps[1]) > room * n:
+        steps[np.argmax(steps / [time.span or 1, space.span or 1] * (steps >= 1))] //= 1.3
+    return time.builder(ceil(steps[0])) & space.builder(steps[1])
+
+
+def _exponential(model: Model, setting: Auto, frame: pd.DataFrame) -> ErrorModel:
+    family = model.family
+    nugget = family.quadratic or isinstance(family, Poisson)  # others have a dispersion, or none
+    if setting.axes and setting.along is not None:
+        setting = Auto(setting.along, (), setting.by + setting.axes)
+    structure = Structure("corExp", setting.coordinates, setting.by, nugget=nugget, metric=setting.metric)
+    every, rows = np.ones(len(frame), bool), model.data.whole.weighted
+    sites = structure.sites(frame, every).take(rows)
+    structure = replace(structure, text=f"nei.{setting!r}")
+    columns = site_columns(structure, frame, np.flatnonzero(every)[rows])
+    errors = ErrorModel(structure, sites, np.zeros(int(not family.quadratic)), columns=columns)
+    errors = replace(errors, latent=not family.quadratic)
+    return errors.at(errors.start(WEAK, sites.spacing()))
+
+
+def _found_errors(model: Model, findings: Findings, frame: pd.DataFrame) -> ErrorModel:
+    """An exponential process as `gamm()` would state it, from which new rows can be predicted."""
+    return _exponential(model, findings.setting, frame)

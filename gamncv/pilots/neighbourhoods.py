@@ -22,7 +22,7 @@ from gamncv.criteria.integration import random_coefficients, random_terms
 from gamncv.criteria.methods import Method
 from gamncv.errors import FitError, NeighbourhoodError
 from gamncv.fit.model import Model
-from gamncv.fit.newton import Fit, Problem, newton
+from gamncv.fit.newton import Problem, newton
 from gamncv.fit.rows import Partition
 from gamncv.fit.search import Optimum, optimize
 from gamncv.inference.baseline import with_baseline
@@ -62,8 +62,6 @@ class ResidualCorrelation:
     absorbed: Absorbed | None
     pairs: LaggedPairs
     correlogram: Correlogram
-    problem: Problem
-    fit: Fit
     widest: float
     """The most steps that leave NCV some rows from which to predict each group's effects."""
     narrowed: bool = False
@@ -91,7 +89,7 @@ class ResidualCorrelation:
         """With narrower neighbourhoods if these leave some coefficient without data."""
         try:
             pilot, problem, optimum = _pilot_fit(
-                with_neighbourhoods(model, metric.builder(width), metric)
+                with_neighbourhoods(model, metric.builder(width), metric.frame)
             )
         except (NeighbourhoodError, FitError):
             if not width:
@@ -107,8 +105,7 @@ class ResidualCorrelation:
             e, absorbed = np.zeros_like(e), None
         pairs = metric.pairs(lags)
         seen = Correlogram.of(e, partition.w > 0, pairs, lags, absorbed=absorbed)
-        widest = _widest(model, metric)
-        return cls(metric, width, edf, e, absorbed, pairs, seen, problem, fit, widest)
+        return cls(metric, width, edf, e, absorbed, pairs, seen, widest(model, metric))
 
     @property
     def wanted(self) -> float:
@@ -176,12 +173,12 @@ class ResidualCorrelation:
             cause = f"the correlation outruns {self.nei!r}, the widest neighbourhoods tried"
         else:
             return None
-        return confounding(self.metric, cause)
+        return confounding(self.metric.setting, cause)
 
 
-def confounding(metric: LagMetric, cause: str) -> str:
+def confounding(setting: Auto, cause: str) -> str:
     return (
-        f"Signal and correlation {metric.setting.direction} cannot be told apart, as with a "
+        f"Signal and correlation {setting.direction} cannot be told apart, as with a "
         f"random walk: {cause}. The smooths may follow the noise, and their bands may be too "
         "narrow. Look for a missing term or too small a k, model the changes in the response, "
         "or set nei= from what you know of the noise."
@@ -197,10 +194,10 @@ def affordable(metric: LagMetric, width: int) -> int:
     return max(bisect(range(1, width), room, key=metric.neighbour_count), 1)
 
 
-def _widest(model: Model, metric: LagMetric) -> float:
+def widest(model: Model, metric: LagMetric) -> float:
     if not (metric.setting.by and random_terms(model)):
         return np.inf
-    whole = with_neighbourhoods(model, groups(metric.setting.by), metric)
+    whole = with_neighbourhoods(model, groups(metric.setting.by), metric.frame)
     if not any(unpredictable_effects(replace(whole, sp=_freed(model)))):
         return np.inf
     return max(np.median(metric.spans[metric.group]) // 2, 1)
@@ -267,8 +264,8 @@ def _with_fewer_folds(partition: Partition) -> Partition:
     return replace(partition, folds=fewer)
 
 
-def with_neighbourhoods(model: Model, nei: Neighbourhood, metric: LagMetric) -> Model:
-    return replace(model, nei=nei, data=model.data.derive(_with_folds, nei.resolve(metric.frame)))
+def with_neighbourhoods(model: Model, nei: Neighbourhood, frame: pd.DataFrame) -> Model:
+    return replace(model, nei=nei, data=model.data.derive(_with_folds, nei.resolve(frame)))
 
 
 def _with_folds(partition: Partition, folds: Folds) -> Partition:

@@ -90,7 +90,7 @@ def influence_table(estimate: Estimate, by: str) -> pd.DataFrame:
     if not isinstance(by, str) or by not in ("row", "fold"):
         raise GamError(f"Influence is by='row' or by='fold', not by={by!r}.")
     require_rows(estimate, "influence()", "Fit a sample of the rows, as a pandas frame.")
-    return (_by_row if by == "row" else _by_fold)(estimate.unaveraged())
+    return (_by_row if by == "row" else _by_fold)(estimate)
 
 
 def _by_row(estimate: Estimate) -> pd.DataFrame:

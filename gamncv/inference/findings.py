@@ -1,0 +1,166 @@
+"""What an average over the correlation found, as data and in words."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gamncv.arrays import Array
+from gamncv.criteria.integration import random_coefficients, random_terms
+from gamncv.errors import listing
+from gamncv.inference.averaging import Average
+from gamncv.inference.weighing import Node, Whitened
+from gamncv.inference.working import Component
+from gamncv.nei.automatic import Auto, Dependence
+
+
+class MeanCorrelation(NamedTuple):
+    """The posterior mean of its size, at some numbers of steps from zero."""
+
+    steps: Array
+    size: Array
+
+    @property
+    def at_ties(self) -> float:
+        return float(self.size[0])
+
+    def reach(self, negligible: float) -> float:
+        return float(self.steps[self.size > negligible].max(initial=0))
+
+    def beyond(self, steps: float) -> float:
+        return float(self.size[self.steps > steps].max(initial=0))
+
+
+@dataclass(frozen=True)
+class Findings:
+    average: Average
+    setting: Auto
+
+    @property
+    def parts(self) -> list[Whitened]:
+        """Under the most probable process, for the first predictor."""
+        return [part for part in self.average.best.parts if not part.component.predictor]
+
+    @cached_property
+    def has_levels(self) -> bool:
+        """Whether some coefficients may belong to so few rows that a fold could drop them all."""
+        design = self.average.model.design
+        return any(term.smooth is None and term.variables or term.smooth and term.smooth.by or term.groups for term in design.terms)
+
+    def _weighted(self, component: Component) -> Iterator[tuple[float, Node, Whitened]]:
+        """The nodes of a component of the most probable arrangement."""
+        c = [part.component for part in self.average.best.parts].index(component)
+        for weight, node in self.average.weighted(c):
+            yield weight, node, node.parts[c]
+
+    def correlation(self, component: Component) -> MeanCorrelation:
+        steps = np.r_[0, np.unique(np.geomspace(1, max(component.domain.span, 1), 150).round())]
+        sizes = (
+            w * np.abs(part.kind.process.between_rows(part.t, False, steps)[0])
+            for w, _, part in self._weighted(component)
+        )
+        return MeanCorrelation(steps, sum(sizes, 0 * steps))
+
+    def extent(self, reach: float, times: float, negligible: float) -> Array:
+        """For rows in space and time: how many steps the correlation reaches in each."""
+        first, *rest = (part.component for part in self.parts)
+        if first.domain.dimension > 1 and not rest:
+            points = first.domain.sites.points
+            length = np.ptp(points[:, -1]) if points.shape[1] > self.average.places.axes else 0
+            return np.array([reach * times / length if length else np.inf, reach])
+        if (across := first.across) is None:
+            return np.array([reach, 0])
+        found = across.kind.parameters(across.t)
+        size = max((1 - found.get("nugget", 0)) / negligible, 1)
+        return np.array([reach, found.get("range", np.inf) * np.log(size)])
+
+    @cached_property
+    def effective_n(self) -> float:
+        """How many independent rows would say as much about a mean."""
+        total, ones = 0.0, np.ones((self.average.problem.data.n, 1))
+        for component in (part.component for part in self.parts):
+            v = component.mapped(ones)
+            logs = (
+                w * np.log(np.sum(part.whitener.apply(v) ** 2) / part.scale / node.smoothed.scale + 1e-300)
+                for w, node, part in self._weighted(component)
+            )
+            total += np.exp(sum(logs))
+        return float(total * self.average.variance)
+
+    @cached_property
+    def edf(self) -> float:
+        """Of all but the random effects."""
+        random = random_coefficients(self.average.model, self.average.problem)
+        return float(self.average.reported.posterior.edf[~random].sum())
+
+    @property
+    def scarcity(self) -> str:
+        rows, edf = self.effective_n, self.edf
+        return f"the data are worth about {rows:.0f} independent rows, for {edf:.0f} degrees of freedom"
+
+    @cached_property
+    def processes(self) -> pd.DataFrame:
+        rows = []
+        for component in (part.component for part in self.average.best.parts):
+            kinds: dict[str, list[tuple[float, Whitened]]] = {}
+            for weight, _, part in self._weighted(component):
+                kinds.setdefault(part.kind.name, []).append((weight, part))
+            for name, nodes in kinds.items():
+                w, parts = zip(*nodes, strict=True)
+                t = np.average([part.t for part in parts], axis=0, weights=w) if len(parts[0].t) else parts[0].t
+                labels = {"predictor": component.predictor, "part": component.role, "process": name}
+                rows.append(labels | {"probability": sum(w)} | parts[0].kind.parameters(t))
+        table = pd.DataFrame(rows)
+        order = {"by": ["predictor", "part", "probability"], "ascending": [True, False, False]}
+        return table.sort_values(**order, ignore_index=True)
+
+    @cached_property
+    def between_series(self) -> float:
+        """The correlation of the residuals of different series at one time, if it is modelled."""
+        first = self.parts[0].component
+        if first.across is None:
+            return 0.0
+        found = first.across.kind.parameters(first.across.t)
+        return found.get("Rho", 1 - found.get("nugget", 0))
+
+    @cached_property
+    def degrees_of_freedom(self) -> pd.DataFrame:
+        """Of each smooth: as reported, and as it would be if the rows were independent."""
+        average, edf = self.average, self.average.reported.posterior.edf
+        plain = average.independent.smoothed.edf if average.independent else np.nan * edf
+        random, positions = random_terms(average.model), average.problem.coordinates.positions
+        terms = [x for x in average.model.design.terms if x.smooth and x not in random]
+        rows = [[x[positions(term.columns)].sum() for x in (edf, plain)] for term in terms]
+        labels = pd.Index([term.label for term in terms], name="term")
+        return pd.DataFrame(rows, labels, ["edf", "edf_if_independent"], float)
+
+    def dependence(self, averaged: bool = False) -> Dependence:
+        periods = sorted({x for part in self.average.best.parts for x in part.component.periods})
+        return Dependence(
+            *(self.processes, tuple(periods), self.between_series, self.effective_n),
+            *(self.degrees_of_freedom.reset_index(), averaged),
+        )
+
+    @cached_property
+    def reason(self) -> str:
+        said, table = [], self.processes[self.processes["predictor"] == 0]
+        names = {"all": "the errors", "shared": "what they share", "own": "what each has to itself"}
+        for part in reversed(self.parts):
+            component = part.component
+            top = table[table["part"] == component.role].iloc[0]
+            values = [f"{name} = {x:.2g}" if abs(x) < 10 else f"{name} = {x:.0f}" for name, x in top.iloc[4:].dropna().items()]
+            text = f"{top['process']} ({', '.join([*values, f'probability {top.probability:.2f}'])})"
+            text += "".join(f", with a season of {period} steps" for period in component.periods)
+            if component.domain.span:
+                said.append(f"for {names[component.role]} is {text}")
+        shared = f"rows at one site or time are correlated by {self.between_series:.2f}; "
+        return (
+            f"{shared * (len(self.parts) > 1)}the likeliest process {self.setting.direction} "
+            f"{', and '.join(said)}; so {self.scarcity}"
+        )
+
+    def warnings(self) -> Iterator[str]:
+        yield from ()
