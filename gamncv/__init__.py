@@ -20,6 +20,7 @@ from gamncv.extras.selection import backward
 from gamncv.extras.semivariogram import Semivariogram, semivariogram
 from gamncv.io import load
 from gamncv.mgcv_calls import bam, gamm
+from gamncv.nei.automatic import Dependence
 from gamncv.results.checks import Check
 from gamncv.results.compare import compare
 from gamncv.results.draw import draw
@@ -36,6 +37,7 @@ __all__ = [
     "Control",
     "ConvergenceWarning",
     "DataError",
+    "Dependence",
     "FitError",
     "FormulaError",
     "GamError",

@@ -12,6 +12,7 @@ from gamncv.families import Elf, Family
 from gamncv.families.lookup import as_family
 from gamncv.inference.fit import fit_model, infer, minimize, with_warnings
 from gamncv.pilots import run_pilots, with_structure
+from gamncv.pilots.automatic import reported
 from gamncv.pilots.quantile import QuantilePilot
 from gamncv.results.gam import GAM
 from gamncv.results.quantiles import Quantiles
@@ -223,8 +224,10 @@ def quantiles(
     families = [Elf(p, seed=seed) for p in as_probabilities(qu)]
     with show_progress(control.progress):
         given = specify(formula, data, families[0], how, nei, control, **options)
-        pilot = QuantilePilot.of(with_structure(given, control)[0])
-        estimates = [fit_model(pilot.model_for(elf), how, control) for elf in families]
+        model, first = with_structure(given, control)
+        pilot = QuantilePilot.of(model)
+        models = (reported(given, pilot.model_for(elf), first, control) for elf in families)
+        estimates = [fit_model(model, how, control, average) for model, average in models]
     call = dict(formula=formula, data=data, method=method, nei=nei, control=control, **options)
     call |= {"gamma": gamma, "robust": robust}
     fits = Quantiles(

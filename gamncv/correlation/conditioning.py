@@ -175,7 +175,9 @@ class Vecchia(Conditioning):
         return cls(sites, order, rows)
 
     @classmethod
-    def of_nearest(cls, sites: Sites, count: int, spread: bool = False, order: Index | None = None) -> Self:
+    def of_nearest(
+        cls, sites: Sites, count: int, spread: bool = False, order: Index | None = None
+    ) -> Self:
         """The `order` is by default random, which conditions early rows on distant ones. That is far more
         accurate than sorting by a coordinate (Guinness 2018). It does not depend on the data's.
         An order that is evenly `spread` is better still, if the sites are distinct."""

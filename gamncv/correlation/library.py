@@ -1,6 +1,7 @@
 """The processes that `nei.auto()` averages over, with their priors, and their fits to residuals.
 
-Distances are in steps. Every parameter has a logistic prior on its unconstrained scale, which
+Distances are in steps. A kind's first parameter is the one that says most about how far its
+correlation reaches. Every parameter has a logistic prior on its unconstrained scale, which
 makes a nugget, a share of the variance and a partial autocorrelation uniform.
 """
 
@@ -171,8 +172,12 @@ class Domain:
         """Sums of a slower process and one of the `modes`: the best, or the plainest that is
         correlated. The slow part may be a `level` for each group."""
         plain = "exponential with a nugget" if self.tied or self.dimension > 1 else None
-        bases = [x for x in modes if x.kind.name in ((plain,) if plain else ("AR(1)", "exponential"))]
-        bases += [x for x in modes[:1] if x.kind is not INDEPENDENT and not any(x is y for y in bases)]
+        bases = [
+            x for x in modes if x.kind.name in ((plain,) if plain else ("AR(1)", "exponential"))
+        ]
+        bases += [
+            x for x in modes[:1] if x.kind is not INDEPENDENT and not any(x is y for y in bases)
+        ]
         found: dict[type, Mode] = {}
         for base in bases:
             for kind in self._slow_kinds(base.kind, level):
@@ -195,7 +200,10 @@ class Domain:
         process, priors = WithSecondScale(base.nugget, base), (SHARE, middle, *short.priors)
         yield Kind(f"{name} plus a longer scale", process, priors, SLOW)
         if self.dimension == 1:
-            process, priors = WithLongMemory(base.nugget, base, self.span), (SHARE, SHARE, *short.priors)
+            process, priors = (
+                WithLongMemory(base.nugget, base, self.span),
+                (SHARE, SHARE, *short.priors),
+            )
             yield Kind(f"{name} plus long memory", process, priors, SLOW)
 
     def plainest(self, E: Array, start: Array | None) -> Mode:
@@ -205,9 +213,10 @@ class Domain:
         assert found is not None
         return found
 
-    def mode(self, kind: Kind, E: Array, start: Array | None = None) -> Mode | None:
+    def mode(self, kind: Kind, E: Array, start: Array | None = None, held: int = 0) -> Mode | None:
         """By Gauss and Newton's method, with the variance unknown. The squares of E's columns are
-        added up, so that some can stand for what a fit has taken from the residuals."""
+        added up, so that some can stand for what a fit has taken from the residuals. The first
+        so many parameters may be `held` at the start."""
 
         def at(t: Array) -> tuple[float, Array, Whitener] | None:
             if (whitener := self.whitener(kind, t)) is None:
@@ -219,21 +228,23 @@ class Domain:
         t, h = kind.centre if start is None else start, 1e-5
         if (here := at(t)) is None:
             return None
-        precision = np.diag(kind.prior_precision(t))
-        for _ in range(MOST_STEPS * bool(len(t))):
-            moved = [found for step in h * np.eye(len(t)) if (found := at(t + step))]
-            if len(moved) < len(t):
+        axes, precision = np.eye(len(t))[held:], np.diag(kind.prior_precision(t)[held:])
+        for _ in range(MOST_STEPS * bool(len(axes))):
+            moved = [found for step in h * axes if (found := at(t + step))]
+            if len(moved) < len(axes):
                 break
             g, J = (np.array([x[k] - here[k] for x in moved]) / h for k in (0, 1))
-            precision = self.df * J @ J.T + np.diag(kind.prior_precision(t))
+            precision = self.df * J @ J.T + np.diag(kind.prior_precision(t)[held:])
             step = -np.linalg.solve(precision, g)
             if -g @ step / 2 < LEAST_GAIN:
                 break
-            step /= max(np.abs(step).max() / LONGEST_STEP, 1)
+            gain, step = -g @ step / 2, step @ axes / max(np.abs(step).max() / LONGEST_STEP, 1)
             trials = ((t + step / 3**k, at(t + step / 3**k)) for k in range(3))
             if not (better := next((x for x in trials if x[1] and x[1][0] < here[0]), None)):
                 break
             t, here = better  # type: ignore[assignment]
+            if gain < 10 * LEAST_GAIN:  # the next would be far less
+                break
         volume = -np.linalg.slogdet(precision / (2 * np.pi))[1] / 2
         return Mode(kind, t, precision, float(volume - here[0]), here[2])
 
@@ -244,16 +255,18 @@ class Domain:
         modes = filter(None, (self.mode(kind, E) for kind in kinds))
         return max(modes, key=lambda mode: mode.log_evidence)
 
-    def lag_statistics(self, e: Array, most: int) -> Array:
-        """For a regular series: the sum of the products at each lag, over the root of the sum of
-        their squares. That is standard normal for independent rows, even if their spread varies."""
+    def lag_products(self, e: Array, most: int) -> Array:
+        """For a regular series: the sums of the products at each lag, and of their squares."""
         from scipy.fft import irfft, next_fast_len, rfft
 
-        most = int(min(most, self.span // 3))
         places = np.cumsum(np.minimum(self.sites.gaps, most + 1)).astype(int)
         laid = np.zeros(size := next_fast_len(places[-1] + most + 1))
         laid[places] = e[self.sites.order] / (e.std() or 1.0)
-        products, squares = irfft(np.abs(rfft([laid, laid**2])) ** 2, size)[:, : most + 1]
+        return irfft(np.abs(rfft([laid, laid**2])) ** 2, size)[:, : most + 1]
+
+    def lag_statistics(self, e: Array, most: int) -> Array:
+        """Each is standard normal for independent rows, even if their spread varies."""
+        products, squares = self.lag_products(e, int(min(most, self.span // 3)))
         return products * np.sqrt(self.share / np.maximum(squares, 1))
 
     def season(self, e: Array) -> tuple[int, Self, float] | None:

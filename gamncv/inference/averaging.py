@@ -13,7 +13,6 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
 from scipy.special import chdtrc, logsumexp, softmax
 
 from gamncv.arrays import Array, Index
@@ -23,18 +22,16 @@ from gamncv.criteria.methods import Method
 from gamncv.fit.model import Model
 from gamncv.fit.newton import Fit, Problem
 from gamncv.fit.search import Optimum, Score, optimize
+from gamncv.inference.places import Places
 from gamncv.inference.posterior import Posterior, Uncertainty
 from gamncv.inference.significance import Test
 from gamncv.inference.smoothness import Smoothness, with_shrinkage
-from gamncv.inference.weighing import NEGLIGIBLE, Node, Weighing
-from gamncv.inference.places import Places
+from gamncv.inference.weighing import NEGLIGIBLE, Node, Weighing, log_weights
 from gamncv.inference.working import Rows, standardized
 from gamncv.linalg.dense import DenseCovariance
 from gamncv.linalg.factorizations import Cholesky, positive_root, symmetric, unit_columns
 from gamncv.linalg.interface import Symmetric
 
-STIFF = 20.0
-"""The first fit has so many times the sp that balance the data, so that it leaves the noise be."""
 SETTLED, MOST_LINEARIZATIONS = 0.5, 4
 """The model is linearized again until the fit moves by less than this many standard errors."""
 SLIGHT = 0.002
@@ -43,6 +40,7 @@ AT_BOUNDARY = 0.65
 """About how often REML finds a spline's variance to be zero, when it is. That is more than the
 half of large sample theory, since only a few directions inform on the variance."""
 import os
+
 ROBUST = os.environ.get("ROBUST", "edge")
 
 
@@ -140,26 +138,30 @@ class Average:
     linearized: Linearized
     stages: list[dict[int, list[Node]]]
     """For each arrangement into components, the nodes for each of those."""
-    independent: Node | None
+    independent: Node
     """What would be found if the rows were independent."""
 
     @classmethod
-    def of(
-        cls, model: Model, places: Places, gamma: float, select: bool, control: Control
-    ) -> Self | None:
+    def of(cls, model: Model, places: Places, gamma: float, control: Control) -> Self | None:
         """None if the model fits exactly, or its rows have no finite likelihood."""
         problem = model.problem()
-        smoothness = Smoothness.of(model, problem, gamma, select)
+        smoothness = Smoothness.of(model, problem, gamma)
         sp = np.exp(problem.penalty.balance(problem.start()[1]))
-        sp = np.where(model.sp < 0, sp * np.where(smoothness.variances, 1, STIFF), model.sp)
-        moves = np.zeros((problem.penalty.p, 1))
+        sp = np.where(model.sp < 0, sp, model.sp)
         for tries_left in reversed(range(MOST_LINEARIZATIONS)):
             linearized = Linearized.at(model, smoothness, sp, control)
             at = linearized.optimum.fit.at
             if not at.finite or (problem.quadratic and 2 * at.value <= at.rounding):
                 return None
             weighing = Weighing(smoothness, at, linearized.held, bool(random_terms(model)))
-            arrangements = list(places.arrangements(linearized.rows, moves))
+            # Residuals that have lost some noise mislead less than those that have kept signal.
+            if not (
+                independent := weighing.independent(next(places.arrangements(linearized.rows)))
+            ):
+                return None
+            arrangements = places.arrangements(
+                linearized.rows, moves := weighing.moves(independent)
+            )
             firsts = [node for each in arrangements if (node := weighing.first(each, moves))]
             if not firsts:
                 return None
@@ -171,7 +173,6 @@ class Average:
                 break
         close = [x for x in firsts[:2] if x.log_weight > firsts[0].log_weight - 2 * NEGLIGIBLE]
         stages = [found for first in close if (found := weighing.explore(first))]
-        independent = weighing.independent(arrangements[0], weighing.moves(firsts[0]))
         return cls(model, places, linearized, stages, independent) if stages else None
 
     @property
@@ -181,7 +182,7 @@ class Average:
     @cached_property
     def probabilities(self) -> Array:
         """Of the arrangements."""
-        return softmax([logsumexp(_log_weights([*each.values()][-1])) for each in self.stages])
+        return softmax([logsumexp(log_weights([*each.values()][-1])) for each in self.stages])
 
     def weighted(self, c: int) -> list[tuple[float, Node]]:
         """The nodes for a component of the most probable arrangement."""
@@ -247,7 +248,10 @@ class Average:
         smoothed, found = self.best.smoothed, np.zeros(V.shape)
         move = self.reported.unconstrained - smoothed.at.beta
         for part in self.best.parts:
-            rows, size = part.component.whitened(part.whitener), np.sqrt(part.scale * smoothed.scale)
+            rows, size = (
+                part.component.whitened(part.whitener),
+                np.sqrt(part.scale * smoothed.scale),
+            )
             D, r = rows.times(U) / size, rows.residuals(move[:, None])[:, 0] / size
             squares = r**2 + np.einsum("ij,ij->i", D, D)
             excess = (D.T * (squares / squares.mean() - 1)) @ D
@@ -279,13 +283,15 @@ class Average:
         profiles = []
         for probability, stages in zip(self.probabilities, self.stages, strict=True):
             c = [c for c, x in stages.items() if x[0].parts[c].component.predictor == predictor][-1]
-            w = probability * softmax(_log_weights(stages[c]))
+            w = probability * softmax(log_weights(stages[c]))
             for weight, node in zip(w, stages[c], strict=True):
                 if weight > SLIGHT / 10:
                     log_likelihood, mean, V = node.smoothed.profile(own, sp)
-                    profiles.append((np.log(weight) - node.smoothed.log_evidence + log_likelihood, mean, V))
-        log_weights, means, V = map(np.array, zip(*profiles, strict=True))
-        averaged, w = logsumexp(log_weights, axis=0), softmax(log_weights[:, -1])
+                    profiles.append(
+                        (np.log(weight) - node.smoothed.log_evidence + log_likelihood, mean, V)
+                    )
+        logs, means, V = map(np.array, zip(*profiles, strict=True))
+        averaged, w = logsumexp(logs, axis=0), softmax(logs[:, -1])
         mean, V = _mean_and_covariance(w, means, V)
         T = float(2 * (np.nanmax(averaged) - averaged[-1]) + mean @ np.linalg.solve(V, mean))
         df, shares = len(mean) + np.arange(2), np.array([AT_BOUNDARY, 1 - AT_BOUNDARY])
@@ -302,19 +308,15 @@ def _distance(linearized: Linearized, before: Array, sp: Array, node: Node) -> f
     return float(np.sqrt(step @ G @ step / variance))
 
 
-def _log_weights(nodes: list[Node]) -> Array:
-    return np.array([node.log_weight for node in nodes])
-
-
 def _weighted(nodes: list[Node], least: float) -> list[tuple[float, Node]]:
     """Those that have at least this share of the weight."""
-    w = softmax(_log_weights(nodes))
+    w = softmax(log_weights(nodes))
     kept = np.flatnonzero(w >= min(least, w.max()))
     return [(w[k] / w[kept].sum(), nodes[k]) for k in kept]
 
 
 def _top(nodes: list[Node]) -> Node:
-    return nodes[_log_weights(nodes).argmax()]
+    return nodes[log_weights(nodes).argmax()]
 
 
 def _mean_and_covariance(w: Array, means: Array, covariances: Array) -> tuple[Array, Array]:

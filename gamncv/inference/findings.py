@@ -9,12 +9,17 @@ import numpy as np
 import pandas as pd
 
 from gamncv.arrays import Array
+from gamncv.correlation.library import INDEPENDENT, Mode
 from gamncv.criteria.integration import random_coefficients, random_terms
 from gamncv.errors import listing
 from gamncv.inference.averaging import Average
-from gamncv.inference.weighing import Node, Whitened
+from gamncv.inference.weighing import NEGLIGIBLE, Node, Whitened
 from gamncv.inference.working import Component
 from gamncv.nei.automatic import Auto, Dependence
+
+COLLAPSE, COMPETING = 4.0, 1.5
+"""The factor by which a smooth's degrees of freedom fall, and that by which they had raised the
+variance of another term's coefficient, from which it may have been controlling confounding."""
 
 
 class MeanCorrelation(NamedTuple):
@@ -48,7 +53,10 @@ class Findings:
     def has_levels(self) -> bool:
         """Whether some coefficients may belong to so few rows that a fold could drop them all."""
         design = self.average.model.design
-        return any(term.smooth is None and term.variables or term.smooth and term.smooth.by or term.groups for term in design.terms)
+        return any(
+            term.smooth is None and term.variables or term.smooth and term.smooth.by or term.groups
+            for term in design.terms
+        )
 
     def _weighted(self, component: Component) -> Iterator[tuple[float, Node, Whitened]]:
         """The nodes of a component of the most probable arrangement."""
@@ -84,7 +92,10 @@ class Findings:
         for component in (part.component for part in self.parts):
             v = component.mapped(ones)
             logs = (
-                w * np.log(np.sum(part.whitener.apply(v) ** 2) / part.scale / node.smoothed.scale + 1e-300)
+                w
+                * np.log(
+                    np.sum(part.whitener.apply(v) ** 2) / part.scale / node.smoothed.scale + 1e-300
+                )
                 for w, node, part in self._weighted(component)
             )
             total += np.exp(sum(logs))
@@ -110,7 +121,11 @@ class Findings:
                 kinds.setdefault(part.kind.name, []).append((weight, part))
             for name, nodes in kinds.items():
                 w, parts = zip(*nodes, strict=True)
-                t = np.average([part.t for part in parts], axis=0, weights=w) if len(parts[0].t) else parts[0].t
+                t = (
+                    np.average([part.t for part in parts], axis=0, weights=w)
+                    if len(parts[0].t)
+                    else parts[0].t
+                )
                 labels = {"predictor": component.predictor, "part": component.role, "process": name}
                 rows.append(labels | {"probability": sum(w)} | parts[0].kind.parameters(t))
         table = pd.DataFrame(rows)
@@ -120,17 +135,14 @@ class Findings:
     @cached_property
     def between_series(self) -> float:
         """The correlation of the residuals of different series at one time, if it is modelled."""
-        first = self.parts[0].component
-        if first.across is None:
-            return 0.0
-        found = first.across.kind.parameters(first.across.t)
-        return found.get("Rho", 1 - found.get("nugget", 0))
+        across = self.parts[0].component.across
+        return _between(across) if across else 0.0
 
     @cached_property
     def degrees_of_freedom(self) -> pd.DataFrame:
         """Of each smooth: as reported, and as it would be if the rows were independent."""
         average, edf = self.average, self.average.reported.posterior.edf
-        plain = average.independent.smoothed.edf if average.independent else np.nan * edf
+        plain = average.independent.smoothed.edf
         random, positions = random_terms(average.model), average.problem.coordinates.positions
         terms = [x for x in average.model.design.terms if x.smooth and x not in random]
         rows = [[x[positions(term.columns)].sum() for x in (edf, plain)] for term in terms]
@@ -141,7 +153,7 @@ class Findings:
         periods = sorted({x for part in self.average.best.parts for x in part.component.periods})
         return Dependence(
             *(self.processes, tuple(periods), self.between_series, self.effective_n),
-            *(self.degrees_of_freedom.reset_index(), averaged),
+            *(self.degrees_of_freedom, averaged),
         )
 
     @cached_property
@@ -151,8 +163,13 @@ class Findings:
         for part in reversed(self.parts):
             component = part.component
             top = table[table["part"] == component.role].iloc[0]
-            values = [f"{name} = {x:.2g}" if abs(x) < 10 else f"{name} = {x:.0f}" for name, x in top.iloc[4:].dropna().items()]
-            text = f"{top['process']} ({', '.join([*values, f'probability {top.probability:.2f}'])})"
+            values = [
+                f"{name} = {x:.2g}" if abs(x) < 10 else f"{name} = {x:.0f}"
+                for name, x in top.iloc[4:].dropna().items()
+            ]
+            text = (
+                f"{top['process']} ({', '.join([*values, f'probability {top.probability:.2f}'])})"
+            )
             text += "".join(f", with a season of {period} steps" for period in component.periods)
             if component.domain.span:
                 said.append(f"for {names[component.role]} is {text}")
@@ -163,4 +180,54 @@ class Findings:
         )
 
     def warnings(self) -> Iterator[str]:
-        yield from ()
+        yield from self._confounders()
+        yield from self._left_out()
+
+    def _confounders(self) -> Iterator[str]:
+        """Smooths that collapsed, though as rough curves they competed with another term."""
+        average, table = self.average, self.degrees_of_freedom
+        penalty, positions = average.problem.penalty, average.problem.coordinates.positions
+        G, sp, rough = average.linearized.information, average.reported.sp, average.independent
+        terms = {term.label: term for term in average.model.design.terms}
+
+        def variances(sp: Array) -> Array:
+            return (G + penalty.matrix(sp, G)).nearest_factor().selected_inverse.diagonal()
+
+        for label, edf, before in table[COLLAPSE * table["edf"] < table.iloc[:, 1]].itertuples():
+            own = np.isin(np.arange(penalty.p), positions(terms[label].columns))
+            theirs = rough.smoothed.sp * rough.parts[terms[label].predictors[0]].scale
+            inflation = variances(np.where(penalty.acting_on(own), theirs, sp)) / variances(sp)
+            others = [
+                term.label
+                for term in terms.values()
+                if term.variables
+                and not (term.groups or term.label == label)
+                and inflation[positions(term.columns)].max(initial=0) > COMPETING
+            ]
+            if others:
+                yield (
+                    f"{label} has {edf:.1f} degrees of freedom, where independent rows would give "
+                    f"it {before:.0f}: the rest is taken for correlated noise, so it no longer "
+                    f"adjusts {listing(others)}. If it is there to control confounding, fix its "
+                    "degrees of freedom with k= and fx=TRUE, or with sp=."
+                )
+
+    def _left_out(self) -> Iterator[str]:
+        """Noise that the series share, where there are too many groups to model that."""
+        average, shared = self.average, self.average.places.shared
+        if not (average.places.apart and shared):
+            return
+        E = average.linearized.rows[0].residuals(average.best.smoothed.moves(1))
+        mode, size = shared.across.between_series(E), len(E) / len(shared.times.sites.group)
+        plain, r = shared.across.mode(INDEPENDENT, E), _between(mode)
+        if plain and mode.log_evidence > plain.log_evidence + NEGLIGIBLE and r * size > 0.5:
+            yield (
+                f"The series have a correlation of {r:.2f} at one time, which nei.auto() cannot "
+                "allow for beside so many groups, so the bands of terms that vary over time are "
+                "too narrow. Add a random effect for the time, such as (1 | time)."
+            )
+
+
+def _between(mode: Mode) -> float:
+    found = mode.kind.parameters(mode.t)
+    return found.get("Rho", 1 - found.get("nugget", 0))

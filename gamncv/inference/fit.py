@@ -36,13 +36,17 @@ class Minimized(NamedTuple):
     optimum: Optimum
 
 
-def fit_model(model: Model, method: Method, control: Control, average: Average | None = None) -> Estimate:
+def fit_model(
+    model: Model, method: Method, control: Control, average: Average | None = None
+) -> Estimate:
     """The last steps of `gam()`, for the models that other entry points and pilots set up."""
     with model.cores():
         return infer(minimize(model, method, control, average), control, average)
 
 
-def minimize(model: Model, method: Method, control: Control, average: Average | None = None) -> Minimized:
+def minimize(
+    model: Model, method: Method, control: Control, average: Average | None = None
+) -> Minimized:
     """An `average` over the correlation takes the place of the search."""
     if average is not None:
         return _scored(model, method, average)

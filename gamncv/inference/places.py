@@ -56,11 +56,15 @@ class Shared:
 
 @dataclass(frozen=True, eq=False)
 class Places:
+    setting: Auto
+    """That of the first domain, which for rows in space and time is of one or the other."""
     domains: tuple[Domain, ...]
     """Each is one way to measure how far apart rows are."""
     shared: Shared | None = None
     axes: int = 0
     """For rows in space and time, the coordinates of a place."""
+    apart: bool = False
+    """Whether only the first domain may be used, as the algebra of many groups needs."""
 
     @classmethod
     def of(cls, setting: Auto, frame: pd.DataFrame, rows: slice | Index) -> Self:
@@ -71,11 +75,11 @@ class Places:
         one_group = np.zeros_like(domain.sites.group)
         if not domain.sites.group.any():  # tied rows have nothing in common but their site
             alone = Domain(Sites(np.zeros((len(one_group), 1)), np.arange(len(one_group))), False)
-            return cls((domain,), Shared.of(domain, alone))
+            return cls(setting, (domain,), Shared.of(domain, alone))
         pooled = replace(domain, sites=replace(domain.sites, group=one_group))
         if setting.along is not None:
             pooled = domain_of(LagMetric.of(Auto(setting.along), frame), rows)
-        return cls((domain,), Shared.of(pooled, domain))
+        return cls(setting, (domain,), Shared.of(pooled, domain))
 
     @classmethod
     def _in_space_and_time(cls, setting: Auto, frame: pd.DataFrame, rows: slice | Index) -> Self:
@@ -87,23 +91,24 @@ class Places:
         if station.max() + 1 > len(station) / REPEATS**2:
             points, t = space.sites.points, time.sites.points * space.span / (time.span or 1.0)
             stretched = (Sites(np.c_[points, x * t], space.sites.group) for x in STRETCHES)
-            return cls(tuple(Domain(sites, regular=False) for sites in stretched), None, space.dimension)
+            domains = tuple(Domain(sites, regular=False) for sites in stretched)
+            return cls(setting.in_space, domains, None, space.dimension)
         series = replace(time, sites=replace(time.sites, group=station))
+        setting = Auto(setting.along, (), setting.by + setting.axes)
         if (shared := Shared.of(time, series)) is None:
-            return cls((series, space), None, space.dimension)
+            return cls(setting, (series, space), None, space.dimension)
         group = np.unique(shared.time * len(station) + space.sites.group, return_inverse=True)[1]
         rank = np.random.default_rng(0).permutation(station.max() + 1)[station]
         across = Domain(Sites(space.sites.points, group), False, place=rank * len(rank) + group)
-        return cls((series, space), replace(shared, across=across), space.dimension)
+        return cls(setting, (series, space), replace(shared, across=across), space.dimension)
 
-    def within_groups(self) -> Self:
-        """Only the way that keeps the series apart, as the algebra of many groups needs."""
-        return replace(self, domains=self.domains[:1], shared=None)
-
-    def arrangements(self, rows: list[Rows], moves: Array) -> Iterator[list[Component]]:
-        for domain in self.domains:
+    def arrangements(
+        self, rows: list[Rows], moves: Array | None = None
+    ) -> Iterator[list[Component]]:
+        """Given `moves` of the coefficients, the last is that in which the series share noise."""
+        for domain in self.domains[: 1 if self.apart else None]:
             yield [Component(k, own, domain) for k, own in enumerate(rows)]
-        if shared := self.shared:
+        if (shared := self.shared) and moves is not None and not self.apart:
             whole = [Component(k, own, self.domains[0]) for k, own in enumerate(rows)]
             modes = [shared.across.between_series(each.residuals(moves)) for each in whole]
             yield [

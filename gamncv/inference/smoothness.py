@@ -5,7 +5,7 @@ the others held at their means. docs/method.md has the prior.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -95,8 +95,7 @@ class Smoothed:
     def moves(self, count: int) -> Array:
         """From the point of expansion: that to the fit, and some whose outer products add up to
         about its covariance."""
-        normal = np.random.default_rng(0).standard_normal
-        draws = self.H.covariance().draws(lambda rows: normal((rows, count)))
+        draws = self.H.covariance().draws(lambda rows: _normal(rows, count))
         return np.column_stack([self._fit[1] - self.at.beta, draws * np.sqrt(self.scale / count)])
 
     def profile(self, own: Index, sp: Array) -> tuple[Array, Array, Array]:
@@ -128,18 +127,23 @@ class Smoothness:
     along_path: Mask
     """The free ones that are averaged over. The others are estimated."""
     shrinks: Mask
-    """Those under which a whole term may be absent, and half of whose prior is on that."""
+    """Those of smooths that can shrink to nothing, as under select=. Half their prior is there."""
     gamma: float
 
     @classmethod
-    def of(cls, model: Model, problem: Problem, gamma: float, select: bool) -> Self:
+    def of(cls, model: Model, problem: Problem, gamma: float) -> Self:
         penalty = problem.penalty
         variances = penalty.acting_on(random_coefficients(model, problem)) | ~penalty.multiplies
         variances[model.design.constant_sp] = True
         sizes = np.count_nonzero(penalty.diagonals, axis=1)
         short = sizes <= np.where(variances, LONGEST_PATH[True], LONGEST_PATH[False])
         along_path = (model.sp < 0) & short & ~penalty.couples
-        return cls(problem, model.sp, variances, along_path, ~variances & select, gamma)
+        wholly = np.zeros(penalty.p, bool)
+        for term in model.design.terms:
+            own = problem.coordinates.positions(term.columns)
+            wholly[own] = penalty.penalized[own].all()
+        shrinks = penalty.acting_on(wholly) & ~variances
+        return cls(problem, model.sp, variances, along_path, shrinks, gamma)
 
     @property
     def penalty(self) -> TotalPenalty:
@@ -215,6 +219,11 @@ class Smoothness:
         rho = RHO_GRID[-1] if w[-1] > 0.5 else np.interp(-w @ edf, -edf, RHO_GRID)
         width = log_integral + np.interp(rho, RHO_GRID, score)
         return Path(points, w, scales, float(rho)), log_integral, width
+
+
+@lru_cache(8)
+def _normal(rows: int, count: int) -> Array:
+    return np.random.default_rng(rows).standard_normal((rows, count))
 
 
 class _Expanded(Problem):

@@ -1,4 +1,4 @@
-"""The posterior over a library of processes, by adaptive Gauss-Hermite quadrature.
+"""The posterior over a library of processes, by numerical integration.
 
 Each kind of process is first fitted to residuals, which is cheap. From there its parameters are
 integrated under the restricted likelihood, in which the smooths compete with it for the data.
@@ -23,7 +23,8 @@ from gamncv.linalg.interface import Symmetric
 
 NEGLIGIBLE = 5.0
 """In log probability. What falls so far short of the best is not followed further."""
-MOST_ROUNDS = 4
+TAIL, MOST_POINTS, LONGEST_STEP = 2.5, 12, 1.0
+"""A grid ends where the log density has fallen so far."""
 LOG_SCALES = 5.0
 """The width of the uniform prior of the log of the variance that a panel's series share."""
 
@@ -74,15 +75,11 @@ class Weighing:
         """With enough draws that their effects on the residuals average out."""
         return node.smoothed.moves(int(np.clip(20_000 // self.smoothness.df, 1, 6)))
 
-    def whiten(
-        self, component: Component, kind: Kind, t: Array, E: Array, log_ratio: float = 0.0
-    ) -> Whitened | None:
-        """The variance is that of the residuals E, times a ratio."""
-        if (whitener := component.domain.whitener(kind, t)) is None:
-            return None
-        scale = np.sum(whitener.apply(E) ** 2) / component.domain.df * np.exp(log_ratio)
-        scale = max(scale, component.least_scale, 1e-300)
-        return Whitened(component, kind, t, whitener, scale, component.whitened(whitener).squares())
+    def whiten(self, component: Component, mode: Mode, E: Array) -> Whitened:
+        """With the variance of the residuals E."""
+        scale = np.sum(mode.whitener.apply(E) ** 2) / component.domain.df
+        scale, rows = max(scale, component.least_scale, 1e-300), component.whitened(mode.whitener)
+        return Whitened(component, mode.kind, mode.t, mode.whitener, scale, rows.squares())
 
     def node(self, parts: list[Whitened], near: Node | None, log_mass: float) -> Node | None:
         value, gradient, hessian = (
@@ -96,13 +93,9 @@ class Weighing:
     def at_modes(
         self, components: list[Component], modes: list[Mode], moves: Array, near: Node | None
     ) -> Node | None:
-        parts = [
-            part
-            for each, mode in zip(components, modes, strict=True)
-            if (part := self.whiten(each, mode.kind, mode.t, each.residuals(moves)))
-        ]
-        log_mass = sum(map(_log_mass, components, modes))
-        return self.node(parts, near, log_mass) if len(parts) == len(modes) else None
+        pairs = list(zip(components, modes, strict=True))
+        parts = [self.whiten(each, mode, each.residuals(moves)) for each, mode in pairs]
+        return self.node(parts, near, sum(_log_mass(*pair) for pair in pairs))
 
     def first(self, components: list[Component], moves: Array, rounds: int = 3) -> Node | None:
         """Under an exponential correlation, which is fitted to residuals and they to it in turn."""
@@ -118,7 +111,8 @@ class Weighing:
             moves, starts = self.moves(node), [mode.t for mode in modes]  # type: ignore[misc]
         return node
 
-    def independent(self, components: list[Component], moves: Array) -> Node | None:
+    def independent(self, components: list[Component]) -> Node | None:
+        moves = np.zeros((len(self.origin.beta), 1))
         modes = [each.domain.mode(INDEPENDENT, each.residuals(moves)) for each in components]
         return self.at_modes(components, [mode for mode in modes if mode], moves, None)
 
@@ -135,17 +129,20 @@ class Weighing:
         top = self.at_modes(list(components), best, moves, first) if len(best) > 1 else None
         parts = list((top or first).parts)
         masses, found = list(map(_log_mass, components, best)), {}
-        order = sorted(range(len(best)), key=lambda c: (components[c].role, -components[c].predictor))
+        order = sorted(
+            range(len(best)), key=lambda c: (components[c].role, -components[c].predictor)
+        )
         for c in order:
-            E, others = components[c].residuals(moves), sum(masses) - masses[c]
+            others = sum(masses) - masses[c]
             nodes: list[Node] = []
             for mode in libraries[c]:
-                nodes += self._integrate(components[c], mode, E, parts, c, top or first, others)
+                nodes += self._integrate(components[c], mode, parts, c, top or first, others)
+                self.greatest = max(self.greatest, _total(nodes))
                 nodes = [x for x in nodes if x.log_weight > _total(nodes) - 3 * NEGLIGIBLE]
             if not nodes:
                 return {}
             top = max(found.setdefault(c, nodes), key=lambda node: node.log_weight)
-            parts, moves = list(top.parts), self.moves(top) if c != order[-1] else moves
+            parts = list(top.parts)
             log_factor = sum(part.log_factor for part in parts) / self.smoothness.gamma
             masses[c] = _total(nodes) - top.smoothed.log_evidence - log_factor - others
         return found
@@ -176,49 +173,61 @@ class Weighing:
         self,
         component: Component,
         mode: Mode,
-        E: Array,
         parts: list[Whitened],
         c: int,
         near: Node,
         log_mass: float,
     ) -> list[Node]:
-        """By the rule of degree three: a centre, and two points on each axis. They are moved and
-        stretched until they suit the posterior. A shared variance is one more parameter."""
-        kind, count, shared = mode.kind, len(mode.t), component.role == "shared"
-        x, precisions, axes = np.r_[mode.t, [0.0] * shared], *np.linalg.eigh(mode.precision)
-        D = np.diag(np.r_[np.zeros(count), [np.sqrt(2 / component.domain.df)] * shared])
-        D[:count, :count] = axes / np.sqrt(precisions)
-        d, log_mass = len(x), log_mass - shared * np.log(LOG_SCALES)
-        radius = np.sqrt(max(d, 3))
+        """Over the kind's first parameter, by the trapezoid rule on a grid that grows until it
+        holds the posterior. At each point the others are at their mode, as Laplace has it."""
+        kind, domain = mode.kind, component.domain
 
-        def at(x: Array, near: Node) -> Node | None:
-            if (part := self.whiten(component, kind, x[:count], E, x[count:].sum())) is None:
+        def at(t: Array, near: Node) -> Node | None:
+            E = component.residuals(self.moves(near))
+            if (given := domain.mode(kind, E, t, held=1)) is None:
                 return None
-            every = [*parts[:c], part, *parts[c + 1 :]]
-            return self.node(every, near, log_mass + kind.log_prior(x[:count]))
+            every = [*parts[:c], self.whiten(component, given, E), *parts[c + 1 :]]
+            return self.node(every, near, log_mass + _log_mass(component, given))
 
-        found: list[Node] = []
-        for _ in range(MOST_ROUNDS):
-            if (centre := at(x, near)) is None:
+        if (first := at(mode.t, near)) is None or not len(mode.t):
+            return [first] if first else []
+        spread = np.sqrt(np.linalg.inv(mode.precision)[0, 0])
+        if first.log_weight + np.log(2.5 * spread) < self.greatest - NEGLIGIBLE:
+            return [_times(first, np.log(2.5 * spread))]
+        nodes, blocked = [first], set()
+        while len(nodes) < MOST_POINTS:
+            t, heights = np.array([x.parts[c].t for x in nodes]), log_weights(nodes)
+            top = int(heights.argmax())
+            floor = max(heights[top], self.greatest - np.log(2.5 * spread) - 1) - TAIL
+            ends = [k for k in (-1, 0) if k not in blocked and (heights[k] > floor or len(t) < 3)]
+            steep = [
+                k
+                for k in (top - 1, top + 1)
+                if 0 <= k < len(t) and heights[k] < heights[top] - 2 * TAIL
+            ]
+            if ends := [k for k in ends if len(t) != 2 or k == 0 or -1 in blocked] or ends:
+                k, sign = ends[0], -1 - 2 * ends[0]
+                move = t[k] - t[k - sign] if len(t) > 1 else sign * spread * np.eye(t.shape[1])[0]
+                trial = t[k] + move * min(1.3, LONGEST_STEP / abs(move[0]))
+                place = len(t) if k else 0
+            elif steep and min(np.abs(t[steep, 0] - t[top, 0])) > spread:
+                k = steep[0]
+                trial, place = (t[k] + t[top]) / 2, max(k, top)
+            else:
                 break
-            near, volume = centre, d * np.log(2 * np.pi) / 2 + np.linalg.slogdet(D)[1]
-            if not d or centre.log_weight + volume < self.greatest - NEGLIGIBLE:
-                found = found or [_times(centre, volume)]
+            if node := at(trial, nodes[k]):
+                nodes.insert(place, node)
+            elif k in ends:
+                blocked.add(k)
+            else:
                 break
-            around = [at(x + radius * step, centre) for step in np.r_[D.T, -D.T]]
-            outer = volume + radius**2 / 2 - np.log(2 * radius**2)
-            found = [_times(node, outer) for node in around if node]
-            found += [_times(centre, volume + np.log(1 - d / 3))] if d < 3 else []
-            rises = [node.log_weight - centre.log_weight if node else -np.inf for node in around]
-            up, down = np.maximum(rises, -1e4).reshape(2, d)
-            curvature = np.maximum(-(up + down) / radius**2, 0.25)
-            step = (up - down) / (2 * radius * curvature)
-            if (np.abs(step) * np.sqrt(curvature) < 1).all() and (curvature < 4).all():
-                break
-            move = D @ step
-            x, D = x + move / max(np.abs(move).max(), 1), D / np.sqrt(np.clip(curvature, 0.5, 9))
-        self.greatest = max(self.greatest, _total(found))
-        return found
+        x = np.array([node.parts[c].t[0] for node in nodes])
+        widths = np.gradient(x) if len(x) > 1 else [spread]
+        return [_times(node, np.log(width)) for node, width in zip(nodes, widths, strict=True)]
+
+
+def log_weights(nodes: list[Node]) -> Array:
+    return np.array([node.log_weight for node in nodes])
 
 
 def _times(node: Node, log_factor: float) -> Node:
@@ -243,7 +252,9 @@ def _with_season(component: Component, E: Array, best: Mode) -> Component | None
     if (season := component.domain.season(innovations[:, 0])) is None:
         return None
     period, by_phase, log_prior = season
-    modes = filter(None, (by_phase.mode(kind, innovations) for kind in (AUTOREGRESSION, arma(1, 1))))
+    modes = filter(
+        None, (by_phase.mode(kind, innovations) for kind in (AUTOREGRESSION, arma(1, 1)))
+    )
     mode = max(modes, key=lambda mode: mode.log_evidence)
     log_prior += _log_mass(replace(component, role="all"), mode)
     return component.with_season(period, mode.whitener, log_prior)

@@ -63,6 +63,9 @@ class Rows:
             return replace(self, dense=dense, Z=whitener.apply(as_dense(self.Z)))
         return replace(self, dense=dense, Z=Whitening(whitener, group, None)(self.Z))
 
+    def take(self, rows: Index) -> Self:
+        return replace(self, dense=self.dense[rows], Z=self.Z[rows])
+
     def times(self, B: Array) -> Array:
         found = self.dense[:, :-1] @ B[self.border]
         return found + self.Z @ B[self.leading] if len(self.leading) else found
@@ -201,6 +204,7 @@ class Component:
         # Half of what independent series would give: a smooth could otherwise take it all.
         least = np.mean(self.source.dense[:, -1] ** 2) * np.mean(sizes / np.bincount(time)) / 2
         maps = after_whitening(lambda M: P @ M)
-        return [deviations, replace(self, domain=times, role="shared", maps=maps, least_scale=least)]
-
-
+        return [
+            deviations,
+            replace(self, domain=times, role="shared", maps=maps, least_scale=least),
+        ]

@@ -228,8 +228,13 @@ record("groups", partitions.Groups, "columns=names")
 record("kfold", partitions.KFold, "k seed")
 record("union", folds.Union, "left right")
 record("intersection", folds.Intersection, "left right")
-record("auto", automatic.Auto, "along columns=axes by metric")
-record("automatic choice", automatic.Choice, "asked reason warning")
+record("auto", automatic.Auto, "along columns=axes by metric average")
+record("automatic choice", automatic.Choice, "asked reason warning dependence")
+record(
+    "dependence",
+    automatic.Dependence,
+    "processes periods between_series effective_n smooths averaged",
+)
 record("adjacency matrix", folds.Adjacency, "drop")
 record("mgcv list", folds.MgcvList, "drop predict purpose spelling")
 record("folds", folds.Folds, "drop predict n=_n purpose=_purpose")

@@ -43,22 +43,25 @@ def auto(
     metric: str = "euclidean",
     average: bool = True,
 ) -> "Auto":
-    """Choose a window or a radius that reaches as far as the residuals are correlated.
+    """Find how the errors are correlated, and allow for that.
 
-    Where the correlation is strong, the estimate and its bands are also averaged over a model of
-    it. The choice is `fit.nei`, and the summary gives the reason for it.
+    The fit is averaged over a library of processes: short or long in reach, negative, seasonal, and
+    shared between the series of a panel. `fit.dependence` has what was found, and `fit.nei` the
+    neighbourhoods that hold it.
 
     Parameters
     ----------
     along : str, optional
         For a series, the column of times. By default the rows are taken to be in order.
     columns : str or list of str, optional
-        For space, the columns of coordinates.
+        For space, the columns of coordinates. With `along` too, the rows are in space and time.
     by : str or list of str, optional
-        Columns that define groups. Only rows of the same group are neighbours.
+        Columns that label the series of a panel, or separate fields.
     metric : {"euclidean", "haversine"}, default "euclidean"
         How distance is measured. For "haversine" the columns are longitude and latitude in degrees,
         in that order, and distances are in kilometres.
+    average : bool, default True
+        If False, only the neighbourhoods are chosen, and the fit is by NCV alone.
 
     Returns
     -------
@@ -138,6 +141,34 @@ class Auto(Neighbourhood):
 
 @dataclass(frozen=True, eq=False)
 class Dependence:
+    """What `nei.auto()` found, as `GAM.dependence` gives it.
+
+    Attributes
+    ----------
+    processes : pandas.DataFrame
+        The `probability` of each kind of `process`, and its parameters, with distances in steps.
+        Each linear `predictor` has its own. The `part` is "all", or else "shared" for the mean of a
+        panel's series and "own" for their deviations from it. Very unlikely kinds are left out.
+    periods : tuple of int
+        Any seasonal lags, in steps.
+    between_series : float
+        The correlation of different series at one time, or zero if they were found independent.
+    effective_n : float
+        How many independent rows would say as much about a mean.
+    smooths : pandas.DataFrame
+        For each smooth, its `edf` when the correlation is allowed for, and `edf_if_independent`.
+    averaged : bool
+        Whether the fit's coefficients and bands allow for those processes. If not, they only chose
+        its neighbourhoods.
+
+    Examples
+    --------
+    >>> from gamncv import datasets, gam, nei
+    >>> fit = gam("temp_max ~ s(day, k=40)", datasets.load("seattle"), nei=nei.auto("date"))
+    >>> fit.dependence.averaged, fit.dependence.effective_n < 400
+    (True, True)
+    """
+
     processes: pd.DataFrame
     periods: tuple[int, ...]
     between_series: float
@@ -166,7 +197,14 @@ def directions(nei: Neighbourhood) -> list[Auto]:
         return [
             Auto(None, nei.axes, nei.by, nei.metric if isinstance(nei, Radius) else "euclidean")
         ]
-    return [nei] if isinstance(nei, Auto) else []
+    if not isinstance(nei, Auto):
+        return []
+    if nei.axes and nei.along is not None:
+        return [
+            Auto(nei.along, (), nei.by + nei.axes),
+            replace(nei.in_space, by=(*nei.by, nei.along)),
+        ]
+    return [nei]
 
 
 def places(nei: Neighbourhood, frame: pd.DataFrame, complete: Mask) -> dict[str, Array]:

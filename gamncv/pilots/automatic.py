@@ -12,11 +12,13 @@ from operator import or_
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import solve_toeplitz
 
 from gamncv.control import Control
 from gamncv.correlation.error_model import WEAK, ErrorModel
-from gamncv.correlation.library import Domain, Kind
+from gamncv.correlation.library import Domain, arma
 from gamncv.correlation.new_sites import site_columns
+from gamncv.correlation.processes import AR1, ARMA
 from gamncv.correlation.structures import Structure
 from gamncv.criteria.methods import Method
 from gamncv.errors import FitError, NeighbourhoodError
@@ -28,6 +30,7 @@ from gamncv.inference.places import Places
 from gamncv.nei import Neighbourhood, window
 from gamncv.nei.automatic import Auto, Choice, LagMetric
 from gamncv.nei.folds import LeaveOneOut
+from gamncv.nei.sites import Sites
 from gamncv.pilots.neighbourhoods import (
     LARGEST_FOLD,
     ResidualCorrelation,
@@ -49,25 +52,27 @@ WIDEST = 2000
 """Coefficients whose columns are whitened as a dense matrix, if they need not be in a plain fit."""
 
 
-def averaged(given: Specification, model: Model, control: Control) -> Average | str:
-    """The average for a model that is like the given one, or else why there is none."""
-    setting, frame = given.model.nei, given.nei_columns
-    assert isinstance(setting, Auto)
+def averaged(
+    model: Model, setting: Auto, frame: pd.DataFrame, method: Method, control: Control
+) -> Average | str:
+    """The average over the correlation, or else why there is none."""
     places = Places.of(setting, frame, model.data.whole.weighted)
     if not model.family.additive:
         return f"the likelihood of {model.family.name} is not a sum over rows"
     if model.elimination:
-        elimination = eliminated(model.design, model.data, _exponential(model, setting, frame))
+        elimination = eliminated(
+            model.design, model.data, _exponential(model, places.setting, frame)
+        )
         width, model = model.width, replace(model, elimination=elimination)
         if model.width > max(width, WIDEST):
             return "the groups of the model's largest term do not lie within the series of by="
-        places = places.within_groups() if elimination else places
+        places = replace(places, apart=elimination is not None)
     if 5 * 8 * model.data.n * model.family.K * model.width > capacity():
         return "its model matrix is too large to be held several times over"
     report_stage("averaging over the correlation")
     plain = with_neighbourhoods(model, LeaveOneOut(), frame)
     with model.cores():
-        found = Average.of(plain, places, given.method.gamma, given.request.select, control)
+        found = Average.of(plain, places, method.gamma, control)
     return found or "the model leaves no noise to describe"
 
 
@@ -77,7 +82,7 @@ def choose(given: Specification, control: Control) -> tuple[Model, Average | Non
     assert isinstance(setting, Auto)
     # Quantiles share the neighbourhoods of the mean, on which their loss is calibrated.
     mean = replace(model, family=Gaussian(), scale=None) if isinstance(model.family, Elf) else model
-    if isinstance(average := averaged(given, mean, control), str):
+    if isinstance(average := averaged(mean, setting, frame, given.method, control), str):
         return _by_pilot(model, mean, setting, frame, average), None
     findings = Findings(average, setting)
     nei, beyond = _neighbourhoods(findings, frame)
@@ -101,13 +106,24 @@ def reported(
     if not (choice and first and choice.asked.average and given.method.cross_validates):
         return model, None
     same = first.model.family is model.family and first.model.design is model.design
-    average = first if same else averaged(given, model, control)
+    average = (
+        first if same else averaged(model, choice.asked, given.nei_columns, given.method, control)
+    )
     if isinstance(average, str):
         return replace(model, pilot_warnings=(*model.pilot_warnings, _not_averaged(average))), None
     findings = Findings(average, choice.asked)
     choice = replace(choice, reason=findings.reason, dependence=findings.dependence(True))
     warnings = (*model.pilot_warnings, *findings.warnings())
     return replace(model, choice=choice, pilot_warnings=warnings), average
+
+
+def found_again(model: Model, method: Method, control: Control) -> Average:
+    """For an averaged fit, which does not keep what it was averaged over."""
+    assert model.choice is not None
+    frame = pd.DataFrame(model.data.places, pd.RangeIndex(model.data.whole.table.n))
+    if isinstance(found := averaged(model, model.choice.asked, frame, method, control), str):
+        raise FitError(f"The fit's process cannot be found again, because {found}.")
+    return found
 
 
 def _with_choice(model: Model, choice: Choice, errors: ErrorModel | None, *more: str) -> Model:
@@ -123,12 +139,17 @@ def _not_averaged(obstacle: str) -> str:
     )
 
 
-def _by_pilot(model: Model, mean: Model, setting: Auto, frame: pd.DataFrame, obstacle: str) -> Model:
+def _by_pilot(
+    model: Model, mean: Model, setting: Auto, frame: pd.DataFrame, obstacle: str
+) -> Model:
     """From the leading lags of the residuals of a fit with generous neighbourhoods."""
     along = setting.in_time if setting.along else setting
     seen = ResidualCorrelation.of(mean, LagMetric.of(along, frame))
     doubts = [_not_averaged(obstacle)] * (setting.average and seen.residuals.any())
-    model, choice = with_neighbourhoods(model, seen.nei, frame), Choice(setting, seen.reason, seen.warning)
+    model, choice = (
+        with_neighbourhoods(model, seen.nei, frame),
+        Choice(setting, seen.reason, seen.warning),
+    )
     return _with_choice(model, choice, _exponential(model, along, frame), *doubts)
 
 
@@ -159,10 +180,16 @@ def _reaching(
         reach = correlation.reach(NEGLIGIBLE) / shortening
         if setting.axes and setting.along is not None:
             return _in_space_and_time(findings, frame, reach, shortening), 0.0
-        asked = replace(setting, by=()) if component.role == "shared" and setting.coordinates else setting
+        asked = (
+            replace(setting, by=())
+            if component.role == "shared" and setting.coordinates
+            else setting
+        )
         metric = LagMetric.of(asked, frame)
-        unit = _ratio(metric, findings.average.model, component.domain)
-        tied = component.role == "shared" or (component.domain.tied and correlation.at_ties > NEGLIGIBLE)
+        unit = _ratio(metric, component.domain)
+        tied = component.role == "shared" or (
+            component.domain.tied and correlation.at_ties > NEGLIGIBLE
+        )
         if not (reach or tied or component.periods):
             continue
         steps = affordable(metric, ceil(min(reach * unit, metric.span))) if reach else 0
@@ -184,9 +211,13 @@ def _with_seasons(metric: LagMetric, steps: int, periods: tuple[int, ...]) -> Ne
     return window(steps, setting.along, setting.by or None, periods[0], cycles)
 
 
-def _ratio(metric: LagMetric, model: Model, domain: Domain) -> float:
+def _ratio(metric: LagMetric, domain: Domain) -> float:
     """How many of the metric's steps make one of the domain's."""
-    return metric.span / domain.span if domain.regular and metric.unit != "steps" and domain.span else 1.0
+    return (
+        metric.span / domain.span
+        if domain.regular and metric.unit != "steps" and domain.span
+        else 1.0
+    )
 
 
 def _in_space_and_time(
@@ -195,19 +226,21 @@ def _in_space_and_time(
     """A window and a radius, each of which is narrowed until their intersection is affordable."""
     setting, n = findings.setting, len(frame)
     time, space = LagMetric.of(Auto(setting.along), frame), LagMetric.of(setting.in_space, frame)
-    steps = np.minimum(findings.extent(reach, time.span, NEGLIGIBLE) / [1, shortening], [time.span, space.span])
-    room = min(max(n / 8, 5), LARGEST_FOLD)
-    while steps.max() >= 1 and time.neighbour_count(steps[0]) * space.neighbour_count(steps[1]) > room * n:
-        steps[np.argmax(steps / [time.span or 1, space.span or 1] * (steps >= 1))] //= 1.3
-    return time.builder(ceil(steps[0])) & space.builder(steps[1])
+    steps = np.minimum(findings.extent(reach, time.span, NEGLIGIBLE), [time.span, space.span])
+    room, steps = min(max(n / 8, 5), LARGEST_FOLD) * n, steps / [1, shortening]
+    while (
+        steps.max() > 1 and time.neighbour_count(steps[0]) * space.neighbour_count(steps[1]) > room
+    ):
+        steps /= 1.3
+    return time.builder(round(steps[0])) & space.builder(steps[1])
 
 
 def _exponential(model: Model, setting: Auto, frame: pd.DataFrame) -> ErrorModel:
     family = model.family
     nugget = family.quadratic or isinstance(family, Poisson)  # others have a dispersion, or none
-    if setting.axes and setting.along is not None:
-        setting = Auto(setting.along, (), setting.by + setting.axes)
-    structure = Structure("corExp", setting.coordinates, setting.by, nugget=nugget, metric=setting.metric)
+    structure = Structure(
+        "corExp", setting.coordinates, setting.by, nugget=nugget, metric=setting.metric
+    )
     every, rows = np.ones(len(frame), bool), model.data.whole.weighted
     sites = structure.sites(frame, every).take(rows)
     structure = replace(structure, text=f"nei.{setting!r}")
@@ -217,6 +250,41 @@ def _exponential(model: Model, setting: Auto, frame: pd.DataFrame) -> ErrorModel
     return errors.at(errors.start(WEAK, sites.spacing()))
 
 
+LONGEST_SEASON = 31
+"""In steps. An autoregression that spans a longer one is too slow to predict with."""
+
+
 def _found_errors(model: Model, findings: Findings, frame: pd.DataFrame) -> ErrorModel:
-    """An exponential process as `gamm()` would state it, from which new rows can be predicted."""
-    return _exponential(model, findings.setting, frame)
+    """The process that `gamm()` could state which is most like the one found. New rows are
+    predicted from it. In a family other than the Gaussian it is only a start."""
+    average, part = findings.average, findings.parts[0]
+    errors, domain = _exponential(model, average.places.setting, frame), average.places.domains[0]
+    if errors.latent:
+        return errors
+    E = average.linearized.rows[0].residuals(average.best.smoothed.moves(6))
+    process = getattr(part.kind.process, "short", part.kind.process)
+    order, t = (0, 0), None
+    if (periods := part.component.periods) and periods[0] <= LONGEST_SEASON and domain.regular:
+        covariances = domain.lag_products(E[:, 0], periods[0] + 2)[0]
+        order = periods[0] + 2, 0
+        t = ARMA(False, *order).unconstrained(solve_toeplitz(covariances[:-1], covariances[1:]))
+    elif isinstance(process, AR1 | ARMA) and domain.regular and not domain.tied:
+        order = (process.p, process.q) if isinstance(process, ARMA) else (1, 0)
+        plain = len(findings.parts) == 1 and process is part.kind.process
+        mode = domain.mode(arma(*order), E, part.t) if plain else None
+        t = mode.t if mode else None
+    if t is not None:
+        structure = replace(errors.structure, kind="corARMA", p=order[0], q=order[1], nugget=False)
+        return ErrorModel.of(structure, errors.sites, errors.columns).at(t)
+    if (mode := domain.mode(domain.exponential(), E)) is None:
+        return errors
+    return errors.at(
+        mode.t
+        + [np.log(_length(errors.sites, errors.sites) / _length(domain.sites, errors.sites)), 0]
+    )
+
+
+def _length(sites: Sites, like: Sites) -> float:
+    """Of a path through the sites, by which two measures of distance are compared."""
+    steps = np.linalg.norm(np.diff(sites.points[like.order], axis=0), axis=1)
+    return float(steps[np.isfinite(like.gaps[1:])].sum()) or 1.0

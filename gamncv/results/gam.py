@@ -1,6 +1,7 @@
 """The fitted model that `gam()` returns."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from gamncv.io import FilePath, save
 from gamncv.io.archive import as_path
 from gamncv.io.schema import stored
 from gamncv.nei import Neighbourhood, auto
+from gamncv.nei.automatic import Dependence
 from gamncv.results.anova import compare_nested
 from gamncv.results.calls import (
     check_count,
@@ -85,6 +87,20 @@ class GAM(Effects):
     def nei(self) -> Neighbourhood:
         """The neighbourhoods, as a description that can be given to another fit."""
         return self._estimate.model.nei
+
+    @property
+    def dependence(self) -> Dependence | None:
+        """What `nei.auto()` found: the probability of each process, seasons, and more.
+
+        It is None for other fits.
+
+        >>> from gamncv import datasets, gam, nei
+        >>> fit = gam("temp_max ~ s(day, k=40)", datasets.load("seattle"), nei=nei.auto("date"))
+        >>> fit.dependence.periods
+        ()
+        """
+        choice = self._estimate.model.choice
+        return deepcopy(choice.dependence) if choice else None
 
     @property
     def correlation(self) -> Correlation | None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from gamncv.arrays import Array, Index
 from gamncv.criteria.downdate import Batch, Schedule
@@ -14,8 +15,10 @@ from gamncv.fit.newton import Fit, WeightedLoss
 from gamncv.fit.rows import Chunk
 from gamncv.inference.estimate import Estimate, require_rows, with_folds
 from gamncv.inference.posterior import Uncertainty
+from gamncv.linalg.factorizations import unit_columns
 from gamncv.linalg.interface import Covariance, Symmetric
 from gamncv.nei.folds import as_neighbourhood
+from gamncv.pilots.automatic import found_again
 from gamncv.results.predict import aligned
 
 NO_PIVOT = 1e-12
@@ -38,6 +41,8 @@ class Influence(NamedTuple):
 
     @classmethod
     def of(cls, estimate: Estimate, covariance: Uncertainty) -> "Influence":
+        if estimate.averaged:
+            return cls(*_under_process(estimate, covariance))
         posterior, fit, V = estimate.posterior, estimate.optimum.fit, covariance.total.selected
         values = np.empty((3, len(estimate.model.data.whole.in_fit.folds)))
         P = posterior.precision.selected_inverse
@@ -51,6 +56,59 @@ class Influence(NamedTuple):
             values[:, folds] = measures
         values[1] /= V.trace_with(posterior.information)
         return cls(*values)
+
+
+ENTRIES_AT_ONCE = 20_000_000
+
+
+def _under_process(estimate: Estimate, covariance: Uncertainty) -> Array:
+    """For the generalized least squares of `nei.auto()`, whose process is found again.
+
+    To drop the rows a is to give each a coefficient of its own. If the errors have the precision Q,
+    those are g = (Q_aa - C'P C)^-1 (Q e)_a for C = X'Q_a, and beta moves by -P C g.
+    """
+    model, posterior, V = estimate.model, estimate.posterior, covariance.total
+    average, folds = (
+        found_again(model, estimate.method, estimate.control),
+        model.data.whole.in_fit.folds,
+    )
+    best, n, move = average.best, posterior.n, posterior.beta - average.linearized.optimum.fit.beta
+    whitened = [part.component.whitened(part.whitener) for part in best.parts]
+    sizes = [np.sqrt(part.scale * best.smoothed.scale) for part in best.parts]
+    X, K = average.problem.data.whole.chunk().X, model.family.K
+    se = np.sqrt(np.einsum("kkn->kn", X.diagonal(V.selected)))
+    values = np.empty((3, len(folds)))
+    step = max(int(min(ENTRIES_AT_ONCE / n, 256) / folds.drop.sizes.max()), 1)
+    for first in range(0, len(folds), step):
+        some = np.arange(first, min(first + step, len(folds)))
+        rows = np.unique(folds.drop.take(some).rows)
+        columns = unit_columns(n, rows)
+        Q, Qe = np.zeros((K, len(rows), len(rows))), np.zeros((K, len(rows)))
+        C = np.zeros((K, len(move), len(rows)))
+        for part, own, size in zip(best.parts, whitened, sizes, strict=True):
+            T, k = (
+                part.whitener.apply(part.component.mapped(columns)) / size,
+                part.component.predictor,
+            )
+            Q[k] += T.T @ T
+            Qe[k] += own.residuals(move[:, None])[:, 0] @ T / size
+            C[k] += own.adjoint(T) / size
+        Q, Qe, C = block_diag(*Q), Qe.ravel(), np.hstack(list(C))
+        PC = posterior.scale * posterior.precision.solve(C)
+        M = C.T @ PC
+        hat = np.vstack([each.take(rows).times(PC) for each in average.linearized.rows]).diagonal()
+        for fold in some:
+            a = (rows.searchsorted(folds.drop[fold]) + len(rows) * np.arange(K)[:, None]).ravel()
+            left, predicted = (Q - M)[np.ix_(a, a)], folds.predict[fold]
+            values[:, fold] = hat[a].sum(), np.nan, np.nan
+            if np.linalg.eigvalsh(left)[0] > 1e3 * NO_PIVOT * Q[a, a].max():
+                g = np.linalg.solve(left, Qe[a])
+                shifts = X.take(predicted).times(PC[:, a] @ g) / np.maximum(
+                    se[:, predicted], 1e-300
+                )
+                values[1:, fold] = g @ M[np.ix_(a, a)] @ g, shifts.flat[np.abs(shifts).argmax()]
+    values[1] *= posterior.scale / V.selected.trace_with(posterior.information)
+    return values
 
 
 def _measures(
