@@ -18,13 +18,13 @@ from gamncv.correlation.processes import (
     AR1,
     ARMA,
     CompoundSymmetry,
+    Fractional,
     Independent,
     Isotropic,
+    Level,
     MovingAverage,
     Process,
-    WithLevel,
-    WithLongMemory,
-    WithSecondScale,
+    Sum,
 )
 from gamncv.correlation.whitening import Whitener
 from gamncv.nei.sites import Sites
@@ -64,6 +64,11 @@ class Kind:
         """That of the normal prior which pulls as hard at t."""
         z = np.maximum(np.abs(t - self.centre) / self._priors[1], 1e-6)
         return np.tanh(z / 2) / z / self._priors[1] ** 2
+
+    def plus(self, slow: Self) -> "Kind":
+        process = Sum(self.process.nugget, self.process, slow.process, len(slow.priors))
+        priors, weight = (SHARE, *slow.priors, *self.priors), slow.weight
+        return Kind(f"{self.name} plus {slow.name}", process, priors, weight)
 
     def parameters(self, t: Array) -> dict[str, float]:
         nugget = {"nugget": self.process.noise(t)} if self.process.nugget else {}
@@ -144,9 +149,7 @@ class Domain:
         return state and state.whitener(self.sites, False)
 
     def exponential(self, nugget: bool = True) -> Kind:
-        """The range's prior has the tail of the penalized complexity one (Fuglstad and others
-        2019), on the scale of a step."""
-        priors = ((np.log(2), 2 / self.dimension), *[SHARE] * nugget)
+        priors = ((np.log(2), 1.0), *[SHARE] * nugget)
         return Kind("exponential" + " with a nugget" * nugget, Isotropic(nugget), priors)
 
     def short_kinds(self, E: Array) -> Iterator[Kind]:
@@ -161,6 +164,7 @@ class Domain:
             return
         yield AUTOREGRESSION if self.regular else self.exponential(nugget=False)
         if self.regular and self.span >= 4:
+            yield Kind("long memory", Fractional(False, self.span), (SHARE,))
             yield from (arma(2, 0), arma(1, 1), arma(2, 2))
             if (first := self.mode(AUTOREGRESSION, E)) is not None:
                 z = self.lag_statistics(first.whitener.apply(E)[:, 0], LONGEST_AVERAGE)
@@ -168,43 +172,29 @@ class Domain:
                     process = MovingAverage(True, length := 2 + int(z[2:].argmin()))
                     yield Kind(f"moving average of {length}", process, (SHARE,))
 
-    def with_slow_parts(self, modes: list[Mode], E: Array, level: bool) -> list[Mode]:
-        """Sums of a slower process and one of the `modes`: the best, or the plainest that is
-        correlated. The slow part may be a `level` for each group."""
-        plain = "exponential with a nugget" if self.tied or self.dimension > 1 else None
-        bases = [
-            x for x in modes if x.kind.name in ((plain,) if plain else ("AR(1)", "exponential"))
-        ]
-        bases += [
-            x for x in modes[:1] if x.kind is not INDEPENDENT and not any(x is y for y in bases)
-        ]
-        found: dict[type, Mode] = {}
-        for base in bases:
-            for kind in self._slow_kinds(base.kind, level):
-                start = np.r_[-1, kind.centre[1 : len(kind.centre) - len(base.t)], base.t]
-                known = found.get(type(kind.process))
-                if (mode := self.mode(kind, E, start)) and not (
-                    known and known.log_evidence > mode.log_evidence
-                ):
-                    found[type(kind.process)] = mode
-        return list(found.values())
+    def with_slow_parts(self, modes: list[Mode], E: Array, level: bool) -> Iterator[Mode]:
+        """Sums of a slower process, which may be a `level` for each group, and one of the `modes`:
+        the plainest, or the best if that does better."""
+        plainest = (
+            self.exponential(nugget=self.tied or self.dimension > 1).name,
+            AUTOREGRESSION.name,
+        )
+        bases = [x for x in modes if x.kind.name in plainest]
+        others = [x for x in modes if x.kind.name != "long memory"]
+        bases += [x for x in others[:1] if len(x.t) and x.kind.name not in plainest]
+        for slow in self._slow_kinds(level):
+            starts = ((x.kind.plus(slow), np.r_[-1, slow.centre, x.t]) for x in bases)
+            if found := [mode for kind, start in starts if (mode := self.mode(kind, E, start))]:
+                yield max(found, key=lambda mode: mode.log_evidence)
 
-    def _slow_kinds(self, short: Kind, level: bool) -> Iterator[Kind]:
-        base, name = short.process, short.name
-        if level and self.span and self.sites.group.any():
-            process: Process = WithLevel(base.nugget, base)
-            yield Kind(f"{name} plus a level", process, (SHARE, *short.priors))
-        if self.span < 4:
-            return
-        middle = np.log(self.span) / 2, np.log(self.span) / 10
-        process, priors = WithSecondScale(base.nugget, base), (SHARE, middle, *short.priors)
-        yield Kind(f"{name} plus a longer scale", process, priors, SLOW)
-        if self.dimension == 1:
-            process, priors = (
-                WithLongMemory(base.nugget, base, self.span),
-                (SHARE, SHARE, *short.priors),
-            )
-            yield Kind(f"{name} plus long memory", process, priors, SLOW)
+    def _slow_kinds(self, level: bool) -> Iterator[Kind]:
+        if level and self.sites.group.any():
+            yield Kind("a level", Level(False))
+        if self.span >= 4:
+            middle = np.log(self.span) / 2, np.log(self.span) / 10
+            yield Kind("a longer scale", Isotropic(False), (middle,), SLOW)
+            if self.dimension == 1:
+                yield Kind("long memory", Fractional(False, self.span), ((0.5, 0.5),), SLOW)
 
     def plainest(self, E: Array, start: Array | None) -> Mode:
         """The exponential correlation with a nugget, if any two rows are apart."""

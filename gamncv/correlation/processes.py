@@ -5,14 +5,14 @@ nugget, the last entry is the logit of that share of the variance.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
-from scipy.special import expit, logit
+from scipy.special import betainc, expit, logit
 
 from gamncv.arrays import Array
 from gamncv.correlation.conditioning import Conditioning, Exact, Vecchia
@@ -439,36 +439,85 @@ class MovingAverage(Process):
         return 1.0 * (k - k[:, None] == gaps[:, None, None]), 1 - np.maximum.outer(k, k) / len(k)
 
 
+def _added(states: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """The moves and the covariance of independent states, with their sum in the first place."""
+    ends = np.cumsum([0, *(len(P) for _, P in states)])
+    P, moves = np.zeros((ends[-1],) * 2), np.zeros((len(states[0][0]), ends[-1], ends[-1]))
+    for (own_moves, own_P), own in zip(states, map(slice, ends, ends[1:]), strict=True):
+        moves[:, own, own], P[own, own] = own_moves, own_P
+    adding = np.eye(len(P))
+    adding[0, ends[:-1]] = 1
+    return adding @ moves @ (2 * np.eye(len(P)) - adding), adding @ P @ adding.T
+
+
 @dataclass(frozen=True)
-class WithSlowPart(Process):
-    """A process plus exponential ones. The first entry of t is the logit of their share of the
-    variance, and the last entries are the other process's. It has no derivatives."""
+class Fractional(Process):
+    """Long memory: the correlation falls as the power 2 d - 1 of the lag, and t is the logit of 2 d.
 
-    short: Process
+    That of fractionally integrated noise is the mean of x^h over x ~ Beta(d, 1 - 2 d). So it is
+    close to a sum of a few autoregressions (Granger 1980), each for an interval of x.
+    """
 
-    count: ClassVar[int]
-    """How many entries of t belong to the slow part."""
-
-    @abstractmethod
-    def exponentials(self, t: Array) -> tuple[Array, Array]:
-        """Their ranges, and their shares of the slow part."""
+    span: float
+    """The longest lag."""
 
     def parameters(self, t: Array) -> dict[str, float]:
-        return self.short.parameters(t[self.count :]) | {"slow_share": expit(t[0])}
+        return {"d": expit(t[0]) / 2}
 
-    def noise(self, t: Array) -> Any:
-        return expit(-t[0]) * self.short.noise(t[self.count :])
-
-    def _variances(self, t: Array) -> tuple[Array, Array, float]:
-        """The ranges; and the shares of all but the noise that they and the other process have."""
-        ranges, shares = self.exponentials(t)
-        slow = expit(t[0]) / (1 - self.noise(t))
-        return ranges, slow * shares, 1 - slow
+    def _autoregressions(self, t: Array) -> tuple[Array, Array]:
+        """Their coefficients, and their shares of the variance."""
+        d = np.clip(expit(t[0]) / 2, 1e-6, 0.5 - 1e-6)
+        edges = np.r_[0, np.exp(-1 / np.geomspace(0.7, max(self.span / 3, 3), 4)), 1]
+        shares, moments = (np.diff(betainc(d + k, 1 - 2 * d, edges)) for k in (0, 1))
+        return d / (1 - d) * moments / shares, shares
 
     def correlations(self, t: Array, h: Array, slopes: bool = False) -> Array:
-        ranges, slow, short = self._variances(t)
-        found = short * self.short.correlations(t[self.count :], h)
-        return found + sum(x * np.exp(h * (-1 / r)) for x, r in zip(slow, ranges, strict=True))
+        x, shares = self._autoregressions(t)
+        return (x ** h[..., None] @ shares)[None]
+
+    def has_state(self, sites: Sites) -> bool:
+        return True
+
+    def transition(self, t: Array, gaps: Array) -> tuple[Array, Array]:
+        each = zip(*self._autoregressions(t), strict=True)
+        return _added([(x ** gaps[:, None, None], np.full((1, 1), share)) for x, share in each])
+
+
+class Level(Process):
+    """It is constant within each group."""
+
+    def parameters(self, t: Array) -> dict[str, float]:
+        return {}
+
+    def correlations(self, t: Array, h: Array, slopes: bool = False) -> Array:
+        return np.ones((1, *h.shape))
+
+
+@dataclass(frozen=True)
+class Sum(Process):
+    """Of a process and a slower one without noise. The entries of t are the logit of the slow one's
+    share of the variance, the `count` that are its own, and the other's. It has no derivatives."""
+
+    short: Process
+    slow: Process
+    count: int
+
+    def _parts(self, t: Array) -> Iterator[tuple[Process, Array, float]]:
+        """Each process, its parameters, and its share of all but the noise."""
+        share = expit(t[0]) / (1 - self.noise(t))
+        yield self.short, t[1 + self.count :], 1 - share
+        yield self.slow, t[1 : 1 + self.count], share
+
+    def parameters(self, t: Array) -> dict[str, float]:
+        short, slow = (process.parameters(own) for process, own, _ in self._parts(t))
+        return short | {"slow_share": expit(t[0])} | {f"slow_{k}": x for k, x in slow.items()}
+
+    def noise(self, t: Array) -> Any:
+        return expit(-t[0]) * self.short.noise(t[1 + self.count :])
+
+    def correlations(self, t: Array, h: Array, slopes: bool = False) -> Array:
+        short, slow = (share * x.correlations(own, h) for x, own, share in self._parts(t))
+        return short + slow
 
     def between_rows(self, t: Array, slopes: bool, h: Array) -> Array:
         return (1 - self.noise(t)) * self.correlations(t, h)
@@ -477,52 +526,6 @@ class WithSlowPart(Process):
         return sites.points.shape[1] == 1
 
     def transition(self, t: Array, gaps: Array) -> tuple[Array, Array] | None:
-        """The states side by side, but with their sum in the first place."""
-        if (found := self.short.transition(t[self.count :], gaps)) is None:
-            return None
-        (ranges, slow, short), r = self._variances(t), len(found[1])
-        own, P = np.arange(r, r + len(slow)), np.diag(np.r_[np.zeros(r), slow])
-        moves, added = np.zeros((len(gaps), *P.shape)), np.eye(len(P))
-        moves[:, :r, :r], moves[:, own, own] = found[0], np.exp(-gaps[:, None] / ranges)
-        P[:r, :r], added[0, own] = short * found[1], 1
-        return added @ moves @ (2 * np.eye(len(P)) - added), added @ P @ added.T
-
-
-class WithLevel(WithSlowPart):
-    """The slow part is constant within each group."""
-
-    count = 1
-
-    def exponentials(self, t: Array) -> tuple[Array, Array]:
-        return np.array([np.inf]), np.ones(1)
-
-
-class WithSecondScale(WithSlowPart):
-    """The second entry of t is the log of the slow part's range."""
-
-    count = 2
-
-    def exponentials(self, t: Array) -> tuple[Array, Array]:
-        return np.exp(t[1:2]), np.ones(1)
-
-    def parameters(self, t: Array) -> dict[str, float]:
-        return super().parameters(t) | {"slow_range": np.exp(t[1])}
-
-
-@dataclass(frozen=True)
-class WithLongMemory(WithSlowPart):
-    """The correlation falls as the power 2 d - 1 of distance, and the second entry of t is the
-    logit of 2 d. A few exponentials give that closely (Sørbye, Myrvoll-Nilsen and Rue 2019)."""
-
-    span: float
-    """The longest distance."""
-
-    count = 2
-
-    def exponentials(self, t: Array) -> tuple[Array, Array]:
-        ranges = self.span ** np.linspace(0.1, 1, 4)
-        shares = ranges ** -expit(-t[1])
-        return ranges, shares / shares.sum()
-
-    def parameters(self, t: Array) -> dict[str, float]:
-        return super().parameters(t) | {"d": expit(t[1]) / 2}
+        states = [(x.transition(own, gaps), share) for x, own, share in self._parts(t)]
+        found = [(state[0], share * state[1]) for state, share in states if state]
+        return _added(found) if len(found) == 2 else None

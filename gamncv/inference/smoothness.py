@@ -24,6 +24,8 @@ from gamncv.linalg.penalty import TotalPenalty
 RHO_GRID = np.arange(-20, 20.1, 0.5)
 """About the log sp at which a penalty balances the data. The last is as good as infinite."""
 MULTIPLES = np.exp(RHO_GRID)
+MEDIAN_EDF = 10.0
+"""Of a curve, under the prior. A much rougher one is as likely to be slow noise."""
 LONGEST_PATH = {False: 400, True: 100}
 """The coefficients of a smooth, and of a random term, beyond which they determine their sp so well
 that its estimate stands for its average."""
@@ -208,14 +210,15 @@ class Smoothness:
         points = PathPoints(path, MULTIPLES)
         score, scales = self.scores(points, log_det_S)
         # The prior is the rate at which the degrees of freedom change, which makes them uniform.
-        # For a curve it is squared, which for a cubic spline makes its standard deviation so.
+        # A curve's standard deviation grows as their square, and is half-Cauchy.
         kept = np.nan_to_num((1 - path.c) / points.growth)
-        prior = np.maximum((kept * (1 - kept)).sum(axis=1), 1e-100) ** (2 - self.variances[j])
+        prior, edf = np.maximum((kept * (1 - kept)).sum(axis=1), 1e-100), kept.sum(axis=1)
+        prior = prior if self.variances[j] else prior**2 / (1 + (edf / MEDIAN_EDF) ** 4)
         prior /= prior.sum()
         prior[-1] += self.shrinks[j]
         log_w = np.log(prior) - score
         w = np.exp(log_w - log_w.max())
-        log_integral, w, edf = np.log(w.sum()) + log_w.max(), w / w.sum(), kept.sum(axis=1)
+        log_integral, w = np.log(w.sum()) + log_w.max(), w / w.sum()
         rho = RHO_GRID[-1] if w[-1] > 0.5 else np.interp(-w @ edf, -edf, RHO_GRID)
         width = log_integral + np.interp(rho, RHO_GRID, score)
         return Path(points, w, scales, float(rho)), log_integral, width
