@@ -194,7 +194,7 @@ class Domain:
             middle = np.log(self.span) / 2, np.log(self.span) / 10
             yield Kind("a longer scale", Isotropic(False), (middle,), SLOW)
             if self.dimension == 1:
-                yield Kind("long memory", Fractional(False, self.span), ((0.5, 0.5),), SLOW)
+                yield Kind("long memory", Fractional(False, self.span), ((1.0, 0.5),), SLOW)
 
     def plainest(self, E: Array, start: Array | None) -> Mode:
         """The exponential correlation with a nugget, if any two rows are apart."""

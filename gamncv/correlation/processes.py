@@ -452,7 +452,7 @@ def _added(states: list[tuple[Array, Array]]) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Fractional(Process):
-    """Long memory: the correlation falls as the power 2 d - 1 of the lag, and t is the logit of 2 d.
+    """Long memory: the correlation falls as the power 2 d - 1 of the lag.
 
     That of fractionally integrated noise is the mean of x^h over x ~ Beta(d, 1 - 2 d). So it is
     close to a sum of a few autoregressions (Granger 1980), each for an interval of x.
@@ -461,12 +461,15 @@ class Fractional(Process):
     span: float
     """The longest lag."""
 
+    greatest: ClassVar[float] = 0.4
+    """Of d, and t is the logit of its share of this. At a half the level would have no limit."""
+
     def parameters(self, t: Array) -> dict[str, float]:
-        return {"d": expit(t[0]) / 2}
+        return {"d": self.greatest * expit(t[0])}
 
     def _autoregressions(self, t: Array) -> tuple[Array, Array]:
         """Their coefficients, and their shares of the variance."""
-        d = np.clip(expit(t[0]) / 2, 1e-6, 0.5 - 1e-6)
+        d = max(self.parameters(t)["d"], 1e-6)
         edges = np.r_[0, np.exp(-1 / np.geomspace(0.7, max(self.span / 3, 3), 4)), 1]
         shares, moments = (np.diff(betainc(d + k, 1 - 2 * d, edges)) for k in (0, 1))
         return d / (1 - d) * moments / shares, shares
