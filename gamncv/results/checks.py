@@ -1,35 +1,29 @@
-"""`check()`: convergence, basis sizes, and correlation that the neighbourhoods leave out."""
+"""`check()`: convergence, basis sizes, and the correlation and distribution of the residuals."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from gamncv.arrays import Array, Index
-from gamncv.correlation.error_model import ErrorModel
-from gamncv.errors import DataError, FitError, GamError, NeighbourhoodError
+from gamncv.errors import DataError, GamError
 from gamncv.fit.rows import Partition
-from gamncv.inference.correlogram import Correlogram, score_residuals
 from gamncv.inference.estimate import Estimate
-from gamncv.nei import Folds, Neighbourhood
-from gamncv.nei.automatic import Auto, LagMetric, directions
+from gamncv.nei import Folds, Neighbourhood, groups
+from gamncv.nei.automatic import Auto, LagMetric
 from gamncv.pilots.neighbourhoods import ResidualCorrelation
 from gamncv.results.calls import public_methods
+from gamncv.results.dependence import Dependence, by_normalized_residuals, by_pilot
+from gamncv.results.distribution import DistributionCheck, empty_table
+from gamncv.results.findings import Finding
 from gamncv.results.residuals import residuals
 from gamncv.results.spelling import respelt
 from gamncv.results.summary import convergence, html_lines, text_columns, text_lines
-from gamncv.results.unexplained import (
-    UnexplainedCorrelation,
-    absorbed_by,
-    are_neighbours,
-    lag_table,
-    likeliest_metric,
-    metric_for,
-)
+from gamncv.results.unexplained import are_neighbours, places_of
 from gamncv.smooths import Smooth
 
 # Whether a smooth's basis has left a pattern in the residuals (Wood 2017, section 5.9).
@@ -101,11 +95,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Finding(NamedTuple):
-    cause: str
-    remedy: str
-
-
 @public_methods
 @dataclass(frozen=True, repr=False, eq=False)
 class Check:
@@ -126,6 +115,10 @@ class Check:
         `quantile_residual`. Under a modelled correlation the residuals are the normalized ones.
     nei : Neighbourhood or None
         Neighbourhoods that would hold the correlation, if those of the fit do not.
+    distribution : pandas.DataFrame
+        For each of the `dispersion`, `zeros`, `skewness`, `kurtosis` and `outliers` that applies,
+        its `observed` and `expected` values, a `p_value`, and whether it `departs` both clearly and
+        by enough to matter. It has no rows if the family states no distribution.
 
     Examples
     --------
@@ -141,11 +134,14 @@ class Check:
     correlation: pd.DataFrame
     residuals: pd.DataFrame
     nei: Neighbourhood | None
+    distribution: pd.DataFrame
     _problems: list[Finding]
     _convergence: str
     _correlation: str
     _direction: str
     _unit: str
+    _distribution: DistributionCheck | None
+    _places: pd.DataFrame | None
 
     @property
     def ok(self) -> bool:
@@ -162,32 +158,37 @@ class Check:
         """What to try, the most pressing first."""
         return [problem.remedy for problem in self._problems if problem.remedy]
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: Any = None, *, panels: str | Sequence[str] | None = None) -> "Figure":
         """Draw a Q-Q plot, the residuals, the response against the fit, and the correlogram.
+
+        A new figure also has a rootogram of counts, and a map of the residuals of a spatial fit.
 
         Parameters
         ----------
         ax : list of Axes, optional
-            Four of them. By default a new figure is made.
+            Four of them, or one for each of `panels`. By default a new figure is made.
+        panels : str or list of str, optional
+            Which to draw, from "qq", "residuals", "response", "correlogram", "rootogram" and "map".
 
         Returns
         -------
         matplotlib.figure.Figure
             The figure that holds the panels.
         """
-        from gamncv.results.plots.checks import draw
+        from gamncv.results.plots.checks import Pictures
 
-        return draw(self.residuals, self.correlation, self._direction, self._unit, ax)
+        shown = self.residuals, self.correlation, self._direction, self._unit
+        return Pictures(*shown, self._distribution, self._places).draw(panels, ax)
 
     def __repr__(self) -> str:
         parts = [text_lines([("Convergence", self._convergence)])]
         if len(self.basis):
             parts.append(f"Basis sizes:\n{text_columns(self._basis())}")
-        parts.append(text_lines([("Correlation", self._correlation)]))
+        parts.append(text_lines(self._facts()))
         # Advice may end in code, which is easier to copy from one line.
         advice = [
             f"Next: {text}".replace("\n", "\n    ")
-            if "nei=" in text[:40]
+            if "nei=" in text[:40] or text.startswith("Refit with ")
             else text_lines([("Next", text)])
             for text in self.advice
         ]
@@ -199,9 +200,13 @@ class Check:
             parts.append(
                 f"<p><b>Basis sizes</b></p>{self._basis().to_html(index_names=False, border=0)}"
             )
-        facts = [("Correlation", self._correlation), ("Verdict", self.verdict)]
+        facts = [*self._facts(), ("Verdict", self.verdict)]
         parts.append(html_lines([*facts, *(("Next", text) for text in self.advice)]))
         return "<div>" + "\n".join(parts) + "</div>"
+
+    def _facts(self) -> list[tuple[str, str]]:
+        facts, found = [("Correlation", self._correlation)], self._distribution
+        return [*facts, ("Distribution", found.describe())] if found else facts
 
     def _basis(self) -> pd.DataFrame:
         formats = {"k'": "{:d}", "edf": "{:.2f}", "k-index": "{:.2f}", "p-value": "{:.3f}"}
@@ -220,7 +225,7 @@ LEVEL = 0.05
 
 
 def check(estimate: Estimate, setting: Auto, data: Any) -> Check:
-    model = estimate.model
+    model, optimum = estimate.model, estimate.optimum
     if not model.data.local:
         raise DataError(
             "check() needs the rows in memory, but this fit's stayed on the cluster. Fit the "
@@ -229,90 +234,41 @@ def check(estimate: Estimate, setting: Auto, data: Any) -> Check:
     setting = replace(
         setting, by=tuple(respelt(name, model.design.encoder.types) for name in setting.by)
     )
-    if model.errors is not None:
-        return _check_normalized(estimate, model.errors, setting, data)
-    partition = model.data.whole
-    e = score_residuals(model.family, partition.chunk(), estimate.eta, estimate.theta)
-    declared = partition.folds if partition.folds.correlated else None
-    heeded = declared if estimate.method.cross_validates else None
-    metric = metric_for(model, setting, data) if setting.columns else None
-    metric = metric or likeliest_metric(estimate, e[0], heeded, data)
-    unexplained: UnexplainedCorrelation | None = None
-    try:
-        unexplained = UnexplainedCorrelation.of(model, metric, heeded, estimate.method.correlation)
-        said = _describe(unexplained, heeded is not None, estimate.method.correlated)
-        if estimate.method.correlated and not declared and unexplained.seen.correlogram.reach:
-            # Correlation that the fit allows for must not pass for a pattern that a basis missed.
-            declared = unexplained.seen.nei.resolve(metric.frame)
-    except (NeighbourhoodError, FitError) as error:
-        said = f"not examined, because the pilot fit failed. {error}"
-
-    basis, optimum = _basis_table(estimate, e, declared, unexplained), estimate.optimum
-    problems = [*_warnings(estimate), *_small_bases(basis), *_correlation(estimate, unexplained)]
-    steps = convergence(optimum.iterations, optimum.failure)
-    return Check(
-        converged=optimum.failure is None,
-        basis=basis,
-        correlation=unexplained.table() if unexplained else pd.DataFrame(),
-        residuals=_residual_table(estimate),
-        nei=unexplained.seen.nei if unexplained and unexplained.found else None,
-        _problems=problems,
-        _convergence=f"{estimate.criterion_name} {steps}",
-        _correlation=said,
-        _direction=metric.setting.direction,
-        _unit=metric.unit,
-    )
-
-
-LAGS = {1: 10, 2: 4}
-"""How many steps apart normalized residuals are compared, by dimension."""
-
-
-def _check_normalized(estimate: Estimate, errors: ErrorModel, setting: Auto, data: Any) -> Check:
-    """For a modelled correlation, which should leave the normalized residuals independent."""
-    model, optimum, e = estimate.model, estimate.optimum, residuals(estimate, "normalized")
-    e, sites = e / (np.sqrt(e @ e / model.data.n) or 1.0), errors.sites
-    rows = np.arange(len(e))
-    if setting.columns:
-        metric = metric_for(model, setting, data)
+    if model.errors is None:
+        dependence = by_pilot(estimate, setting, data)
     else:
-        setting, rows = errors.structure.setting, rows[model.data.whole.weighted]
-        metric = LagMetric(setting, pd.DataFrame(), sites, sites.spacing(), "")
-    lags = LAGS.get(metric.dimension, 2)
-    pairs = metric.pairs(lags)
-    pairs = pairs._replace(i=rows[pairs.i], j=rows[pairs.j])
-    absorbed = None if errors.latent else absorbed_by(estimate)  # a draw takes nothing from them
-    seen = Correlogram.of(e, model.data.whole.w > 0, pairs, lags, absorbed=absorbed)
-    basis = _basis_table(estimate, e[None], None, None)
-    problems = [*_warnings(estimate), *_small_bases(basis)]
+        dependence = by_normalized_residuals(estimate, model.errors, setting, data)
+    basis = _basis_table(estimate, dependence)
+    distribution = DistributionCheck.of(estimate, dependence.design_effect)
+    problems = [*_warnings(estimate), *_small_bases(basis), *dependence.findings]
     steps = convergence(optimum.iterations, optimum.failure)
-    said = f"the normalized residuals show little or no correlation {setting.direction}"
-    if (lag := seen.clearest()) is not None:
-        said = f"the normalized residuals are correlated {setting.direction}, by "
-        said += f"{seen.correlation[lag]:.2f} at {metric.length(lag)}"
-        cause = f"{errors.structure!r} does not describe all the correlation, so bands may mislead."
-        other = "another structure" if errors.structure.nugget else "a nugget or another structure"
-        other = other if errors.correlated else "a correlation= too"
-        ncv = f"method='NCV', nei=nei.{setting!r}, correlation=None"
-        ncv += ", weights=None" * bool(errors.variance)
-        problems.append(Finding(cause, f"Try {other}, or refit with {ncv}"))
     return Check(
         converged=optimum.failure is None,
         basis=basis,
-        correlation=lag_table(seen, seen, metric.step),
+        correlation=dependence.table,
         residuals=_residual_table(estimate),
-        nei=None,
-        _problems=problems,
+        nei=dependence.nei,
+        distribution=distribution.table if distribution else empty_table(),
+        _problems=problems + (distribution.findings(estimate) if distribution else []),
         _convergence=f"{estimate.criterion_name} {steps}",
-        _correlation=said,
-        _direction=setting.direction,
-        _unit=metric.unit,
+        _correlation=dependence.text,
+        _direction=dependence.metric.setting.direction,
+        _unit=dependence.metric.unit,
+        _distribution=distribution,
+        _places=_places(estimate, dependence.metric),
     )
 
 
-def _basis_table(
-    estimate: Estimate, e: Array, folds: Folds | None, unexplained: UnexplainedCorrelation | None
-) -> pd.DataFrame:
+def _places(estimate: Estimate, metric: LagMetric) -> pd.DataFrame | None:
+    """Two coordinates of the rows in the fit, if the check or a smooth has two."""
+    axes, model = metric.setting.axes, estimate.model
+    found = metric.frame[list(axes)] if len(axes) == 2 else places_of(model)
+    used = model.data.whole.w > 0
+    return found if found is None or len(found) < len(used) else found[used]
+
+
+def _basis_table(estimate: Estimate, dependence: Dependence) -> pd.DataFrame:
+    e, unexplained = dependence.residuals, dependence.unexplained
     rows, partition = {}, estimate.model.data.whole
     for place, term in enumerate(estimate.model.design.terms):
         if term.smooth is None:
@@ -322,10 +278,13 @@ def _basis_table(
             partial(k_test, term.smooth, partition, e[term.predictors[0]]),
         )
         edf = estimate.edf_of(term)
-        index, p = test(folds)
+        index, p = test(dependence.folds)
         small = bool(p < LEVEL and edf > FULL * size)
         if small and unexplained and unexplained.found and _is_noise(unexplained.seen, place, size):
             small = test(unexplained.seen.nei.resolve(unexplained.seen.metric.frame))[1] < LEVEL
+        if small and dependence.ties:  # rows at one time share their noise
+            times = pd.DataFrame({"time": dependence.ties.time})
+            small = test(groups("time").resolve(times))[1] < LEVEL
         rows[term.label] = size, edf, index, p, small
     columns = ["k", "edf", "k_index", "p_value", "too_small"]
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
@@ -359,17 +318,6 @@ def _residual_table(estimate: Estimate) -> pd.DataFrame:
     return pd.DataFrame(columns, partition.table.index[partition.table.complete])[partition.w > 0]
 
 
-def _describe(unexplained: UnexplainedCorrelation, has_neighbours: bool, has_model: bool) -> str:
-    text = f"the residuals of a pilot fit that cannot follow the noise {unexplained.seen.finding}"
-    if unexplained.seen.correlogram.reach is None:
-        return text
-    if not (has_neighbours or has_model):
-        return text if unexplained.found else f"{text}, but too weakly to act on"
-    share = "some" if unexplained.found else "little or none"
-    where = "beyond the fit's correlation=" if has_model else "outside the neighbourhoods"
-    return f"{text}; {share} of that lies {where}"
-
-
 def _warnings(estimate: Estimate) -> Iterator[Finding]:
     """The fit's warnings, each of which has a sentence of cause and then its remedy."""
     for warning, _ in estimate.warnings:
@@ -383,27 +331,3 @@ def _small_bases(basis: pd.DataFrame) -> Iterator[Finding]:
             f"The basis of {label} looks too small.",
             f"Double k in {label}, and keep the larger basis if its edf rises much.",
         )
-
-
-def _correlation(
-    estimate: Estimate, unexplained: UnexplainedCorrelation | None
-) -> Iterator[Finding]:
-    if unexplained is None:
-        return
-    model, seen = estimate.model, unexplained.seen
-    if unexplained.found:
-        code, setting = f"nei=nei.{seen.nei!r}", seen.metric.setting
-        if model.data.counts.correlated and directions(model.nei) != [setting]:
-            code = f"nei=fit.nei | nei.{seen.nei!r}"
-        if not estimate.method.cross_validates:
-            code = f"method='NCV', {code}{', correlation=None' * estimate.method.correlated}"
-        cause = f"The residuals are correlated {setting.direction}, beyond what the fit allows for"
-        remedy = f"Refit with {code}"
-        if estimate.method.correlated:
-            remedy += "\nOr else give GCCV a stronger correlation."
-        if seen.warning:
-            remedy += "\nIt may be signal instead: look too for a missing term or too small a k."
-        yield Finding(f"{cause}: expect rough smooths and narrow bands.", remedy)
-    elif seen.confounded and model.data.counts.correlated and not model.choice:
-        cause, _, remedy = str(seen.warning).partition(". ")
-        yield Finding(f"{cause}.", remedy)

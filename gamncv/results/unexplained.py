@@ -1,5 +1,6 @@
 """Correlation that a fit does not allow for, and the direction in which `check()` looks for it."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -67,6 +68,21 @@ class UnexplainedCorrelation:
     def table(self) -> pd.DataFrame:
         return lag_table(self.seen.correlogram, self.outside, self.seen.metric.step)
 
+    def further(self, lags: int, used: Mask, folds: Folds | None) -> pd.DataFrame:
+        """The table, carried on to so many lags."""
+        seen, table = self.seen, self.table()
+        if lags < len(seen.correlogram.pairs):
+            return table
+        pairs = seen.metric.pairs(lags)
+        every, outside = (
+            Correlogram.of(seen.residuals, used, pairs, lags, among, seen.absorbed)
+            for among in (None, _outside(pairs, folds))
+        )
+        more = lag_table(every, outside, seen.metric.step)
+        return pd.concat(
+            [table, more[more["lag"] >= len(seen.correlogram.pairs)]], ignore_index=True
+        )
+
 
 def lag_table(every: Correlogram, outside: Correlogram, step: float) -> pd.DataFrame:
     lag = np.arange(len(every.pairs))
@@ -98,16 +114,31 @@ def metric_for(model: Model, setting: Auto, data: Any) -> LagMetric:
     return LagMetric.of(setting, pd.DataFrame(columns, pd.RangeIndex(len(frame)))[sample.complete])
 
 
-def likeliest_metric(estimate: Estimate, e: Array, folds: Folds | None, data: Any) -> LagMetric:
+def own_directions(model: Model) -> list[Auto]:
+    """Those of the fit's neighbourhoods."""
+    return directions(model.choice.asked if model.choice else model.nei)
+
+
+def likeliest_metric(
+    estimate: Estimate,
+    e: Array,
+    folds: Folds | None,
+    data: Any,
+    seasonal: Callable[[LagMetric], float],
+) -> LagMetric:
     """The direction of the fit's neighbourhoods. Without one: a smooth's covariates or row order,
-    over all the rows or within the groups of a random term.
+    over all the rows or within the groups of a random term or the series of a panel.
 
     Among several, it is that in which the fit's own residuals look least independent. An overfit
     shrinks their correlation, or turns it negative, but seldom leaves none at every lag.
+    `seasonal` gives the standard errors by which any later lag stands out.
     """
     model = estimate.model
-    candidates = directions(model.choice.asked if model.choice else model.nei)
-    candidates = candidates or [*_covariates(model), *_within_groups(model), Auto()]
+    if not (candidates := own_directions(model)):
+        series = [setting for setting in panels(model) if setting.by]
+        candidates = [
+            *dict.fromkeys([*_covariates(model), *_within_groups(model), *series, Auto()])
+        ]
     metrics = [metric_for(model, setting, data) for setting in candidates]
     absorbed = absorbed_by(estimate) if len(metrics) > 1 else None
 
@@ -115,7 +146,7 @@ def likeliest_metric(estimate: Estimate, e: Array, folds: Folds | None, data: An
         pairs, used = metric.pairs(3), model.data.whole.w > 0
         z = Correlogram.of(e, used, pairs, 3, _outside(pairs, folds), absorbed).z
         # Where the two agree, a column's name is the better advice: it survives sorting.
-        return float(np.nansum(z**2)) * 1.01 ** len(metric.setting.columns)
+        return float(np.nansum(z**2) + seasonal(metric) ** 2) * 1.01 ** len(metric.setting.columns)
 
     return max(metrics, key=evidence) if len(metrics) > 1 else metrics[0]
 
@@ -145,6 +176,43 @@ def _within_groups(model: Model) -> list[Auto]:
             along = [variables[key].columns[0] for key in islice(times, MOST_TIMES)]
             found += [Auto(name, (), by) for name in [*along, None]]
     return found
+
+
+FEWEST_TIMES = 5
+"""A covariate with fewer values is more like a factor than a time."""
+
+
+def panels(model: Model) -> list[Auto]:
+    """Each plain column at whose values many rows are tied, with any factor that parts them."""
+    found, table, variables = [], model.data.whole.table, model.design.variables
+    others = {key: v for key, v in variables.items() if key != model.design.response}
+    axes = {name for setting in _covariates(model) for name in setting.axes}
+    factors = [key for key, v in others.items() if v.levels and not v.width]
+    for key in filter(lambda key: _is_plain(others[key]), others):
+        time, values = pd.factorize(table.columns[key])
+        if not FEWEST_TIMES <= len(values) <= table.n / 2:
+            continue
+        along = others[key].columns[0]
+        by: tuple[str, ...] = ()
+        for factor in factors:
+            if pd.Index(time + len(values) * table.columns[factor].codes.astype(int)).is_unique:
+                with suppress(NeighbourhoodError):  # the levels may be some function of columns
+                    metric_for(model, Auto(by=others[factor].columns), None)
+                    by = others[factor].columns
+                    break
+        if by or along not in axes:  # the lines of a grid are not times
+            found.append(Auto(along, (), by))
+    return found
+
+
+def times_of(model: Model, setting: Auto) -> Any:
+    """Of one of the `panels`."""
+    return _kept(model, Auto(setting.along))[setting.along]
+
+
+def places_of(model: Model) -> pd.DataFrame | None:
+    """The two columns of the first smooth that has two."""
+    return next((_kept(model, setting) for setting in _covariates(model) if setting.axes), None)
 
 
 def _is_plain(variable: Variable) -> bool:
