@@ -241,6 +241,8 @@ def check(estimate: Estimate, setting: Auto, data: Any) -> Check:
     basis = _basis_table(estimate, dependence)
     distribution = DistributionCheck.of(estimate, dependence.design_effect)
     problems = [*_warnings(estimate), *_small_bases(basis), *dependence.findings]
+    if distribution:
+        problems += distribution.findings(estimate, overfitted=bool(dependence.findings))
     steps = convergence(optimum.iterations, optimum.failure)
     return Check(
         converged=optimum.failure is None,
@@ -249,7 +251,7 @@ def check(estimate: Estimate, setting: Auto, data: Any) -> Check:
         residuals=_residual_table(estimate),
         nei=dependence.nei,
         distribution=distribution.table if distribution else empty_table(),
-        _problems=problems + (distribution.findings(estimate) if distribution else []),
+        _problems=problems,
         _convergence=f"{estimate.criterion_name} {steps}",
         _correlation=dependence.text,
         _direction=dependence.metric.setting.direction,
@@ -262,7 +264,8 @@ def check(estimate: Estimate, setting: Auto, data: Any) -> Check:
 def _places(estimate: Estimate, metric: LagMetric) -> pd.DataFrame | None:
     """Two coordinates of the rows in the fit, if the check or a smooth has two."""
     axes, model = metric.setting.axes, estimate.model
-    found = metric.frame[list(axes)] if len(axes) == 2 else places_of(model)
+    named = len(axes) == 2 and set(axes) <= set(metric.frame)
+    found = metric.frame[list(axes)] if named else places_of(model)
     used = model.data.whole.w > 0
     return found if found is None or len(found) < len(used) else found[used]
 

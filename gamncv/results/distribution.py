@@ -244,9 +244,14 @@ class DistributionCheck:
         )
         return "; ".join(parts)
 
-    def findings(self, estimate: Estimate) -> list[Finding]:
-        """At most one, since a single fault moves several of the statistics."""
+    def findings(self, estimate: Estimate, overfitted: bool) -> list[Finding]:
+        """At most one, since a single fault moves several of the statistics.
+
+        A fit that is `overfitted`, through correlation that it ignores, explains any small spread.
+        """
         departs = set(self.table.index[self.table["departs"]])
+        if overfitted and "dispersion" in departs and self.table["observed"]["dispersion"] < 1:
+            return []
         if "zeros" in departs and not ("dispersion" in departs and self._dispersion_explains_zeros):
             return [self._zeros(estimate)]
         if "dispersion" in departs:

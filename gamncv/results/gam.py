@@ -782,7 +782,11 @@ class GAM(Effects):
         metric: str = "euclidean",
         data: Any = None,
     ) -> Check:
-        """Check convergence, the sizes of the bases, and the correlation of the residuals.
+        """Check convergence, the sizes of the bases, and the residuals.
+
+        It looks for correlation that the fit does not allow for, whether between neighbours,
+        seasonal, negative, or between the series of a panel. It also tests the dispersion, the
+        zeros and the tails of the response against those of the family.
 
         Parameters
         ----------

@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
 from gamncv.errors import GamError, brief
+from gamncv.nei.arguments import quantity
 from gamncv.plotting import given_axes, literal, new_axes
 from gamncv.results.distribution import DistributionCheck
 from gamncv.results.plots.panel import ink
@@ -82,11 +83,12 @@ class Pictures:
         # Thinned evenly along the axis, which keeps the tails.
         kept = np.unique(np.round(normal * MOST_POINTS / 8), return_index=True)[1]
         _dots(ax, normal[kept], ordered[kept], "normal quantile", self._name)
-        slope = self.distribution.shrinkage if self.distribution else 1.0
+        centre, ends = np.mean(ordered[np.isfinite(ordered)]), normal[[0, -1]]
         if self._exact:
-            ax.plot(normal[[0, -1]], slope * normal[[0, -1]], color=ink(), linewidth=0.8)
+            slope = self.distribution.shrinkage if self.distribution else 1.0
+            ax.plot(ends, centre + slope * ends, color=ink(), linewidth=0.8)
         if self.distribution:
-            band = self.distribution.envelope(kept)
+            band = centre + np.array(self.distribution.envelope(kept))
             ax.fill_between(normal[kept], *band, color=ink(), alpha=0.15, linewidth=0, zorder=0)
 
     def _residuals(self, ax: Axes) -> None:
@@ -124,7 +126,7 @@ class Pictures:
     def _map(self, ax: Axes) -> None:
         """Rows at one place are drawn as their sum over the root of their number."""
         assert self.places is not None
-        at = [self.places[name].to_numpy(float) for name in self.places]
+        at = [quantity(column).reset_index(drop=True) for _, column in self.places.items()]
         rows = self._shown["shown"].groupby(at)
         values = rows.sum() / np.sqrt(rows.size())
         values = values.sample(min(len(values), 4 * MOST_POINTS), random_state=0)
