@@ -23,7 +23,7 @@ from gamncv.results.findings import Finding
 from gamncv.results.residuals import residuals
 from gamncv.results.spelling import respelt
 from gamncv.results.summary import convergence, html_lines, text_columns, text_lines
-from gamncv.results.unexplained import are_neighbours, places_of
+from gamncv.results.unexplained import are_neighbours, is_exact, places_of
 from gamncv.smooths import Smooth
 
 # Whether a smooth's basis has left a pattern in the residuals (Wood 2017, section 5.9).
@@ -239,7 +239,8 @@ def check(estimate: Estimate, setting: Auto, data: Any) -> Check:
     else:
         dependence = by_normalized_residuals(estimate, model.errors, setting, data)
     basis = _basis_table(estimate, dependence)
-    distribution = DistributionCheck.of(estimate, dependence.design_effect)
+    effect = dependence.design_effect
+    distribution = None if is_exact(estimate) else DistributionCheck.of(estimate, effect)
     problems = [*_warnings(estimate), *_small_bases(basis), *dependence.findings]
     if distribution:
         problems += distribution.findings(estimate, overfitted=bool(dependence.findings))

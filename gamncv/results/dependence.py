@@ -23,6 +23,7 @@ from gamncv.results.residuals import residuals
 from gamncv.results.unexplained import (
     UnexplainedCorrelation,
     absorbed_by,
+    is_exact,
     lag_table,
     likeliest_metric,
     metric_for,
@@ -67,7 +68,9 @@ def by_pilot(estimate: Estimate, setting: Auto, data: Any) -> Dependence:
     declared = partition.folds if partition.folds.correlated else None
     heeded = declared if method.cross_validates else None
     fitting = _fitting(estimate, estimate.posterior.edf.sum())
-    own = Residuals(e[0], partition.w > 0, fitting, heeded, method.correlation)
+    own = Residuals(
+        e[0] * (not is_exact(estimate)), partition.w > 0, fitting, heeded, method.correlation
+    )
     searched: dict[Auto, Echoes | None] = {}
 
     def echoes(metric: LagMetric) -> Echoes | None:
@@ -96,7 +99,7 @@ def by_pilot(estimate: Estimate, setting: Auto, data: Any) -> Dependence:
         ties = None
     shared = ties.pattern() if ties else None
     effect = shared.design_effect if shared else 1.0
-    echo = found.pattern(own, effect) if (found := echoes(metric)) else None
+    echo = found.pattern(own, effect, ties) if (found := echoes(metric)) else None
 
     negative, table, serial = None, pd.DataFrame(), 1.0
     if unexplained:

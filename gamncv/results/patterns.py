@@ -206,8 +206,14 @@ class Echoes:
         least = -ndtri(LEVEL / 2 / len(self.score)) * np.sqrt(design_effect)
         return np.argsort(-self.score)[: np.count_nonzero(self.score > least)]
 
-    def pattern(self, residuals: Residuals, design_effect: float) -> Pattern | None:
-        if not len(lags := self.clear(design_effect)):
+    def pattern(
+        self, residuals: Residuals, design_effect: float, ties: Ties | None = None
+    ) -> Pattern | None:
+        lags = self.clear(design_effect)
+        if ties:  # series that follow one another in the rows echo their shared noise
+            tied = [np.mean(np.equal(*ties.time[np.array(self._pairs(k))])) for k in lags]
+            lags = lags[np.array(tied) < 0.5]
+        if not len(lags):
             return None
         lag, setting, r = int(lags[0]), self.metric.setting, self.correlation
         step = self.metric.sites.step

@@ -151,6 +151,12 @@ def likeliest_metric(
     return max(metrics, key=evidence) if len(metrics) > 1 else metrics[0]
 
 
+def is_exact(estimate: Estimate) -> bool:
+    """Whether the residuals are only rounding error, whose patterns mean nothing."""
+    at = estimate.optimum.fit.at
+    return estimate.model.family.quadratic and bool(2 * at.value <= at.rounding)
+
+
 def absorbed_by(estimate: Estimate) -> Absorbed | None:
     if not random_terms(estimate.model):
         return None
