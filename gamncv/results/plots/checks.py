@@ -116,10 +116,10 @@ class Pictures:
         observed, expected = np.sqrt(self.distribution.n * table[["observed", "expected"]].T.values)
         width = table["count"].diff().iloc[-1] if len(table) > 1 else 1
         x = table["count"] + (width - 1) / 2
+        ax.use_sticky_edges = False  # or the lowest bar would touch the frame
         ax.bar(x, observed, 0.85 * width, expected - observed, alpha=0.5)
         ax.plot(x, expected, "o-", color="C3", markersize=2.5, linewidth=1)
         ax.axhline(0, color=ink(), linewidth=0.8)
-        ax.use_sticky_edges = False
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
         ax.set(xlabel="count", ylabel="square root of frequency")
 
@@ -135,6 +135,8 @@ class Pictures:
         dots = ax.scatter(
             x, y, size, values, cmap="coolwarm", vmin=-limit, vmax=limit, linewidths=0
         )
+        if x.dtype.kind in "fiu":  # coordinates often have many digits
+            ax.xaxis.set_major_locator(MaxNLocator(4))
         ax.figure.colorbar(dots, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=self._name)
         ax.set(xlabel=literal(self.places.columns[0]), ylabel=literal(self.places.columns[1]))
 
