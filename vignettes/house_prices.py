@@ -33,7 +33,8 @@ print(found)
 ncv = gam(formula, houses, nei=found.nei)
 print(ncv.summary())
 
-# The second check finds nothing wrong.
+# The second check finds only that the residuals have heavy tails, which would matter for the
+# prediction interval of a single sale.
 print(ncv.check().verdict)
 
 # ## Does location matter?

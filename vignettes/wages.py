@@ -28,7 +28,8 @@ print(reml.check(along="year", by="person", data=wages))
 ncv = gam(formula, wages, nei=nei.groups("person"))
 print(ncv.summary())
 
-# The check now has nothing to object to.
+# The check no longer objects to the correlation. It still finds heavy tails, which matter for
+# prediction intervals, but less for the mean and its standard errors.
 print(ncv.check(along="year", by="person", data=wages).verdict)
 
 # ## Random effects answer another question
