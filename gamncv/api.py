@@ -10,11 +10,11 @@ from gamncv.criteria.own import SimpleCriterion
 from gamncv.errors import GamError, warn, without_numpy_warnings
 from gamncv.families import Elf, Family
 from gamncv.families.lookup import as_family
-from gamncv.inference.fit import fit_model, infer, minimize, with_warnings
+from gamncv.inference.fit import infer, minimize, with_warnings
 from gamncv.pilots import run_pilots, with_structure
-from gamncv.pilots.automatic import too_narrow
 from gamncv.pilots.quantile import QuantilePilot
 from gamncv.results.gam import GAM
+from gamncv.results.overlooked import note_dependence
 from gamncv.results.quantiles import Quantiles
 from gamncv.results.refitting import Call, remembered
 from gamncv.runtime import show_progress
@@ -66,8 +66,8 @@ def gam(
     nei : Neighbourhood, dict or sparse matrix, optional
         The rows that NCV leaves out to predict a row: a rule from `gamncv.nei`, mgcv's list as a
         dict, or an adjacency matrix. By default only the row itself is left out, which suits
-        independent rows. `nei.auto()` chooses from the data. Under other methods it serves only to
-        give `ncv_score`.
+        independent rows, and the fit says so if its residuals are correlated. `nei.auto()` chooses
+        from the data. Under other methods it serves only to give `ncv_score`.
     weights : str or array, optional
         Prior weights, or the name of a column of them. For REML or ML and a Gaussian response it
         may be a variance function to estimate, such as "varIdent(form=~1|g)".
@@ -158,7 +158,7 @@ def gam(
             found = minimize(model, how, control)
             # 4. Find the degrees of freedom and the covariance, and check the fit.
             estimate = infer(found, control, average)
-            estimate.warnings += too_narrow(estimate, found.problem)
+            note_dependence(estimate, found.problem, data)
     return GAM(with_warnings(estimate))
 
 
@@ -226,7 +226,15 @@ def quantiles(
     with show_progress(control.progress):
         given = specify(formula, data, families[0], how, nei, control, **options)
         pilot = QuantilePilot.of(with_structure(given, control)[0])
-        estimates = [fit_model(pilot.model_for(elf), how, control) for elf in families]
+        # The quantile nearest the median shows dependence best, and speaks for them all.
+        estimates, middle = [], min(families, key=lambda elf: abs(elf.qu - 0.5))
+        for elf in families:
+            with (model := pilot.model_for(elf)).cores():
+                found = minimize(model, how, control)
+                estimates.append(infer(found, control))
+                if elf is middle:
+                    note_dependence(estimates[-1], found.problem, data)
+                del found  # and its model matrix with it
     call = dict(formula=formula, data=data, method=method, nei=nei, control=control, **options)
     call |= {"gamma": gamma, "robust": robust}
     fits = Quantiles(

@@ -26,6 +26,7 @@ from gamncv.formula.parser import is_call, label, parse, walk
 from gamncv.formula.terms import SMOOTHS, Formula
 from gamncv.formula.variables import column_names, columns_of
 from gamncv.results.gam import GAM
+from gamncv.results.overlooked import intermediate_fits, note_last_fit
 from gamncv.specify import names_in_data
 
 
@@ -173,7 +174,8 @@ def backward(
     given = {key: options.get(key) for key in ("objects", "functions", "weights", "offset")}
     request = Request.of(formula, columns=names_in_data(data), **given)
     remaining = Remaining.of(request.formulas)
-    fit = gam(formula, data, family, method, nei, **options)
+    with intermediate_fits():
+        fit = gam(formula, data, family, method, nei, **options)
     kept = _kept(keep, remaining, fit)
     kept += [term for term in remaining.terms if not _labels(fit, term)]  # as strata() are
     data = _on_rows_of(fit, data, request, options.get("subset"))
@@ -190,10 +192,12 @@ def backward(
         worst = free[int(np.nanargmax(p))]
         remaining = remaining.without(worst)
         options = _without(options, worst, remaining)
-        fit = gam(remaining.texts(), data, family, method, nei, **options)
+        with intermediate_fits():
+            fit = gam(remaining.texts(), data, family, method, nei, **options)
         steps.append(_step(fit, worst.label, np.nanmax(p)))
     if untested := [term.label for term, value in zip(free, p, strict=True) if np.isnan(value)]:
         warn(f"{', '.join(untested)} had no p-value, and so stayed. Try a smaller model.")
+    note_last_fit(fit._estimate, data)
     return fit, pd.DataFrame(steps).rename_axis("step")
 
 

@@ -249,6 +249,7 @@ def summarize(estimate: Estimate) -> Summary:
         ("Neighbourhoods", _neighbourhoods(estimate)),
         *_choice(estimate),
         *_correlation(estimate),
+        *([("Residuals", estimate.dependence)] if estimate.dependence else []),
         *_anisotropy(estimate),
         *_constraints(estimate),
         ("Covariance", _covariance(estimate)),
