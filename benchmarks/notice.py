@@ -39,6 +39,7 @@ RESPONSES = {
     "overdispersed": lambda rng, f, e: rng.poisson(np.exp(f) * rng.gamma(0.3, 1 / 0.3, len(f))),
     "t2": lambda rng, f, e: f + SD * rng.standard_t(2, len(f)),
     "skewed": lambda rng, f, e: np.exp(f) * rng.exponential(size=len(f)),
+    "amounts": lambda rng, f, e: rng.gamma(rng.poisson(np.exp(f - 1))),
     "unequal": lambda rng, f, e: f + SD * e * np.exp(f),
 }
 
@@ -114,6 +115,12 @@ def cycles(n, k, count, sd):
     return design
 
 
+def four_smooths(rng):
+    data = pd.DataFrame(rng.random((400, 4)), columns=list(CURVES))
+    data["y"] = sum(curve(data[name]) for name, curve in CURVES.items()) + rng.normal(size=400)
+    return {"formula": "y ~ " + " + ".join(f"s({name})" for name in CURVES), "data": data}
+
+
 def zero(rng, n):
     return np.zeros(n)
 
@@ -151,11 +158,15 @@ INDEPENDENT = {
     "gaulss": series(300, 0, response="unequal", formula=["y ~ s(x)", "~ s(x)"], family="gaulss"),
     "quantile": series(300, 20, family="elf(qu=0.9)"),
     "surface": surface(300, 60),
+    "four smooths": four_smooths,
+    "zeros and amounts": series(300, 20, zero, "amounts", family="Tweedie(p=1.5)"),
     "pairs": panel(100, 2, "(1 | g)"),
     "groups of 5": panel(40, 5, "(1 | g)"),
     "groups, REML": panel(40, 5, "(1 | g)", method="REML"),
     "groups, fixed sp": panel(40, 5, "s(g, bs='re', sp=5)"),
     "slopes": panel(30, 8, "t + (t | g)", method="REML"),
+    "slopes, NCV": panel(30, 8, "t + (t | g)"),
+    "many groups": panel(1000, 3, "(1 | g)", method="REML"),
     "fixed effects": panel(40, 4, "g"),
     "binary groups": panel(40, 8, "(1 | g)", response="binary", family="binomial"),
 }

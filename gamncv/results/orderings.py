@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from datetime import date
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from gamncv.criteria.integration import random_terms
 from gamncv.data.frames import as_frame, find_column
 from gamncv.errors import GamError
 from gamncv.fit.model import Model
-from gamncv.formula import RESPONSE
+from gamncv.formula import RESPONSE, Term
 from gamncv.formula.parser import Call, Name
 from gamncv.formula.variables import Variable
 from gamncv.nei.arguments import clock, is_time, quantity
@@ -76,62 +76,66 @@ def _ascends(x: Array) -> bool:
 
 
 def _directions(model: Model, data: Any) -> Iterator[Direction]:
-    variables, values = model.design.variables, model.data.whole.in_fit.table.columns
-
-    def covariate(key: str) -> Direction | None:
-        variable = variables[key]
-        if variable.levels or variable.width or len(variable.columns) != 1:
-            return None
-        # A function of one column, such as log(x), nearly always keeps that column's order.
-        (name,) = variable.columns
-        column = model.design.encoder.types[name]
-        plain = column.kind in ("number", "date", "duration") and not column.width
-        return Direction(Auto(name), (values[key],)) if plain else None
-
     dates = list(islice(_dates(model, data), MOST_OF_A_KIND))
-    times = {d.setting: d for d in dates}
-    places: dict[Auto, Direction] = {}
-    linear: dict[Auto, Direction] = {}
-    for term in model.design.terms:
-        own = [found for key in term.variables if (found := covariate(key))]
-        types = model.design.encoder.types
-        plane = [d for d in own if types[d.setting.columns[0]].kind == "number"][:2]
-        if term.smooth and len(axes := tuple({d.setting.columns[0]: 0 for d in plane})) == 2:
-            coordinates = tuple(d.coordinates[0] for d in plane)
-            places[Auto(None, axes)] = Direction(Auto(None, axes), coordinates)
-            own = [d for d in own if d.setting.along not in axes]
-        for direction in own:
-            (times if term.smooth and not term.groups else linear).setdefault(
-                direction.setting, direction
-            )
+    smooths = [term for term in model.design.terms if term.smooth and not term.groups]
+    of_smooths = [_covariates(model, term) for term in smooths]
+    planes = [plane for own in of_smooths if (plane := _plane(model, own))]
+    for direction in *dates, *planes, *chain(*of_smooths):
+        if _is_varied(direction.coordinates[0]):
+            yield direction
 
-    in_row_order = Direction(Auto())
-    groupings = [(keys, True) for keys in random_groupings(model)]
-    groupings += [((key,), False) for key in factors(model)]
-    named: dict[tuple[str, ...], tuple[tuple[str, ...], bool]] = {}
-    for keys, is_random in groupings:
+    axes = {name for plane in planes for name in plane.setting.axes}
+    lines = [each for each in chain(*of_smooths) if each.setting.along not in axes]
+    for by, (keys, is_random) in islice(_groupings(model).items(), MOST_OF_A_KIND):
+        inner = [*dates, *lines, *planes]
+        if is_random:  # repeated measures, whose time may enter as a straight line
+            inner += chain(*(_covariates(model, term) for term in model.design.terms))
+        distinct = {d.setting: d for d in inner if not set(d.setting.columns) & set(by)}
+        inner = [*islice(distinct.values(), MOST_OF_A_KIND), Direction(Auto())]
+        # The levels of other factors are seldom series, except along any dates.
+        inner = inner[:1] if dates and not is_random else inner
+        group = group_codes(model, keys)
+        yield from (direction.within(by, group) for direction in inner)
+
+    # Stations that are measured again and again: each one's series, and each date's map.
+    for plane, time in zip(planes[:1], dates, strict=False):
+        if _repeats(site := plane.coordinates[0] + 1j * plane.coordinates[1]):
+            yield time.within(plane.setting.axes, pd.factorize(site)[0])
+        if _repeats(time.coordinates[0]):
+            by_date = plane.within(time.setting.columns, pd.factorize(time.coordinates[0])[0])
+            yield by_date._replace(data=time.data)
+    yield Direction(Auto())
+
+
+def _covariates(model: Model, term: Term) -> list[Direction]:
+    """A function of one column, such as log(x), is taken to keep that column's order."""
+    found, values = [], model.data.whole.in_fit.table.columns
+    for key in term.variables:
+        variable = model.design.variables[key]
+        if len(variable.columns) == 1 and not (variable.levels or variable.width):
+            column = model.design.encoder.types[variable.columns[0]]
+            if column.kind in ("number", "date", "duration") and not column.width:
+                found.append(Direction(Auto(variable.columns[0]), (values[key],)))
+    return found
+
+
+def _plane(model: Model, covariates: list[Direction]) -> Direction | None:
+    """Of a smooth's first two columns of numbers."""
+    values = {each.setting.coordinates[0]: each.coordinates[0] for each in covariates}
+    axes = tuple(name for name in values if model.design.encoder.types[name].kind == "number")[:2]
+    coordinates = tuple(values[name] for name in axes)
+    return Direction(Auto(None, axes), coordinates) if len(axes) == 2 else None
+
+
+def _groupings(model: Model) -> dict[tuple[str, ...], tuple[tuple[str, ...], bool]]:
+    """By the columns that name the groups: the keys of their factors, and if they are random."""
+    found: dict[tuple[str, ...], tuple[tuple[str, ...], bool]] = {}
+    random, variables = random_groupings(model), model.design.variables
+    for keys in *random, *((key,) for key in factors(model)):
         if all(_names_groups(model, variables[key]) for key in keys):
             by = tuple(dict.fromkeys(name for key in keys for name in variables[key].columns))
-            named.setdefault(by, (keys, is_random))
-
-    yield from (d for d in (*times.values(), *places.values()) if _is_varied(d.coordinates[0]))
-    for by, (keys, is_random) in islice(named.items(), MOST_OF_A_KIND):
-        group = group_codes(model, keys)
-        # Groups without random effects are seldom series, unless they have dates.
-        inner = [*(times | places | (linear if is_random else {})).values()]
-        inner = [d for d in inner if not set(d.setting.columns) & set(by)]
-        dated = [d for d in inner[:1] if not is_random and any(d is each for each in dates)]
-        for direction in dated or (*inner[:MOST_OF_A_KIND], in_row_order):
-            yield direction.within(by, group)
-    # Stations that are measured again and again: each one's series, and each date's map.
-    for place in islice(places.values(), 1):
-        for time in dates[:1]:
-            if _repeats(site := place.coordinates[0] + 1j * place.coordinates[1]):
-                yield time.within(place.setting.axes, pd.factorize(site)[0])
-            if _repeats(time.coordinates[0]):
-                by_date = place.within(time.setting.columns, pd.factorize(time.coordinates[0])[0])
-                yield by_date._replace(data=time.data)
-    yield in_row_order
+            found.setdefault(by, (keys, keys in random))
+    return found
 
 
 def random_groupings(model: Model) -> list[tuple[str, ...]]:

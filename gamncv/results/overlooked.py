@@ -130,11 +130,12 @@ def _finding(estimate: Estimate, problem: Problem, data: Any) -> str | None:
     p = ndtr(-np.abs(z)) / np.where(z > 0, SHARES_ABOVE, SHARES_BELOW) * len(tried)
     if not (clear := p < LEVEL).any():
         return None
-    by_column = np.array([[bool(each.direction.coordinates)] for each in tried])
-    if (clear & ~by_column).any() and sorted_by_response(model):
-        clear &= by_column
-    # Where the evidence is about as strong, a column is the better advice: it survives sorting.
-    strength = np.abs(z) * np.where(by_column, 1.2, 1) * clear
+    columns = np.array([[len(each.direction.coordinates)] for each in tried])
+    if (clear & (columns == 0)).any() and sorted_by_response(model):
+        clear &= columns > 0
+    # Where the evidence is about as strong, a column is better advice than the order of the rows,
+    # since it survives sorting; and a plane is better than one of its axes.
+    strength = np.abs(z) * 1.2**columns * clear
     best, lag = divmod(int(strength.argmax()), LAGS + 1)
     if not clear[best, lag]:
         return None
