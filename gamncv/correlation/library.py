@@ -31,9 +31,9 @@ from gamncv.nei.sites import Sites
 
 SHARE, PARTIAL = (0.0, 1.0), (0.0, 0.5)
 """The centres and scales of the priors of a logit and of Fisher's z."""
-SLOW = 0.1
-"""The prior weight of a kind with a slow part, where another has one. Such a part can pass for
-any smooth curve, so the data seldom rule it out, and it widens the bands by its prior weight."""
+INDEPENDENCE, TWO_SCALES, HIGHER_ORDER = 5.0, 2.0, 1 / 3
+"""Prior weights, where other kinds have one. Independence has about as much as all the rest, and
+the three higher orders of ARMA have one between them."""
 NEIGHBOURS = 15
 """Of Vecchia's approximation in space."""
 
@@ -75,12 +75,18 @@ class Kind:
         return {name: float(x) for name, x in (self.process.parameters(t) | nugget).items()}
 
 
-INDEPENDENT = Kind("independent", Independent(False))
+INDEPENDENT = Kind("independent", Independent(False), (), INDEPENDENCE)
+LONG_MEMORY = "long memory"
 AUTOREGRESSION = Kind("AR(1)", AR1(False, 1), (PARTIAL,))
 
 
 def arma(p: int, q: int) -> Kind:
-    return Kind(f"ARMA({p}, {q})" if q else f"AR({p})", ARMA(False, p, q), (PARTIAL,) * (p + q))
+    return Kind(
+        f"ARMA({p}, {q})" if q else f"AR({p})",
+        ARMA(False, p, q),
+        (PARTIAL,) * (p + q),
+        HIGHER_ORDER,
+    )
 
 
 class Mode(NamedTuple):
@@ -152,8 +158,23 @@ class Domain:
         priors = ((np.log(2), 1.0), *[SHARE] * nugget)
         return Kind("exponential" + " with a nugget" * nugget, Isotropic(nugget), priors)
 
-    def short_kinds(self, E: Array) -> Iterator[Kind]:
-        """Those with a single scale. The residuals E suggest the length of a moving average."""
+    def short_modes(self, E: Array) -> list[Mode]:
+        """Of the kinds that are not sums, the most probable first."""
+        found = {kind.name: mode for kind in self._short_kinds() if (mode := self.mode(kind, E))}
+        modes = sorted(found.values(), key=lambda mode: -mode.log_evidence)
+        if self.span < 6 or (plain := found.get(AUTOREGRESSION.name)) is None:
+            return modes
+        # The dearest kinds could gain only if others have left some correlation.
+        kinds, z = [], self.lag_statistics(plain.whitener.apply(E)[:, 0], LONGEST_AVERAGE)[2:]
+        if z.min() < -CLEAR:
+            process = MovingAverage(True, length := 2 + int(z.argmin()))
+            kinds.append(Kind(f"moving average of {length}", process, (SHARE,)))
+        if np.abs(self.lag_statistics(modes[0].whitener.apply(E)[:, 0], 6)[1:]).max() > CLEAR - 1:
+            kinds.append(arma(2, 2))
+        modes += filter(None, (self.mode(kind, E) for kind in kinds))
+        return sorted(modes, key=lambda mode: -mode.log_evidence)
+
+    def _short_kinds(self) -> Iterator[Kind]:
         yield INDEPENDENT
         if not self.span:
             return
@@ -163,14 +184,10 @@ class Domain:
         if self.tied:
             return
         yield AUTOREGRESSION if self.regular else self.exponential(nugget=False)
+        if self.dimension == 1 and self.span >= 4:
+            yield Kind(LONG_MEMORY, Fractional(False, self.span), (SHARE,))
         if self.regular and self.span >= 4:
-            yield Kind("long memory", Fractional(False, self.span), (SHARE,))
-            yield from (arma(2, 0), arma(1, 1), arma(2, 2))
-            if (first := self.mode(AUTOREGRESSION, E)) is not None:
-                z = self.lag_statistics(first.whitener.apply(E)[:, 0], LONGEST_AVERAGE)
-                if z[2:].min(initial=0) < -CLEAR:
-                    process = MovingAverage(True, length := 2 + int(z[2:].argmin()))
-                    yield Kind(f"moving average of {length}", process, (SHARE,))
+            yield from (arma(2, 0), arma(1, 1))
 
     def with_slow_parts(self, modes: list[Mode], E: Array, level: bool) -> Iterator[Mode]:
         """Sums of a slower process, which may be a `level` for each group, and one of the `modes`:
@@ -180,7 +197,7 @@ class Domain:
             AUTOREGRESSION.name,
         )
         bases = [x for x in modes if x.kind.name in plainest]
-        others = [x for x in modes if x.kind.name != "long memory"]
+        others = [x for x in modes if x.kind.name != LONG_MEMORY]
         bases += [x for x in others[:1] if len(x.t) and x.kind.name not in plainest]
         for slow in self._slow_kinds(level):
             starts = ((x.kind.plus(slow), np.r_[-1, slow.centre, x.t]) for x in bases)
@@ -188,13 +205,11 @@ class Domain:
                 yield max(found, key=lambda mode: mode.log_evidence)
 
     def _slow_kinds(self, level: bool) -> Iterator[Kind]:
-        if level and self.sites.group.any():
+        if level and self.span and self.sites.group.any():
             yield Kind("a level", Level(False))
         if self.span >= 4:
             middle = np.log(self.span) / 2, np.log(self.span) / 10
-            yield Kind("a longer scale", Isotropic(False), (middle,), SLOW)
-            if self.dimension == 1:
-                yield Kind("long memory", Fractional(False, self.span), ((1.0, 0.5),), SLOW)
+            yield Kind("a longer scale", Isotropic(False), (middle,), TWO_SCALES)
 
     def plainest(self, E: Array, start: Array | None) -> Mode:
         """The exponential correlation with a nugget, if any two rows are apart."""

@@ -13,19 +13,21 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 from scipy.special import chdtrc, logsumexp, softmax
 
 from gamncv.arrays import Array, Index
 from gamncv.control import Control
 from gamncv.criteria.integration import random_terms
 from gamncv.criteria.methods import Method
+from gamncv.fit.criterion import Criterion
 from gamncv.fit.model import Model
 from gamncv.fit.newton import Fit, Problem
 from gamncv.fit.search import Optimum, Score, optimize
 from gamncv.inference.places import Places
 from gamncv.inference.posterior import Posterior, Uncertainty
 from gamncv.inference.significance import Test
-from gamncv.inference.smoothness import Smoothness, with_shrinkage
+from gamncv.inference.smoothness import LONGEST_PATH, Smoothness, with_shrinkage
 from gamncv.inference.weighing import NEGLIGIBLE, Node, Weighing, log_weights
 from gamncv.inference.working import Rows, standardized
 from gamncv.linalg.dense import DenseCovariance
@@ -39,9 +41,6 @@ SLIGHT = 0.002
 AT_BOUNDARY = 0.65
 """About how often REML finds a spline's variance to be zero, when it is. That is more than the
 half of large sample theory, since only a few directions inform on the variance."""
-import os
-
-ROBUST = os.environ.get("ROBUST", "edge")
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +115,14 @@ class Linearized:
         known = problem.data.n, scale, problem.scale is None, active
         return Reported(Posterior(origin + step, S, G, H, *known), sp, origin + free)
 
+    def distance(self, sp: Array, node: Node) -> float:
+        """How far the ordinary fit would move at other sp, in standard errors on average."""
+        fit, G = self.optimum.fit, self.information
+        S = self.smoothness.penalty.matrix(sp, G)
+        step = (G + S).nearest_factor().solve(fit.at.gradient + S @ fit.beta)
+        variance = node.smoothed.scale * node.smoothed.H.selected_inverse.trace_with(G)
+        return float(np.sqrt(step @ G @ step / variance))
+
     def variance(self, best: Node) -> float:
         """The posterior mean of the errors' mean square."""
         smoothed = best.smoothed
@@ -148,28 +155,19 @@ class Average:
         smoothness = Smoothness.of(model, problem, gamma)
         sp = np.exp(problem.penalty.balance(problem.start()[1]))
         sp = np.where(model.sp < 0, sp, model.sp)
-        for tries_left in reversed(range(MOST_LINEARIZATIONS)):
+        for count in range(1, MOST_LINEARIZATIONS + 1):
             linearized = Linearized.at(model, smoothness, sp, control)
             at = linearized.optimum.fit.at
             if not at.finite or (problem.quadratic and 2 * at.value <= at.rounding):
                 return None
             weighing = Weighing(smoothness, at, linearized.held, bool(random_terms(model)))
-            # Residuals that have lost some noise mislead less than those that have kept signal.
-            if not (
-                independent := weighing.independent(next(places.arrangements(linearized.rows)))
-            ):
+            independent, firsts = weighing.begin(places, linearized.rows)
+            if not (independent and firsts):
                 return None
-            arrangements = places.arrangements(
-                linearized.rows, moves := weighing.moves(independent)
-            )
-            firsts = [node for each in arrangements if (node := weighing.first(each, moves))]
-            if not firsts:
-                return None
-            firsts.sort(key=lambda node: -node.log_weight)
-            if problem.quadratic or not tries_left:
+            if problem.quadratic or count == MOST_LINEARIZATIONS:
                 break
-            before, sp = sp, linearized.reported(firsts[0], firsts[0].smoothed.shrinkage).sp
-            if _distance(linearized, before, sp, firsts[0]) < SETTLED and tries_left < 3:
+            sp = linearized.reported(firsts[0], firsts[0].smoothed.shrinkage).sp
+            if count > 1 and linearized.distance(sp, firsts[0]) < SETTLED:
                 break
         close = [x for x in firsts[:2] if x.log_weight > firsts[0].log_weight - 2 * NEGLIGIBLE]
         stages = [found for first in close if (found := weighing.explore(first))]
@@ -184,9 +182,9 @@ class Average:
         """Of the arrangements."""
         return softmax([logsumexp(log_weights([*each.values()][-1])) for each in self.stages])
 
-    def weighted(self, c: int) -> list[tuple[float, Node]]:
+    def weighted(self, c: int, least: float) -> list[tuple[float, Node]]:
         """The nodes for a component of the most probable arrangement."""
-        return _weighted(self.stages[self.probabilities.argmax()][c], SLIGHT)
+        return _weighted(self.stages[self.probabilities.argmax()][c], least)
 
     @cached_property
     def variance(self) -> float:
@@ -214,8 +212,18 @@ class Average:
         each = np.array([node.smoothed.shrinkage for node in nodes])
         return self.linearized.reported(self.best, np.clip(w @ each, each.min(0), each.max(0)))
 
-    def optimum(self, problem: Problem) -> Optimum:
-        """The ordinary loss at the reported coefficients. A step that leaves its domain is halved."""
+    def scored(self, model: Model, method: Method) -> tuple[Problem, Criterion, Optimum]:
+        """With the criterion's value at the reported coefficients, for a model that has folds."""
+        if vars(self).get("_scored", [None])[0] is not model.data:
+            problem = model.problem(self.problem.coordinates)
+            criterion, optimum = method.criterion(model, problem), self._optimum(problem)
+            found = criterion.partials(problem, optimum.fit, optimum.theta)
+            optimum = replace(optimum, score=float(found.value) if found else np.nan)
+            vars(self)["_scored"] = model.data, problem, criterion, optimum
+        return vars(self)["_scored"][1:]
+
+    def _optimum(self, problem: Problem) -> Optimum:
+        """The ordinary loss there. A step that leaves its domain is halved."""
         ordinary, (posterior, sp, _) = self.linearized.optimum, self.reported
         origin = ordinary.fit.at
         trials = (origin.beta + (posterior.beta - origin.beta) / 2**k for k in range(30))
@@ -225,7 +233,7 @@ class Average:
         return replace(ordinary, fit=Fit(at, sp, S, H, ordinary.fit.converged, posterior.active))
 
     def results(self, beta: Array) -> tuple[Posterior, Uncertainty]:
-        """For the coefficients of the `optimum`."""
+        """For the coefficients that were `scored`."""
         (posterior, _, unconstrained), (w, nodes) = self.reported, self._mixture
         border = self.linearized.smoothness.border
         means, V = map(np.array, zip(*(node.smoothed.moments for node in nodes), strict=True))
@@ -235,7 +243,7 @@ class Average:
         P = posterior.scale * posterior.precision.solve(unit_columns(len(beta), border))
         R = Cholesky.of_nearest(symmetric(P[border])).inverse_root
         U, V = P @ R, symmetric(R.T @ (V + np.outer(bias, bias)) @ R)
-        V += self._misfit(U, V)
+        V += self._misfit(U)
         plain = posterior.bayesian()
         if self.problem.layout is None:
             total: Any = DenseCovariance(U @ positive_root(V))
@@ -243,25 +251,23 @@ class Average:
             total = plain.total.plus_outer(U @ positive_root(V - np.eye(len(V))))
         return replace(posterior, beta=beta), Uncertainty(total, plain.sampling)
 
-    def _misfit(self, U: Array, V: Array) -> Array:
-        """What a sandwich on the whitened rows adds to the covariance of the directions U."""
-        smoothed, found = self.best.smoothed, np.zeros(V.shape)
+    def _misfit(self, U: Array) -> Array:
+        """What sandwiches on the whitened rows clearly add to the covariance of the directions U:
+        for rows of unequal variance, and for series within which they are still correlated."""
+        smoothed, found = self.best.smoothed, np.zeros((U.shape[1],) * 2)
         move = self.reported.unconstrained - smoothed.at.beta
         for part in self.best.parts:
-            rows, size = (
-                part.component.whitened(part.whitener),
-                np.sqrt(part.scale * smoothed.scale),
-            )
+            rows, group = part.component.whitened(part.whitener), part.component.domain.sites.group
+            size = np.sqrt(part.scale * smoothed.scale)
             D, r = rows.times(U) / size, rows.residuals(move[:, None])[:, 0] / size
-            squares = r**2 + np.einsum("ij,ij->i", D, D)
-            excess = (D.T * (squares / squares.mean() - 1)) @ D
-            if ROBUST == "full":
-                found += excess
-            elif ROBUST == "edge":
-                values, vectors = np.linalg.eigh(excess)
-                along = (D @ vectors) ** 2
-                noise = np.sqrt(np.var(squares / squares.mean()) * (along.T @ along.sum(axis=1)))
-                found += (vectors * np.where(np.abs(values) > 2 * noise, values, 0)) @ vectors.T
+            squares = r**2 + np.vecdot(D, D)  # with the part of each error that the fit has taken
+            squares /= squares.mean() or 1.0
+            found += _clear_part((D.T * (squares - 1)) @ D, D, squares.var())
+            if group.any():
+                sums, scores = sparse.csr_array((r**0, (group, np.arange(len(r))))), D * r[:, None]
+                excess = (sums @ scores).T @ (sums @ scores) - scores.T @ scores
+                root = positive_root(_clear_part(excess, D, 2.0, sums))
+                found += root @ root.T
         return found
 
     def test(self, own: Index, predictor: int) -> Test | None:
@@ -275,21 +281,16 @@ class Average:
         smoothness, best = self.linearized.smoothness, self.best.smoothed
         penalty = smoothness.penalty
         acting = penalty.acting_on(np.isin(np.arange(penalty.p), own))
-        if not acting.any() or (acting & (penalty.couples | smoothness.variances)).any():
+        general = (acting & (penalty.couples | smoothness.variances)).any()
+        if general or not acting.any() or len(own) > LONGEST_PATH[False]:
             return None
-        if len(own) > 400:
-            return None
-        sp = np.exp(penalty.balance(best.at.hessian))
-        profiles = []
+        sp, profiles = np.exp(penalty.balance(best.at.hessian)), []
         for probability, stages in zip(self.probabilities, self.stages, strict=True):
             c = [c for c, x in stages.items() if x[0].parts[c].component.predictor == predictor][-1]
-            w = probability * softmax(log_weights(stages[c]))
-            for weight, node in zip(w, stages[c], strict=True):
-                if weight > SLIGHT / 10:
-                    log_likelihood, mean, V = node.smoothed.profile(own, sp)
-                    profiles.append(
-                        (np.log(weight) - node.smoothed.log_evidence + log_likelihood, mean, V)
-                    )
+            for w, node in _weighted(stages[c], SLIGHT / probability) * bool(probability > SLIGHT):
+                log_likelihood, *moments = node.smoothed.profile(own, sp)
+                log_mass = np.log(probability * w) - node.smoothed.log_evidence
+                profiles.append((log_mass + log_likelihood, *moments))
         logs, means, V = map(np.array, zip(*profiles, strict=True))
         averaged, w = logsumexp(logs, axis=0), softmax(logs[:, -1])
         mean, V = _mean_and_covariance(w, means, V)
@@ -299,13 +300,14 @@ class Average:
         return Test(float(shares @ df), T, float(shares @ tails))
 
 
-def _distance(linearized: Linearized, before: Array, sp: Array, node: Node) -> float:
-    """How far the ordinary fit would move at other sp, in standard errors on average."""
-    fit, G = linearized.optimum.fit, linearized.information
-    S = linearized.smoothness.penalty.matrix(sp, G)
-    step = (G + S).nearest_factor().solve(fit.at.gradient + S @ fit.beta)
-    variance = node.smoothed.scale * node.smoothed.H.selected_inverse.trace_with(G)
-    return float(np.sqrt(step @ G @ step / variance))
+def _clear_part(excess: Array, D: Array, variance: float, sums: Any = None) -> Array:
+    """Of a sum over the rows of D, or over some `sums` of them, of outer products whose weights
+    have this variance: the eigenvalues that are beyond what chance would give the greatest."""
+    values, vectors = np.linalg.eigh(excess)
+    squares = (D @ vectors) ** 2
+    squares = squares if sums is None else sums @ squares
+    edge = 2 * np.sqrt(variance * squares.sum(axis=1) @ squares)
+    return (vectors * np.where(np.abs(values) > edge, values, 0)) @ vectors.T
 
 
 def _weighted(nodes: list[Node], least: float) -> list[tuple[float, Node]]:

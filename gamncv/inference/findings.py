@@ -12,7 +12,7 @@ from gamncv.arrays import Array
 from gamncv.correlation.library import INDEPENDENT, Mode
 from gamncv.criteria.integration import random_coefficients, random_terms
 from gamncv.errors import listing
-from gamncv.inference.averaging import Average
+from gamncv.inference.averaging import SLIGHT, Average
 from gamncv.inference.weighing import NEGLIGIBLE, Node, Whitened
 from gamncv.inference.working import Component
 from gamncv.nei.automatic import Auto, Dependence
@@ -49,19 +49,12 @@ class Findings:
         """Under the most probable process, for the first predictor."""
         return [part for part in self.average.best.parts if not part.component.predictor]
 
-    @cached_property
-    def has_levels(self) -> bool:
-        """Whether some coefficients may belong to so few rows that a fold could drop them all."""
-        design = self.average.model.design
-        return any(
-            term.smooth is None and term.variables or term.smooth and term.smooth.by or term.groups
-            for term in design.terms
-        )
-
-    def _weighted(self, component: Component) -> Iterator[tuple[float, Node, Whitened]]:
+    def _weighted(
+        self, component: Component, least: float = SLIGHT
+    ) -> Iterator[tuple[float, Node, Whitened]]:
         """The nodes of a component of the most probable arrangement."""
         c = [part.component for part in self.average.best.parts].index(component)
-        for weight, node in self.average.weighted(c):
+        for weight, node in self.average.weighted(c, least):
             yield weight, node, node.parts[c]
 
     def correlation(self, component: Component) -> MeanCorrelation:
@@ -71,19 +64,6 @@ class Findings:
             for w, _, part in self._weighted(component)
         )
         return MeanCorrelation(steps, sum(sizes, 0 * steps))
-
-    def extent(self, reach: float, times: float, negligible: float) -> Array:
-        """For rows in space and time: how many steps the correlation reaches in each."""
-        first, *rest = (part.component for part in self.parts)
-        if first.domain.dimension > 1 and not rest:
-            points = first.domain.sites.points
-            length = np.ptp(points[:, -1]) if points.shape[1] > self.average.places.axes else 0
-            return np.array([reach * times / length if length else np.inf, reach])
-        if (across := first.across) is None:
-            return np.array([reach, 0])
-        found = across.kind.parameters(across.t)
-        size = max((1 - found.get("nugget", 0)) / negligible, 1)
-        return np.array([reach, found.get("range", np.inf) * np.log(size)])
 
     @cached_property
     def effective_n(self) -> float:
@@ -96,7 +76,7 @@ class Findings:
                 * np.log(
                     np.sum(part.whitener.apply(v) ** 2) / part.scale / node.smoothed.scale + 1e-300
                 )
-                for w, node, part in self._weighted(component)
+                for w, node, part in self._weighted(component, 10 * SLIGHT)
             )
             total += np.exp(sum(logs))
         return float(total * self.average.variance)

@@ -49,19 +49,11 @@ def minimize(
 ) -> Minimized:
     """An `average` over the correlation takes the place of the search."""
     if average is not None:
-        return _scored(model, method, average)
+        return Minimized(model, method, *average.scored(model, method))
     if model.errors is None:
         return _minimize(model, method, control, model.problem())
     search = _with_latent if model.errors.latent else _with_errors
     return search(model, model.errors, method, control)
-
-
-def _scored(model: Model, method: Method, average: Average) -> Minimized:
-    problem = model.problem(average.problem.coordinates)
-    criterion, optimum = method.criterion(model, problem), average.optimum(problem)
-    found = criterion.partials(problem, optimum.fit, optimum.theta)
-    optimum = replace(optimum, score=float(found.value) if found else np.nan)
-    return Minimized(model, method, problem, criterion, optimum)
 
 
 def _minimize(model: Model, method: Method, control: Control, problem: Problem) -> Minimized:

@@ -100,7 +100,7 @@ class Places:
         group = np.unique(shared.time * len(station) + space.sites.group, return_inverse=True)[1]
         rank = np.random.default_rng(0).permutation(station.max() + 1)[station]
         across = Domain(Sites(space.sites.points, group), False, place=rank * len(rank) + group)
-        return cls(setting, (series, space), replace(shared, across=across), space.dimension)
+        return cls(setting, (series,), replace(shared, across=across), space.dimension)
 
     def arrangements(
         self, rows: list[Rows], moves: Array | None = None

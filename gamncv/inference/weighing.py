@@ -17,14 +17,16 @@ from gamncv.arrays import Array
 from gamncv.correlation.library import AUTOREGRESSION, INDEPENDENT, Kind, Mode, arma
 from gamncv.correlation.whitening import Whitener
 from gamncv.fit.newton import TaylorExpansion
+from gamncv.inference.places import Places
 from gamncv.inference.smoothness import Smoothed, Smoothness
-from gamncv.inference.working import Component
+from gamncv.inference.working import Component, Rows
 from gamncv.linalg.interface import Symmetric
 
 NEGLIGIBLE = 5.0
 """In log probability. What falls so far short of the best is not followed further."""
-TAIL, MOST_POINTS, LONGEST_STEP = 2.5, 12, 1.0
-"""A grid ends where the log density has fallen so far."""
+FIRST_ROUNDS = 3
+TAIL, MOST_POINTS, LONGEST_STEP = 2.5, 8, 1.0
+"""A grid ends where the log density has fallen so far, or at so many points either way, so far apart."""
 LOG_SCALES = 5.0
 """The width of the uniform prior of the log of the variance that a panel's series share."""
 
@@ -97,37 +99,50 @@ class Weighing:
         parts = [self.whiten(each, mode, each.residuals(moves)) for each, mode in pairs]
         return self.node(parts, near, sum(_log_mass(*pair) for pair in pairs))
 
-    def first(self, components: list[Component], moves: Array, rounds: int = 3) -> Node | None:
+    def begin(self, places: Places, rows: list[Rows]) -> tuple[Node | None, list[Node]]:
+        """For independent rows; and a first node for each arrangement, the best first.
+
+        Residuals that have lost some noise mislead less than those that have kept some signal, so
+        the others start from those of the fit for independent rows.
+        """
+        components, moves = next(places.arrangements(rows)), np.zeros((len(self.origin.beta), 1))
+        modes = [each.domain.mode(INDEPENDENT, each.residuals(moves)) for each in components]
+        if not (independent := self.at_modes(components, list(filter(None, modes)), moves, None)):
+            return None, []
+        moves = self.moves(independent)
+        firsts = (
+            self._first(each, moves, independent) for each in places.arrangements(rows, moves)
+        )
+        return independent, sorted(filter(None, firsts), key=lambda node: -node.log_weight)
+
+    def _first(self, components: list[Component], moves: Array, near: Node) -> Node | None:
         """Under an exponential correlation, which is fitted to residuals and they to it in turn."""
         node, starts = None, [None] * len(components)
-        for _ in range(rounds):
+        for _ in range(FIRST_ROUNDS):
             modes = [
                 each.domain.plainest(each.residuals(moves), start)
                 for each, start in zip(components, starts, strict=True)
             ]
-            before, node = node, self.at_modes(components, modes, moves, node) or node
+            before, node = node, self.at_modes(components, modes, moves, node or near) or node
             if node is None or (before and node.log_weight < before.log_weight + 1):
                 break
             moves, starts = self.moves(node), [mode.t for mode in modes]  # type: ignore[misc]
         return node
 
-    def independent(self, components: list[Component]) -> Node | None:
-        moves = np.zeros((len(self.origin.beta), 1))
-        modes = [each.domain.mode(INDEPENDENT, each.residuals(moves)) for each in components]
-        return self.at_modes(components, [mode for mode in modes if mode], moves, None)
-
     def explore(self, first: Node) -> dict[int, list[Node]]:
         """The nodes for each component, in the order in which they were taken. Those of the last
         add up to the evidence."""
         moves, smoothed = self.moves(first), first.smoothed
-        # Residuals favour the process that the fit had, by up to about half its degrees of freedom.
+        # Residuals favour the process that the fit had, and the more so the more it took from them.
         margin = NEGLIGIBLE + np.sqrt(max(len(moves) - smoothed.shrinkage.sum(), 0))
         components, libraries = zip(
             *(self._library(part.component, moves, margin) for part in first.parts), strict=True
         )
         best = [modes[0] for modes in libraries]
-        top = self.at_modes(list(components), best, moves, first) if len(best) > 1 else None
-        parts = list((top or first).parts)
+        top = self.at_modes(list(components), best, moves, first) if len(best) > 1 else first
+        if top is None:
+            return {}
+        parts = list(top.parts)
         masses, found = list(map(_log_mass, components, best)), {}
         order = sorted(
             range(len(best)), key=lambda c: (components[c].role, -components[c].predictor)
@@ -136,7 +151,7 @@ class Weighing:
             others = sum(masses) - masses[c]
             nodes: list[Node] = []
             for mode in libraries[c]:
-                nodes += self._integrate(components[c], mode, parts, c, top or first, others)
+                nodes += self._integrate(components[c], mode, parts, c, top, others)
                 self.greatest = max(self.greatest, _total(nodes))
                 nodes = [x for x in nodes if x.log_weight > _total(nodes) - 3 * NEGLIGIBLE]
             if not nodes:
@@ -155,8 +170,7 @@ class Weighing:
 
         def fitted(component: Component) -> tuple[Array, list[Mode]]:
             E = component.residuals(moves)
-            modes = filter(None, (domain.mode(kind, E) for kind in domain.short_kinds(E)))
-            return E, sorted(modes, key=lambda mode: -mode.log_evidence)
+            return E, domain.short_modes(E)
 
         E, modes = fitted(component)
         while len(component.periods) < 2 and (seasonal := _with_season(component, E, modes[0])):
@@ -194,36 +208,44 @@ class Weighing:
         spread = np.sqrt(np.linalg.inv(mode.precision)[0, 0])
         if first.log_weight + np.log(2.5 * spread) < self.greatest - NEGLIGIBLE:
             return [_times(first, np.log(2.5 * spread))]
-        nodes, blocked = [first], set()
-        while len(nodes) < MOST_POINTS:
-            t, heights = np.array([x.parts[c].t for x in nodes]), log_weights(nodes)
-            top = int(heights.argmax())
-            floor = max(heights[top], self.greatest - np.log(2.5 * spread) - 1) - TAIL
-            ends = [k for k in (-1, 0) if k not in blocked and (heights[k] > floor or len(t) < 3)]
-            steep = [
-                k
-                for k in (top - 1, top + 1)
-                if 0 <= k < len(t) and heights[k] < heights[top] - 2 * TAIL
-            ]
-            if ends := [k for k in ends if len(t) != 2 or k == 0 or -1 in blocked] or ends:
-                k, sign = ends[0], -1 - 2 * ends[0]
-                move = t[k] - t[k - sign] if len(t) > 1 else sign * spread * np.eye(t.shape[1])[0]
-                trial = t[k] + move * min(1.3, LONGEST_STEP / abs(move[0]))
-                place = len(t) if k else 0
-            elif steep and min(np.abs(t[steep, 0] - t[top, 0])) > spread:
-                k = steep[0]
-                trial, place = (t[k] + t[top]) / 2, max(k, top)
-            else:
+        return _on_grid(at, first, c, spread, self.greatest - np.log(2.5 * spread) - 1)
+
+
+def _on_grid(
+    at: Callable[[Array, Node], Node | None], first: Node, c: int, spread: float, rival: float
+) -> list[Node]:
+    """From the `first` node outwards, along the first parameter of component c, whose standard
+    deviation is at least `spread`. A `rival` kind reaches that log density."""
+    nodes = [first]
+    for sign in 1, -1:  # each step repeats the one before, and is a little longer
+        t = first.parts[c].t
+        move = t - nodes[1].parts[c].t if len(nodes) > 1 else sign * spread * np.eye(len(t))[0]
+        for _ in range(MOST_POINTS):
+            end = nodes[-1 if sign > 0 else 0]
+            move = move * min(1.3, LONGEST_STEP / abs(move[0]))
+            if (node := at(end.parts[c].t + move, end)) is None:
                 break
-            if node := at(trial, nodes[k]):
-                nodes.insert(place, node)
-            elif k in ends:
-                blocked.add(k)
-            else:
+            nodes, move = (
+                [*nodes, node] if sign > 0 else [node, *nodes],
+                node.parts[c].t - end.parts[c].t,
+            )
+            floor = max(log_weights(nodes).max(), rival) - TAIL
+            if node.log_weight < min(floor, end.log_weight):
                 break
-        x = np.array([node.parts[c].t[0] for node in nodes])
-        widths = np.gradient(x) if len(x) > 1 else [spread]
-        return [_times(node, np.log(width)) for node, width in zip(nodes, widths, strict=True)]
+    for _ in range(MOST_POINTS):  # a peak that was far from the start lies between long steps
+        t, heights = np.array([node.parts[c].t for node in nodes]), log_weights(nodes)
+        top = int(heights.argmax())
+        beside = [k for k in (top - 1, top + 1) if 0 <= k < len(t)]
+        k = max(beside, key=lambda k: abs(t[k, 0] - t[top, 0]), default=top)
+        coarse = (
+            abs(t[k, 0] - t[top, 0]) > 2 * spread
+            and heights[beside].min() < heights[top] - 2 * TAIL
+        )
+        if not (coarse and (node := at((t[k] + t[top]) / 2, nodes[top]))):
+            break
+        nodes.insert(max(k, top), node)
+    widths = np.gradient([node.parts[c].t[0] for node in nodes]) if len(nodes) > 1 else [spread]
+    return [_times(node, np.log(width)) for node, width in zip(nodes, widths, strict=True)]
 
 
 def log_weights(nodes: list[Node]) -> Array:

@@ -7,6 +7,7 @@ from gamncv.criteria.methods import Method
 from gamncv.families import BoxCoxGaussian, Elf
 from gamncv.fit.model import Model
 from gamncv.inference.averaging import Average
+from gamncv.inference.findings import Findings
 from gamncv.nei.automatic import Auto
 from gamncv.pilots.anisotropy import with_estimated_scales
 from gamncv.pilots.automatic import choose, reported
@@ -19,9 +20,9 @@ from gamncv.specify import Specification
 def run_pilots(given: Specification, control: Control) -> tuple[Model, Method, Average | None]:
     """The model and the method, with everything settled that was left to the data.
 
-    Last comes any average over the correlation by which `nei.auto()` would replace the fit.
+    Last comes any average over the correlation that `nei.auto()` has put in the place of the search.
     """
-    (model, average), method = with_structure(given, control), given.method
+    (model, findings), method = with_structure(given, control), given.method
     if isinstance(model.family, Elf):
         model = QuantilePilot.of(model).model_for(model.family)
     if isinstance(model.family, BoxCoxGaussian):
@@ -31,14 +32,14 @@ def run_pilots(given: Specification, control: Control) -> tuple[Model, Method, A
         method = replace(method, correlation=C)
         if warning:
             model = replace(model, pilot_warnings=(warning, *model.pilot_warnings))
-    model, average = reported(given, model, average, control)
+    model, average = reported(given, model, findings, control)
     return model, method, average
 
 
-def with_structure(given: Specification, control: Control) -> tuple[Model, Average | None]:
+def with_structure(given: Specification, control: Control) -> tuple[Model, Findings | None]:
     """The model with the neighbourhoods of `nei.auto()`, and the scales of anisotropic smooths."""
-    model, average = given.model, None
+    model, findings = given.model, None
     if isinstance(model.nei, Auto):
-        model, average = choose(given, control)
+        model, findings = choose(given, control)
     scaled = with_estimated_scales(model, given.request, given.method, given.correlation, control)
-    return scaled, average
+    return scaled, findings

@@ -1,14 +1,7 @@
-"""What `nei.auto()` does: it averages over the correlation, and says what it found.
-
-The neighbourhoods then reach as far as that correlation does. They serve the fit's NCV score, the
-pilots of other arguments, and a fit by NCV alone.
-"""
+"""What `nei.auto()` does: it averages over the correlation, or says why it cannot."""
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import reduce
-from math import ceil
-from operator import or_
 
 import numpy as np
 import pandas as pd
@@ -16,7 +9,7 @@ from scipy.linalg import solve_toeplitz
 
 from gamncv.control import Control
 from gamncv.correlation.error_model import WEAK, ErrorModel
-from gamncv.correlation.library import Domain, arma
+from gamncv.correlation.library import arma
 from gamncv.correlation.new_sites import site_columns
 from gamncv.correlation.processes import AR1, ARMA
 from gamncv.correlation.structures import Structure
@@ -27,27 +20,24 @@ from gamncv.fit.model import Model
 from gamncv.inference.averaging import Average
 from gamncv.inference.findings import Findings
 from gamncv.inference.places import Places
-from gamncv.nei import Neighbourhood, window
 from gamncv.nei.automatic import Auto, Choice, LagMetric
 from gamncv.nei.folds import LeaveOneOut
 from gamncv.nei.sites import Sites
 from gamncv.pilots.neighbourhoods import (
-    LARGEST_FOLD,
     ResidualCorrelation,
-    affordable,
     confounding,
-    widest,
     with_neighbourhoods,
 )
+from gamncv.pilots.reach import neighbourhoods
 from gamncv.runtime import capacity, report_stage
 from gamncv.specify import Specification, eliminated
 
-NEGLIGIBLE = 0.05
-"""The correlation that may be left outside the neighbourhoods."""
 STRONG = 0.2
-"""And that of which NCV alone warns."""
+"""The correlation outside the neighbourhoods of which NCV alone warns."""
 FEWEST = 1.5
 """Independent rows for each degree of freedom, below which signal and noise look alike."""
+LONGEST_SEASON = 31
+"""In steps. An autoregression that spans a longer one is too slow to predict with."""
 WIDEST = 2000
 """Coefficients whose columns are whitened as a dense matrix, if they need not be in a plain fit."""
 
@@ -76,8 +66,8 @@ def averaged(
     return found or "the model leaves no noise to describe"
 
 
-def choose(given: Specification, control: Control) -> tuple[Model, Average | None]:
-    """The model with the neighbourhoods that its data call for, and the average for its mean."""
+def choose(given: Specification, control: Control) -> tuple[Model, Findings | None]:
+    """The model with the neighbourhoods that its data call for, and what was found of its mean."""
     model, setting, frame = given.model, given.model.nei, given.nei_columns
     assert isinstance(setting, Auto)
     # Quantiles share the neighbourhoods of the mean, on which their loss is calibrated.
@@ -85,36 +75,36 @@ def choose(given: Specification, control: Control) -> tuple[Model, Average | Non
     if isinstance(average := averaged(mean, setting, frame, given.method, control), str):
         return _by_pilot(model, mean, setting, frame, average), None
     findings = Findings(average, setting)
-    nei, beyond = _neighbourhoods(findings, frame)
+    model = replace(model, elimination=average.model.elimination)
+    model, beyond = _with_neighbourhoods(model, findings, frame, given.method)
     warning = None
     if findings.effective_n < FEWEST * findings.edf:
         warning = confounding(setting, findings.scarcity)
     elif beyond > STRONG and not setting.average:
         cause = f"the correlation is still {beyond:.2f} beyond the widest neighbourhoods tried"
         warning = confounding(setting, cause)
-    model = replace(model, elimination=average.model.elimination)
-    model = with_neighbourhoods(model, nei, frame)
     choice = Choice(setting, findings.reason, warning, findings.dependence())
-    return _with_choice(model, choice, _found_errors(model, findings, frame)), average
+    return _with_choice(model, choice, _found_errors(model, findings, frame)), findings
 
 
 def reported(
-    given: Specification, model: Model, first: Average | None, control: Control
+    given: Specification, model: Model, first: Findings | None, control: Control
 ) -> tuple[Model, Average | None]:
     """Once all else is settled: the average that takes the place of NCV's fit, if one should."""
-    choice = model.choice
-    if not (choice and first and choice.asked.average and given.method.cross_validates):
+    choice, findings = model.choice, first
+    if not (choice and findings and choice.asked.average and given.method.cross_validates):
         return model, None
-    same = first.model.family is model.family and first.model.design is model.design
-    average = (
-        first if same else averaged(model, choice.asked, given.nei_columns, given.method, control)
-    )
-    if isinstance(average, str):
-        return replace(model, pilot_warnings=(*model.pilot_warnings, _not_averaged(average))), None
-    findings = Findings(average, choice.asked)
+    mean = findings.average.model
+    if mean.family is not model.family or mean.design is not model.design:
+        average = averaged(model, choice.asked, given.nei_columns, given.method, control)
+        if isinstance(average, str):
+            return replace(
+                model, pilot_warnings=(*model.pilot_warnings, _not_averaged(average))
+            ), None
+        findings = Findings(average, choice.asked)
     choice = replace(choice, reason=findings.reason, dependence=findings.dependence(True))
     warnings = (*model.pilot_warnings, *findings.warnings())
-    return replace(model, choice=choice, pilot_warnings=warnings), average
+    return replace(model, choice=choice, pilot_warnings=warnings), findings.average
 
 
 def found_again(model: Model, method: Method, control: Control) -> Average:
@@ -146,93 +136,25 @@ def _by_pilot(
     along = setting.in_time if setting.along else setting
     seen = ResidualCorrelation.of(mean, LagMetric.of(along, frame))
     doubts = [_not_averaged(obstacle)] * (setting.average and seen.residuals.any())
-    model, choice = (
-        with_neighbourhoods(model, seen.nei, frame),
-        Choice(setting, seen.reason, seen.warning),
-    )
+    model = with_neighbourhoods(model, seen.nei, frame)
+    choice = Choice(setting, seen.reason, seen.warning)
     return _with_choice(model, choice, _exponential(model, along, frame), *doubts)
 
 
-def _neighbourhoods(findings: Findings, frame: pd.DataFrame) -> tuple[Neighbourhood, float]:
-    """Those that hold the correlation, as far as the data allow; and what is left outside."""
-    model, problem = findings.average.model, findings.average.problem
-    fit = findings.average.linearized.optimum.fit
-    for shortening in (1, 2, 4, 8, 16):
-        nei, beyond = _reaching(findings, frame, shortening)
-        if not findings.has_levels:
-            return nei, beyond
-        with suppress(NeighbourhoodError, FitError):  # a fold may leave a coefficient without data
-            trial = with_neighbourhoods(model, nei, frame)
-            problem = trial.problem(problem.coordinates)
-            Method("QNCV").ncv(trial, problem).by_fold(problem, fit, problem.loss)
-            return nei, beyond
-    return LeaveOneOut(), 1.0
-
-
-def _reaching(
-    findings: Findings, frame: pd.DataFrame, shortening: int
-) -> tuple[Neighbourhood, float]:
-    setting, found, beyond = findings.setting, list[Neighbourhood](), 0.0
-    for part in findings.parts:
-        component, correlation = part.component, findings.correlation(part.component)
-        if component.role == "own":  # a deviation's neighbours are among those of the mean
-            continue
-        reach = correlation.reach(NEGLIGIBLE) / shortening
-        if setting.axes and setting.along is not None:
-            return _in_space_and_time(findings, frame, reach, shortening), 0.0
-        asked = (
-            replace(setting, by=())
-            if component.role == "shared" and setting.coordinates
-            else setting
-        )
-        metric = LagMetric.of(asked, frame)
-        unit = _ratio(metric, component.domain)
-        tied = component.role == "shared" or (
-            component.domain.tied and correlation.at_ties > NEGLIGIBLE
-        )
-        if not (reach or tied or component.periods):
-            continue
-        steps = affordable(metric, ceil(min(reach * unit, metric.span))) if reach else 0
-        steps = int(min(steps, widest(findings.average.model, metric)))
-        beyond = max(beyond, correlation.beyond(steps / unit) * (steps < metric.span))
-        found.append(_with_seasons(metric, steps, component.periods[:1]))
-    return reduce(or_, dict.fromkeys(found)) if found else LeaveOneOut(), beyond
-
-
-def _with_seasons(metric: LagMetric, steps: int, periods: tuple[int, ...]) -> Neighbourhood:
-    """Three cycles either way, if they are few rows, and no gap puts the steps out of phase."""
-    setting = metric.setting
-    if not periods:
-        return metric.builder(steps)
-    whole = affordable(metric, wanted := 3 * periods[0] + steps)
-    if whole == wanted or metric.unit != "steps" or 2 * steps + 1 >= periods[0]:
-        return metric.builder(whole)
-    cycles = int(np.clip(whole // (2 * steps + 1), 1, 3))
-    return window(steps, setting.along, setting.by or None, periods[0], cycles)
-
-
-def _ratio(metric: LagMetric, domain: Domain) -> float:
-    """How many of the metric's steps make one of the domain's."""
-    return (
-        metric.span / domain.span
-        if domain.regular and metric.unit != "steps" and domain.span
-        else 1.0
-    )
-
-
-def _in_space_and_time(
-    findings: Findings, frame: pd.DataFrame, reach: float, shortening: int
-) -> Neighbourhood:
-    """A window and a radius, each of which is narrowed until their intersection is affordable."""
-    setting, n = findings.setting, len(frame)
-    time, space = LagMetric.of(Auto(setting.along), frame), LagMetric.of(setting.in_space, frame)
-    steps = np.minimum(findings.extent(reach, time.span, NEGLIGIBLE), [time.span, space.span])
-    room, steps = min(max(n / 8, 5), LARGEST_FOLD) * n, steps / [1, shortening]
-    while (
-        steps.max() > 1 and time.neighbour_count(steps[0]) * space.neighbour_count(steps[1]) > room
-    ):
-        steps /= 1.3
-    return time.builder(round(steps[0])) & space.builder(steps[1])
+def _with_neighbourhoods(
+    model: Model, findings: Findings, frame: pd.DataFrame, method: Method
+) -> tuple[Model, float]:
+    """Those that hold the correlation, or narrower ones if a fold would leave some coefficient
+    without data. Then comes the correlation that they leave out."""
+    average = findings.average
+    method = method if method.cross_validates else Method("QNCV")
+    for share in 0.5 ** np.arange(5):
+        with suppress(NeighbourhoodError, FitError):
+            nei, beyond = neighbourhoods(findings, frame, share)
+            model = with_neighbourhoods(model, nei, frame)
+            average.scored(replace(average.model, nei=nei, data=model.data), method)
+            return model, beyond
+    return with_neighbourhoods(model, LeaveOneOut(), frame), 1.0
 
 
 def _exponential(model: Model, setting: Auto, frame: pd.DataFrame) -> ErrorModel:
@@ -248,10 +170,6 @@ def _exponential(model: Model, setting: Auto, frame: pd.DataFrame) -> ErrorModel
     errors = ErrorModel(structure, sites, np.zeros(int(not family.quadratic)), columns=columns)
     errors = replace(errors, latent=not family.quadratic)
     return errors.at(errors.start(WEAK, sites.spacing()))
-
-
-LONGEST_SEASON = 31
-"""In steps. An autoregression that spans a longer one is too slow to predict with."""
 
 
 def _found_errors(model: Model, findings: Findings, frame: pd.DataFrame) -> ErrorModel:

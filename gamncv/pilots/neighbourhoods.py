@@ -185,10 +185,14 @@ def confounding(setting: Auto, cause: str) -> str:
     )
 
 
+def room_for(n: int) -> float:
+    """The rows that a fold may drop on average."""
+    return min(max(n / 8, 5), LARGEST_FOLD, MAX_ENTRIES / (2 * n))
+
+
 def affordable(metric: LagMetric, width: int) -> int:
     """So many steps, or as many as keep a fold within its limit."""
-    n = len(metric.points)
-    room = min(max(n / 8, 5), LARGEST_FOLD, MAX_ENTRIES / (2 * n))
+    room = room_for(len(metric.points))
     if metric.neighbour_count(width) <= room:
         return width
     return max(bisect(range(1, width), room, key=metric.neighbour_count), 1)
