@@ -17,6 +17,7 @@ from gamncv.correlation.conditioning import Conditioning, Vecchia
 from gamncv.correlation.processes import (
     AR1,
     ARMA,
+    BoundedExponential,
     CompoundSymmetry,
     Fractional,
     Independent,
@@ -34,6 +35,8 @@ SHARE, PARTIAL = (0.0, 1.0), (0.0, 0.5)
 INDEPENDENCE, TWO_SCALES, HIGHER_ORDER = 5.0, 2.0, 1 / 3
 """Prior weights, where other kinds have one. Independence has about as much as all the rest, and
 the three higher orders of ARMA have one between them."""
+STRETCHES = 15
+"""The data hold at least so many ranges of a second scale."""
 NEIGHBOURS = 15
 """Of Vecchia's approximation in space."""
 
@@ -115,6 +118,8 @@ class Domain:
     """Whether they are whole numbers of steps along a series."""
     share: float = 1.0
     """Of the rows' degrees of freedom, which is less for deviations from a mean."""
+    noisy: bool = False
+    """Whether each row has noise of its own whatever the process, as a discrete response has."""
     place: Array | None = field(default=None, repr=False)
     """For times that each have a field: a rank for each row that is the same at all of them."""
 
@@ -134,6 +139,12 @@ class Domain:
         gaps = self.sites.gaps
         lengths = np.bincount(np.cumsum(np.isinf(gaps)), np.where(np.isinf(gaps), 0, gaps))
         return float(lengths.max())
+
+    @property
+    def longest(self) -> float:
+        """The range beyond which a second scale of noise would pass for any smooth curve."""
+        extent = self.span * (self.sites.group.max() + 1) ** (1 / self.dimension)
+        return float(min(extent / STRETCHES, self.span))
 
     @cached_property
     def tied(self) -> bool:
@@ -183,6 +194,9 @@ class Domain:
             yield Kind("Matern with a nugget", Isotropic(True, "corMatern"), exponential.priors)
         if self.tied:
             return
+        if self.noisy:  # this kind can be negative, which is to be had in no other way
+            yield from [arma(1, 1)] * self.regular
+            return
         yield AUTOREGRESSION if self.regular else self.exponential(nugget=False)
         if self.dimension == 1 and self.span >= 4:
             yield Kind(LONG_MEMORY, Fractional(False, self.span), (SHARE,))
@@ -193,7 +207,7 @@ class Domain:
         """Sums of a slower process, which may be a `level` for each group, and one of the `modes`:
         the plainest, or the best if that does better."""
         plainest = (
-            self.exponential(nugget=self.tied or self.dimension > 1).name,
+            self.exponential(nugget=self.tied or self.noisy or self.dimension > 1).name,
             AUTOREGRESSION.name,
         )
         bases = [x for x in modes if x.kind.name in plainest]
@@ -207,9 +221,10 @@ class Domain:
     def _slow_kinds(self, level: bool) -> Iterator[Kind]:
         if level and self.span and self.sites.group.any():
             yield Kind("a level", Level(False))
-        if self.span >= 4:
-            middle = np.log(self.span) / 2, np.log(self.span) / 10
-            yield Kind("a longer scale", Isotropic(False), (middle,), TWO_SCALES)
+        if self.longest >= 3:
+            yield Kind(
+                "a longer scale", BoundedExponential(False, self.longest), (SHARE,), TWO_SCALES
+            )
 
     def plainest(self, E: Array, start: Array | None) -> Mode:
         """The exponential correlation with a nugget, if any two rows are apart."""

@@ -486,6 +486,19 @@ class Fractional(Process):
         return _added([(x ** gaps[:, None, None], np.full((1, 1), share)) for x, share in each])
 
 
+@dataclass(frozen=True)
+class BoundedExponential(Process):
+    """The logit of its range's share of the `longest` is t."""
+
+    longest: float
+
+    def parameters(self, t: Array) -> dict[str, float]:
+        return {"range": self.longest * expit(t[0])}
+
+    def correlations(self, t: Array, h: Array, slopes: bool = False) -> Array:
+        return np.exp(h * (-1 / self.parameters(t)["range"]))[None]
+
+
 class Level(Process):
     """It is constant within each group."""
 

@@ -90,7 +90,8 @@ class Findings:
     @property
     def scarcity(self) -> str:
         rows, edf = self.effective_n, self.edf
-        return f"the data are worth about {rows:.0f} independent rows, for {edf:.0f} degrees of freedom"
+        worth = f"the data are worth about {rows:.0f} independent rows"
+        return f"{worth}, for {edf:.0f} degrees of freedom"
 
     @cached_property
     def processes(self) -> pd.DataFrame:

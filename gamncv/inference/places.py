@@ -102,6 +102,13 @@ class Places:
         across = Domain(Sites(space.sites.points, group), False, place=rank * len(rank) + group)
         return cls(setting, (series,), replace(shared, across=across), space.dimension)
 
+    def with_noise(self) -> Self:
+        """For a response whose rows have noise of their own."""
+        shared, domains = self.shared, tuple(replace(x, noisy=True) for x in self.domains)
+        if shared:
+            shared = replace(shared, own=replace(shared.own, noisy=True))
+        return replace(self, domains=domains, shared=shared)
+
     def arrangements(
         self, rows: list[Rows], moves: Array | None = None
     ) -> Iterator[list[Component]]:

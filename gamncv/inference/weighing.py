@@ -5,7 +5,7 @@ integrated under the restricted likelihood, in which the smooths compete with it
 Components are taken in turn, each with the others at their most probable process.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
@@ -26,7 +26,7 @@ NEGLIGIBLE = 5.0
 """In log probability. What falls so far short of the best is not followed further."""
 FIRST_ROUNDS = 3
 TAIL, MOST_POINTS, LONGEST_STEP = 2.5, 8, 1.0
-"""A grid ends where the log density has fallen so far, or at so many points either way, so far apart."""
+"""A grid ends where the log density has fallen so far, or after so many steps either way."""
 LOG_SCALES = 5.0
 """The width of the uniform prior of the log of the variance that a panel's series share."""
 
@@ -93,7 +93,7 @@ class Weighing:
         return smoothed and Node(tuple(parts), smoothed, log_mass + log_factor)
 
     def at_modes(
-        self, components: list[Component], modes: list[Mode], moves: Array, near: Node | None
+        self, components: Sequence[Component], modes: list[Mode], moves: Array, near: Node | None
     ) -> Node | None:
         pairs = list(zip(components, modes, strict=True))
         parts = [self.whiten(each, mode, each.residuals(moves)) for each, mode in pairs]
@@ -132,14 +132,22 @@ class Weighing:
     def explore(self, first: Node) -> dict[int, list[Node]]:
         """The nodes for each component, in the order in which they were taken. Those of the last
         add up to the evidence."""
-        moves, smoothed = self.moves(first), first.smoothed
+        moves, given = self.moves(first), [part.component for part in first.parts]
+        screened = [_screened(each, moves) for each in given]
+        if any(map(_misfits, screened)):  # and then so do the draws from its posterior
+            components, modes = zip(*(_screened(each, moves[:, :1]) for each in given), strict=True)
+            first = self.at_modes(components, [x[0] for x in modes], moves, first) or first
+            moves = self.moves(first)
+            screened = [_screened(each, moves) for each in given]
         # Residuals favour the process that the fit had, and the more so the more it took from them.
-        margin = NEGLIGIBLE + np.sqrt(max(len(moves) - smoothed.shrinkage.sum(), 0))
-        components, libraries = zip(
-            *(self._library(part.component, moves, margin) for part in first.parts), strict=True
-        )
+        margin = NEGLIGIBLE + np.sqrt(first.smoothed.edf.sum())
+        components, libraries = [component for component, _ in screened], []
+        for each, modes in screened:
+            modes += each.domain.with_slow_parts(modes, each.residuals(moves), not self.has_levels)
+            modes.sort(key=lambda mode: -mode.log_evidence)
+            libraries.append([x for x in modes if x.log_evidence > modes[0].log_evidence - margin])
         best = [modes[0] for modes in libraries]
-        top = self.at_modes(list(components), best, moves, first) if len(best) > 1 else first
+        top = self.at_modes(components, best, moves, first) if len(best) > 1 else first
         if top is None:
             return {}
         parts = list(top.parts)
@@ -161,27 +169,6 @@ class Weighing:
             log_factor = sum(part.log_factor for part in parts) / self.smoothness.gamma
             masses[c] = _total(nodes) - top.smoothed.log_evidence - log_factor - others
         return found
-
-    def _library(
-        self, component: Component, moves: Array, margin: float
-    ) -> tuple[Component, list[Mode]]:
-        """With any seasons; and the kinds that are worth integrating, the most probable first."""
-        domain = component.domain
-
-        def fitted(component: Component) -> tuple[Array, list[Mode]]:
-            E = component.residuals(moves)
-            return E, domain.short_modes(E)
-
-        E, modes = fitted(component)
-        while len(component.periods) < 2 and (seasonal := _with_season(component, E, modes[0])):
-            other, better = fitted(seasonal)
-            gain = seasonal.log_factor - component.log_factor
-            if better[0].log_evidence + gain < modes[0].log_evidence:
-                break
-            component, E, modes = seasonal, other, better
-        modes += domain.with_slow_parts(modes, E, level=not self.has_levels)
-        modes.sort(key=lambda mode: -mode.log_evidence)
-        return component, [x for x in modes if x.log_evidence > modes[0].log_evidence - margin]
 
     def _integrate(
         self,
@@ -266,6 +253,29 @@ def _log_mass(component: Component, mode: Mode) -> float:
     if component.role == "shared":
         found += np.log(np.sqrt(4 * np.pi / component.domain.df) / LOG_SCALES)
     return float(found)
+
+
+def _screened(component: Component, moves: Array) -> tuple[Component, list[Mode]]:
+    """With any seasons that make its residuals more probable; and the kinds' modes, the best first."""
+    modes = component.domain.short_modes(E := component.residuals(moves))
+    while len(component.periods) < 2 and (seasonal := _with_season(component, E, modes[0])):
+        better = component.domain.short_modes(E := seasonal.residuals(moves))
+        if (
+            better[0].log_evidence + seasonal.log_factor
+            < modes[0].log_evidence + component.log_factor
+        ):
+            break
+        component, modes = seasonal, better
+    return component, modes
+
+
+def _misfits(screened: tuple[Component, list[Mode]]) -> bool:
+    """Whether an exponential correlation is clearly not that of the residuals."""
+    component, modes = screened
+    plain = [
+        x.log_evidence for x in modes if x.kind.name.startswith(("independent", "exponential"))
+    ]
+    return bool(component.periods) or modes[0].log_evidence > max(plain) + 2 * NEGLIGIBLE
 
 
 def _with_season(component: Component, E: Array, best: Mode) -> Component | None:

@@ -20,7 +20,7 @@ from gamncv.specify import Specification
 def run_pilots(given: Specification, control: Control) -> tuple[Model, Method, Average | None]:
     """The model and the method, with everything settled that was left to the data.
 
-    Last comes any average over the correlation that `nei.auto()` has put in the place of the search.
+    Last comes any average over the correlation, which takes the place of the search.
     """
     (model, findings), method = with_structure(given, control), given.method
     if isinstance(model.family, Elf):

@@ -49,6 +49,8 @@ def averaged(
     places = Places.of(setting, frame, model.data.whole.weighted)
     if not model.family.additive:
         return f"the likelihood of {model.family.name} is not a sum over rows"
+    if model.family.discrete or not model.family.has_likelihood:
+        places = places.with_noise()
     if model.elimination:
         elimination = eliminated(
             model.design, model.data, _exponential(model, places.setting, frame)
