@@ -32,10 +32,12 @@ from gamncv.nei.sites import Sites
 
 SHARE, PARTIAL = (0.0, 1.0), (0.0, 0.5)
 """The centres and scales of the priors of a logit and of Fisher's z."""
-INDEPENDENCE, TWO_SCALES, HIGHER_ORDER = 5.0, 2.0, 1 / 3
+SLOW_SHARE = (0.0, 0.5)
+"""That of a slow part's share, which is lighter at the ends: without a share it is another kind."""
+INDEPENDENCE, HIGHER_ORDER = 5.0, 1 / 3
 """Prior weights, where other kinds have one. Independence has about as much as all the rest, and
 the three higher orders of ARMA have one between them."""
-STRETCHES = 15
+STRETCHES = 10
 """The data hold at least so many ranges of a second scale."""
 NEIGHBOURS = 15
 """Of Vecchia's approximation in space."""
@@ -70,8 +72,8 @@ class Kind:
 
     def plus(self, slow: Self) -> "Kind":
         process = Sum(self.process.nugget, self.process, slow.process, len(slow.priors))
-        priors, weight = (SHARE, *slow.priors, *self.priors), slow.weight
-        return Kind(f"{self.name} plus {slow.name}", process, priors, weight)
+        priors = SLOW_SHARE, *slow.priors, *self.priors
+        return Kind(f"{self.name} plus {slow.name}", process, priors)
 
     def parameters(self, t: Array) -> dict[str, float]:
         nugget = {"nugget": self.process.noise(t)} if self.process.nugget else {}
@@ -166,7 +168,8 @@ class Domain:
         return state and state.whitener(self.sites, False)
 
     def exponential(self, nugget: bool = True) -> Kind:
-        priors = ((np.log(2), 1.0), *[SHARE] * nugget)
+        """The prior is on the volume that the range spans, and has a median of two steps."""
+        priors = ((np.log(2) / self.dimension, 1 / self.dimension), *[SHARE] * nugget)
         return Kind("exponential" + " with a nugget" * nugget, Isotropic(nugget), priors)
 
     def short_modes(self, E: Array) -> list[Mode]:
@@ -223,7 +226,7 @@ class Domain:
             yield Kind("a level", Level(False))
         if self.longest >= 3:
             yield Kind(
-                "a longer scale", BoundedExponential(False, self.longest), (SHARE,), TWO_SCALES
+                "a longer scale", BoundedExponential(False, self.longest), (SHARE,)
             )
 
     def plainest(self, E: Array, start: Array | None) -> Mode:
