@@ -75,7 +75,7 @@ def _takes_rows_as_independent(estimate: Estimate) -> bool:
     return sound and model.data.local and model.family.additive
 
 
-LEVEL = 0.02
+LEVEL = 0.01
 """Bonferroni's bound on the chance of a false alarm, over all directions and lags."""
 FEWEST = 30
 """Rows, or pairs of them. With fewer, normal tails are no guide."""
@@ -114,7 +114,7 @@ def _finding(estimate: Estimate, problem: Problem, data: Any) -> str | None:
         return None
     rows: Index | slice = slice(None)
     places = [each.rows for each in tried]
-    if 2 * sum(map(len, places)) < n:
+    if sum(map(len, places)) < n:
         wanted, place = np.zeros(n, dtype=bool), np.empty(n, dtype=np.int32)
         wanted[np.concatenate(places)] = True
         rows = np.flatnonzero(wanted)
@@ -180,12 +180,14 @@ def _residuals(
     """
     fit, smoothed = estimate.optimum.fit, False
     chunk, covariance = problem.data.whole.chunk(rows), fit.H.covariance()
-    L = chunk.expand(problem.loss, chunk.eta(fit.beta), fit.at.theta, order=2)
+    L = chunk.expand(problem.loss, eta := chunk.eta(fit.beta), fit.at.theta, order=2)
     if problem.layout is None and problem.penalty.p <= MOST_COLUMNS:
         root = covariance.root()
     else:
         root = covariance.draws(lambda count: random.standard_normal((count, DRAWS))) / DRAWS**0.5
-    scale = chunk.w**-0.5
+    # As in `score_residuals`, so that the rows with least spread do not outweigh all the others.
+    information = problem.family.information(eta, fit.at.theta)
+    scale = 1 / np.sqrt(chunk.w if information is None else chunk.w * information[0, 0])
     e, W = -L.g[0] * scale, L.W[0] * scale
     if (rough := _rough_smooth(estimate, problem)) is not None:
         step, root = _towards_reml(problem, fit, rough, root)
