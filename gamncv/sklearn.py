@@ -1,7 +1,9 @@
 """Estimators for scikit-learn's pipelines and searches. They need the `sklearn` extra."""
 
+import inspect
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
 from numbers import Integral
 from typing import Any, Self
 
@@ -17,10 +19,12 @@ from gamncv.families.lookup import as_family
 from gamncv.formula import as_frame
 from gamncv.formula.parser import Name, parse
 from gamncv.nei.folds import as_neighbourhood
+from gamncv.results.overlooked import intermediate_fits
 from gamncv.results.term_estimates import free_name
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.model_selection import cross_validate
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
@@ -41,6 +45,14 @@ NOT_OPTIONS = {
     "nei": "the parameter nei=",
 }
 """Arguments of `gam()` that the estimator always supplies, and where they come from."""
+
+
+def _in_cross_validation() -> bool:
+    """Whether scikit-learn is fitting one of its splits, of which it tells an estimator nothing."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__") != cross_validate.__module__:
+        frame = frame.f_back
+    return frame is not None
 
 
 class _Estimator(BaseEstimator):
@@ -114,7 +126,9 @@ class _Estimator(BaseEstimator):
         response = free_name("y", frame.columns, frame.columns)
         formulas = [f"~ {_right_side(side)}" for side in sides]
         formulas[:1] = [f"{response} {first}" for first in formulas[:1]]
-        fit = gam(formulas, frame.assign(**{response: y}), family, self.method, self.nei, **options)
+        frame = frame.assign(**{response: y})
+        with intermediate_fits() if _in_cross_validation() else nullcontext():
+            fit = gam(formulas, frame, family, self.method, self.nei, **options)
         _require_complete(fit.fitted)
         self.gam_ = fit
         return self

@@ -155,3 +155,11 @@ def test_several_fits_warn_once():
     data = SERIES.assign(z=ar(N, 0, seed=3))
     (_, steps), texts = heard(gamncv.backward, SMOOTH + " + z", data)
     assert len(steps) == 2 and len(texts) == 1
+
+
+def test_a_search_warns_only_of_its_final_fit():
+    selection = pytest.importorskip("sklearn.model_selection")
+    from gamncv.sklearn import GAMRegressor
+
+    search = selection.GridSearchCV(GAMRegressor(), {"formula": ["x"]}, cv=2)
+    assert len(heard(search.fit, SERIES[["x"]], SERIES.y)[1]) == 1
