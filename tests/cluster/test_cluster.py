@@ -103,6 +103,9 @@ def test_neighbourhoods_cross_partition_borders(client, data, neighbours):
     options = {"nei": neighbours, "weights": "w", "offset": "z", "sp": [0.5]}
     found, expected = (gam(SMOOTH, rows, **options) for rows in (spread(data), data))
     assert_same(found, expected)
+    # Only a fit in memory looks for correlated residuals.
+    assert bool(expected._estimate.dependence) == (neighbours is None)
+    expected._estimate.dependence = None
     assert str(found.summary()) == str(expected.summary())
 
 
