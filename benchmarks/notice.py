@@ -195,7 +195,7 @@ DEPENDENT = {
 
 
 def noticed(arguments):
-    return gam(**arguments)._estimate.dependence is not None
+    return gam(**arguments)._estimate.overlooked is not None
 
 
 def rates(designs, replicates, chosen):

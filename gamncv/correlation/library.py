@@ -225,9 +225,7 @@ class Domain:
         if level and self.span and self.sites.group.any():
             yield Kind("a level", Level(False))
         if self.longest >= 3:
-            yield Kind(
-                "a longer scale", BoundedExponential(False, self.longest), (SHARE,)
-            )
+            yield Kind("a longer scale", BoundedExponential(False, self.longest), (SHARE,))
 
     def plainest(self, E: Array, start: Array | None) -> Mode:
         """The exponential correlation with a nugget, if any two rows are apart."""

@@ -18,8 +18,9 @@ from scipy.special import chdtrc, logsumexp, softmax
 
 from gamncv.arrays import Array, Index
 from gamncv.control import Control
-from gamncv.criteria.integration import random_terms
+from gamncv.criteria.integration import random_coefficients, random_terms
 from gamncv.criteria.methods import Method
+from gamncv.families import Elf
 from gamncv.fit.criterion import Criterion
 from gamncv.fit.model import Model
 from gamncv.fit.newton import Fit, Problem
@@ -28,8 +29,8 @@ from gamncv.inference.places import Places
 from gamncv.inference.posterior import Posterior, Uncertainty
 from gamncv.inference.significance import Test
 from gamncv.inference.smoothness import LONGEST_PATH, Smoothness, with_shrinkage
-from gamncv.inference.weighing import NEGLIGIBLE, Node, Weighing, log_weights
-from gamncv.inference.working import Rows, standardized
+from gamncv.inference.weighing import NEGLIGIBLE, Node, Weighing, Whitened, log_weights
+from gamncv.inference.working import Component, Rows, standardized
 from gamncv.linalg.dense import DenseCovariance
 from gamncv.linalg.factorizations import Cholesky, positive_root, symmetric, unit_columns
 from gamncv.linalg.interface import Symmetric
@@ -182,14 +183,31 @@ class Average:
         """Of the arrangements."""
         return softmax([logsumexp(log_weights([*each.values()][-1])) for each in self.stages])
 
-    def weighted(self, c: int, least: float) -> list[tuple[float, Node]]:
-        """The nodes for a component of the most probable arrangement."""
-        return _weighted(self.stages[self.probabilities.argmax()][c], least)
+    def weighted(
+        self, component: Component, least: float = SLIGHT
+    ) -> list[tuple[float, Node, Whitened]]:
+        """The nodes for a component of the most probable arrangement, and its part in each."""
+        c = [part.component for part in self.best.parts].index(component)
+        nodes = _weighted(self.stages[self.probabilities.argmax()][c], least)
+        return [(w, node, node.parts[c]) for w, node in nodes]
 
     @cached_property
-    def variance(self) -> float:
-        """Of the first predictor's standardized errors."""
-        return self.linearized.variance(self.best)
+    def effective_n(self) -> float:
+        """How many independent rows would say as much about the first predictor's level."""
+        total, ones = 0.0, np.ones((self.problem.data.n, 1))
+        for component in (x.component for x in self.best.parts if not x.component.predictor):
+            v, log_information = component.mapped(ones), 0.0
+            for w, node, part in self.weighted(component, 10 * SLIGHT):
+                squares = np.sum(part.whitener.apply(v) ** 2) + 1e-300
+                log_information += w * np.log(squares / part.scale / node.smoothed.scale)
+            total += np.exp(log_information)
+        return float(total * self.linearized.variance(self.best))
+
+    @cached_property
+    def edf(self) -> float:
+        """Of all but the random effects."""
+        random = random_coefficients(self.model, self.problem)
+        return float(self.reported.posterior.edf[~random].sum())
 
     @cached_property
     def best(self) -> Node:
@@ -244,6 +262,10 @@ class Average:
         R = Cholesky.of_nearest(symmetric(P[border])).inverse_root
         U, V = P @ R, symmetric(R.T @ (V + np.outer(bias, bias)) @ R)
         V += self._misfit(U)
+        if isinstance(family := self.model.family, Elf):
+            # Few independent rows lie beyond an extreme quantile, so its scores are skew. As in
+            # Edgeworth's expansion, the squared skewness for each degree of freedom adds to the error.
+            V *= 1 + (1 / (family.qu * (1 - family.qu)) - 4) * self.edf / self.effective_n
         plain = posterior.bayesian()
         if self.problem.layout is None:
             total: Any = DenseCovariance(U @ positive_root(V))
@@ -262,12 +284,13 @@ class Average:
             D, r = rows.times(U) / size, rows.residuals(move[:, None])[:, 0] / size
             squares = r**2 + np.vecdot(D, D)  # with the part of each error that the fit has taken
             squares /= squares.mean() or 1.0
-            found += _clear_part((D.T * (squares - 1)) @ D, D, squares.var())
+            # Where events are rare, a stretch without any does not show a lesser variance.
+            noisy = part.component.domain.noisy
+            found += _clear_part((D.T * (squares - 1)) @ D, D, squares.var(), only_more=noisy)
             if group.any():
                 sums, scores = sparse.csr_array((r**0, (group, np.arange(len(r))))), D * r[:, None]
                 excess = (sums @ scores).T @ (sums @ scores) - scores.T @ scores
-                root = positive_root(_clear_part(excess, D, 2.0, sums))
-                found += root @ root.T
+                found += _clear_part(excess, D, 2.0, only_more=True, sums=sums)
         return found
 
     def test(self, own: Index, predictor: int) -> Test | None:
@@ -300,14 +323,18 @@ class Average:
         return Test(float(shares @ df), T, float(shares @ tails))
 
 
-def _clear_part(excess: Array, D: Array, variance: float, sums: Any = None) -> Array:
+def _clear_part(
+    excess: Array, D: Array, variance: float, only_more: bool, sums: Any = None
+) -> Array:
     """Of a sum over the rows of D, or over some `sums` of them, of outer products whose weights
     have this variance: the eigenvalues that are beyond what chance would give the greatest."""
     values, vectors = np.linalg.eigh(excess)
     squares = (D @ vectors) ** 2
     squares = squares if sums is None else sums @ squares
     edge = 2 * np.sqrt(variance * squares.sum(axis=1) @ squares)
-    return (vectors * np.where(np.abs(values) > edge, values, 0)) @ vectors.T
+    return (
+        vectors * np.where((values if only_more else np.abs(values)) > edge, values, 0)
+    ) @ vectors.T
 
 
 def _weighted(nodes: list[Node], least: float) -> list[tuple[float, Node]]:

@@ -88,7 +88,7 @@ class Estimate:
     tests: dict[str, Test] = field(default_factory=dict)
     """Those of smooths that were made while averaging over the correlation, and those of
     random terms that take another fit."""
-    dependence: str | None = None
+    overlooked: str | None = None
     """What the summary says if the rows were taken to be independent, and seem not to be."""
 
     @classmethod

@@ -256,7 +256,7 @@ def _log_mass(component: Component, mode: Mode) -> float:
 
 
 def _screened(component: Component, moves: Array) -> tuple[Component, list[Mode]]:
-    """With any seasons that make its residuals more probable; and the kinds' modes, the best first."""
+    """With any seasons that make its residuals more probable; and its modes, the best first."""
     modes = component.domain.short_modes(E := component.residuals(moves))
     while len(component.periods) < 2 and (seasonal := _with_season(component, E, modes[0])):
         better = component.domain.short_modes(E := seasonal.residuals(moves))

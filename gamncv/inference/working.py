@@ -17,6 +17,7 @@ from scipy import sparse
 from gamncv.arrays import Array, Index
 from gamncv.correlation.library import Domain, Mode
 from gamncv.correlation.whitening import Whitener
+from gamncv.families import Elf
 from gamncv.fit.newton import Problem, TaylorExpansion
 from gamncv.fit.rows import Chunk
 from gamncv.fit.whitened import Whitening
@@ -100,7 +101,7 @@ def standardized(problem: Problem, at: TaylorExpansion) -> list[Rows]:
     chunk = problem.data.whole.chunk()
     eta = chunk.eta(at.beta)
     L, W = chunk.expand(problem.loss, eta, at.theta, 2), problem.family.information(eta, at.theta)
-    W = _smoothed_weights(problem, chunk, eta, L.W) if W is None else chunk.w * W
+    W = _smoothed_weights(problem, chunk, eta, at.theta) if W is None else chunk.w * W
     W = W.transpose(2, 0, 1) + 1e-12 * np.diag(np.einsum("kkn->k", W) / len(chunk.w) + 1e-280)
     root = np.sqrt(W) if len(eta) == 1 else np.linalg.cholesky(W)
     e = -L.g / root[:, 0, 0] if len(eta) == 1 else np.linalg.solve(root, -L.g.T[..., None]).T[0]
@@ -111,9 +112,12 @@ def standardized(problem: Problem, at: TaylorExpansion) -> list[Rows]:
     ]
 
 
-def _smoothed_weights(problem: Problem, chunk: Chunk, eta: Array, W: Array) -> Array:
+def _smoothed_weights(problem: Problem, chunk: Chunk, eta: Array, theta: Array) -> Array:
     """For a family that states no expected information: the observed one, regressed on the
     predictors. Weights that followed a row's own response would bias the estimate."""
+    if isinstance(problem.family, Elf):  # its fit is held on the rows at the bend of its loss
+        eta = problem.family.guess(chunk.y, eta[:, 0])
+    W = chunk.expand(problem.loss, eta, theta, 2).W
     weights, features = chunk.w * problem.family.precision(chunk.y), np.ones((len(chunk.w), 1))
     if problem.family.has_likelihood:
         z = np.clip((eta.T - eta.mean(axis=1)) / (eta.std(axis=1) + 1e-8), -3, 3)

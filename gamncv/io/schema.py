@@ -374,7 +374,7 @@ def _estimate_parts(estimate: Estimate) -> Parts:
             "loglik": known.get("loglik"),
         },
         "warnings": [[text, kind is ConvergenceWarning] for text, kind in estimate.warnings],
-        "dependence": estimate.dependence,
+        "overlooked": estimate.overlooked,
         "arguments": {
             "method": estimate.method,
             "control": estimate.control,
@@ -450,7 +450,7 @@ def _estimate(parts: Parts) -> Estimate:
         working["covariances"],
         [(text, ConvergenceWarning if bad else GamWarning) for text, bad in parts["warnings"]],
         dict(found.get("tests", {})),
-        parts.get("dependence"),
+        parts.get("overlooked"),
     )
     vars(estimate).update(
         {key: found[key] for key in ("goodness", "aic", "loglik") if found.get(key) is not None}

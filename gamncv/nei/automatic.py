@@ -204,7 +204,7 @@ def directions(nei: Neighbourhood) -> list[Auto]:
             Auto(nei.along, (), nei.by + nei.axes),
             replace(nei.in_space, by=(*nei.by, nei.along)),
         ]
-    return [nei]
+    return [replace(nei, average=True)]
 
 
 def places(nei: Neighbourhood, frame: pd.DataFrame, complete: Mask) -> dict[str, Array]:

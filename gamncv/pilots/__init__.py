@@ -7,7 +7,7 @@ from gamncv.criteria.methods import Method
 from gamncv.families import BoxCoxGaussian, Elf
 from gamncv.fit.model import Model
 from gamncv.inference.averaging import Average
-from gamncv.inference.findings import Findings
+from gamncv.inference.dependence import Findings
 from gamncv.nei.automatic import Auto
 from gamncv.pilots.anisotropy import with_estimated_scales
 from gamncv.pilots.automatic import choose, reported

@@ -18,7 +18,7 @@ from gamncv.errors import FitError, NeighbourhoodError
 from gamncv.families import Elf, Gaussian, Poisson
 from gamncv.fit.model import Model
 from gamncv.inference.averaging import Average
-from gamncv.inference.findings import Findings
+from gamncv.inference.dependence import Findings
 from gamncv.inference.places import Places
 from gamncv.nei.automatic import Auto, Choice, LagMetric
 from gamncv.nei.folds import LeaveOneOut
@@ -80,7 +80,7 @@ def choose(given: Specification, control: Control) -> tuple[Model, Findings | No
     model = replace(model, elimination=average.model.elimination)
     model, beyond = _with_neighbourhoods(model, findings, frame, given.method)
     warning = None
-    if findings.effective_n < FEWEST * findings.edf:
+    if average.effective_n < FEWEST * average.edf:
         warning = confounding(setting, findings.scarcity)
     elif beyond > STRONG and not setting.average:
         cause = f"the correlation is still {beyond:.2f} beyond the widest neighbourhoods tried"

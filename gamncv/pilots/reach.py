@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gamncv.inference.findings import Findings
+from gamncv.inference.dependence import Findings
 from gamncv.inference.working import Component
 from gamncv.nei import Neighbourhood, window
 from gamncv.nei.automatic import Auto, LagMetric

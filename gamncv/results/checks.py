@@ -17,7 +17,7 @@ from gamncv.nei import Folds, Neighbourhood, groups
 from gamncv.nei.automatic import Auto, LagMetric
 from gamncv.pilots.neighbourhoods import ResidualCorrelation
 from gamncv.results.calls import public_methods
-from gamncv.results.dependence import Dependence, by_normalized_residuals, by_pilot
+from gamncv.results.correlation_checks import CorrelationCheck, by_normalized_residuals, by_pilot
 from gamncv.results.distribution import DistributionCheck, empty_table
 from gamncv.results.findings import Finding
 from gamncv.results.residuals import residuals
@@ -271,7 +271,7 @@ def _places(estimate: Estimate, metric: LagMetric) -> pd.DataFrame | None:
     return found if found is None or len(found) < len(used) else found[used]
 
 
-def _basis_table(estimate: Estimate, dependence: Dependence) -> pd.DataFrame:
+def _basis_table(estimate: Estimate, dependence: CorrelationCheck) -> pd.DataFrame:
     e, unexplained = dependence.residuals, dependence.unexplained
     rows, partition = {}, estimate.model.data.whole
     for place, term in enumerate(estimate.model.design.terms):

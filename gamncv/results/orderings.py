@@ -44,6 +44,8 @@ class Direction(NamedTuple):
     group: Index | None = None
     data: str | None = None
     """If the data lack a column that `setting` names, an expression for data that have it."""
+    advice: Auto | None = None
+    """What to refit with, if it takes in more than `setting`."""
 
     def within(self, by: tuple[str, ...], group: Index) -> "Direction":
         setting = Auto(self.setting.along, self.setting.axes, by)
@@ -62,7 +64,7 @@ def orderings(model: Model, data: Any, size: int, random: np.random.Generator) -
     """Of about `size` rows each. Of two that are the same, the one that names columns is kept."""
     found: dict[Any, Ordering] = {}
     for direction in _directions(model, data):
-        setting, coordinates, group, _ = direction
+        setting, coordinates, group, *_ = direction
         if len(coordinates) == 1 and _ascends(coordinates[0]):
             coordinates = ()
         if (key := (setting.by, setting.coordinates if coordinates else ())) not in found:
@@ -99,11 +101,12 @@ def _directions(model: Model, data: Any) -> Iterator[Direction]:
 
     # Stations that are measured again and again: each one's series, and each date's map.
     for plane, time in zip(planes[:1], dates, strict=False):
+        both = Auto(time.setting.along, plane.setting.axes)
         if _repeats(site := plane.coordinates[0] + 1j * plane.coordinates[1]):
-            yield time.within(plane.setting.axes, pd.factorize(site)[0])
+            yield time.within(plane.setting.axes, pd.factorize(site)[0])._replace(advice=both)
         if _repeats(time.coordinates[0]):
             by_date = plane.within(time.setting.columns, pd.factorize(time.coordinates[0])[0])
-            yield by_date._replace(data=time.data)
+            yield by_date._replace(data=time.data, advice=both)
     yield Direction(Auto())
 
 

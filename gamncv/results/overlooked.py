@@ -54,9 +54,9 @@ def note_dependence(estimate: Estimate, problem: Problem, data: Any) -> None:
     estimate.warnings += too_narrow(estimate, problem)
     if _looking.get() and _takes_rows_as_independent(estimate):
         # It is not among the estimate's warnings, which check() repeats: that looks for itself.
-        estimate.dependence = _finding(estimate, problem, data)
-        if estimate.dependence and estimate.method.cross_validates:
-            warn(f"The residuals are {estimate.dependence}")
+        estimate.overlooked = _finding(estimate, problem, data)
+        if estimate.overlooked and estimate.method.cross_validates:
+            warn(f"The residuals are {estimate.overlooked}")
 
 
 def note_last_fit(estimate: Estimate, data: Any) -> None:
@@ -154,7 +154,8 @@ def _remedy(estimate: Estimate, direction: Direction) -> str:
     method = estimate.method
     if estimate.model.errors:  # a variance function, which NCV cannot estimate
         return "Add a structure with correlation="
-    changes = [f"data={direction.data}"] * bool(direction.data) + [f"nei=nei.{direction.setting!r}"]
+    changes = [f"data={direction.data}"] * bool(direction.data)
+    changes.append(f"nei=nei.{direction.advice or direction.setting!r}")
     if method.cross_validates:
         return f"Refit with {', '.join(changes)}"
     # update() takes any method, whereas gamm() does not.

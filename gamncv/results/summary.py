@@ -249,7 +249,7 @@ def summarize(estimate: Estimate) -> Summary:
         ("Neighbourhoods", _neighbourhoods(estimate)),
         *_choice(estimate),
         *_correlation(estimate),
-        *([("Residuals", estimate.dependence)] if estimate.dependence else []),
+        *([("Residuals", estimate.overlooked)] if estimate.overlooked else []),
         *_anisotropy(estimate),
         *_constraints(estimate),
         ("Covariance", _covariance(estimate)),

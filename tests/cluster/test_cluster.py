@@ -104,8 +104,8 @@ def test_neighbourhoods_cross_partition_borders(client, data, neighbours):
     found, expected = (gam(SMOOTH, rows, **options) for rows in (spread(data), data))
     assert_same(found, expected)
     # Only a fit in memory looks for correlated residuals.
-    assert bool(expected._estimate.dependence) == (neighbours is None)
-    expected._estimate.dependence = None
+    assert bool(expected._estimate.overlooked) == (neighbours is None)
+    expected._estimate.overlooked = None
     assert str(found.summary()) == str(expected.summary())
 
 

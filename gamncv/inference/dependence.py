@@ -10,10 +10,10 @@ import pandas as pd
 
 from gamncv.arrays import Array
 from gamncv.correlation.library import INDEPENDENT, Mode
-from gamncv.criteria.integration import random_coefficients, random_terms
+from gamncv.criteria.integration import random_terms
 from gamncv.errors import listing
-from gamncv.inference.averaging import SLIGHT, Average
-from gamncv.inference.weighing import NEGLIGIBLE, Node, Whitened
+from gamncv.inference.averaging import Average
+from gamncv.inference.weighing import NEGLIGIBLE, Whitened
 from gamncv.inference.working import Component
 from gamncv.nei.automatic import Auto, Dependence
 
@@ -49,47 +49,17 @@ class Findings:
         """Under the most probable process, for the first predictor."""
         return [part for part in self.average.best.parts if not part.component.predictor]
 
-    def _weighted(
-        self, component: Component, least: float = SLIGHT
-    ) -> Iterator[tuple[float, Node, Whitened]]:
-        """The nodes of a component of the most probable arrangement."""
-        c = [part.component for part in self.average.best.parts].index(component)
-        for weight, node in self.average.weighted(c, least):
-            yield weight, node, node.parts[c]
-
     def correlation(self, component: Component) -> MeanCorrelation:
         steps = np.r_[0, np.unique(np.geomspace(1, max(component.domain.span, 1), 150).round())]
         sizes = (
             w * np.abs(part.kind.process.between_rows(part.t, False, steps)[0])
-            for w, _, part in self._weighted(component)
+            for w, _, part in self.average.weighted(component)
         )
         return MeanCorrelation(steps, sum(sizes, 0 * steps))
 
-    @cached_property
-    def effective_n(self) -> float:
-        """How many independent rows would say as much about a mean."""
-        total, ones = 0.0, np.ones((self.average.problem.data.n, 1))
-        for component in (part.component for part in self.parts):
-            v = component.mapped(ones)
-            logs = (
-                w
-                * np.log(
-                    np.sum(part.whitener.apply(v) ** 2) / part.scale / node.smoothed.scale + 1e-300
-                )
-                for w, node, part in self._weighted(component, 10 * SLIGHT)
-            )
-            total += np.exp(sum(logs))
-        return float(total * self.average.variance)
-
-    @cached_property
-    def edf(self) -> float:
-        """Of all but the random effects."""
-        random = random_coefficients(self.average.model, self.average.problem)
-        return float(self.average.reported.posterior.edf[~random].sum())
-
     @property
     def scarcity(self) -> str:
-        rows, edf = self.effective_n, self.edf
+        rows, edf = self.average.effective_n, self.average.edf
         worth = f"the data are worth about {rows:.0f} independent rows"
         return f"{worth}, for {edf:.0f} degrees of freedom"
 
@@ -98,7 +68,7 @@ class Findings:
         rows = []
         for component in (part.component for part in self.average.best.parts):
             kinds: dict[str, list[tuple[float, Whitened]]] = {}
-            for weight, _, part in self._weighted(component):
+            for weight, _, part in self.average.weighted(component):
                 kinds.setdefault(part.kind.name, []).append((weight, part))
             for name, nodes in kinds.items():
                 w, parts = zip(*nodes, strict=True)
@@ -133,7 +103,7 @@ class Findings:
     def dependence(self, averaged: bool = False) -> Dependence:
         periods = sorted({x for part in self.average.best.parts for x in part.component.periods})
         return Dependence(
-            *(self.processes, tuple(periods), self.between_series, self.effective_n),
+            *(self.processes, tuple(periods), self.between_series, self.average.effective_n),
             *(self.degrees_of_freedom, averaged),
         )
 

@@ -40,11 +40,11 @@ def is_averaged_over(estimate: Estimate, setting: Auto) -> bool:
     between series. Such correlation is then described, but is no finding.
     """
     choice = estimate.model.choice
-    return estimate.averaged and choice is not None and choice.asked == setting
+    return estimate.averaged and choice is not None and setting in directions(choice.asked)
 
 
 @dataclass(frozen=True)
-class Dependence:
+class CorrelationCheck:
     metric: LagMetric
     table: pd.DataFrame
     text: str
@@ -61,7 +61,7 @@ class Dependence:
     unexplained: UnexplainedCorrelation | None = None
 
 
-def by_pilot(estimate: Estimate, setting: Auto, data: Any) -> Dependence:
+def by_pilot(estimate: Estimate, setting: Auto, data: Any) -> CorrelationCheck:
     """For a fit without a model of the correlation, whose smooths may have followed the noise."""
     model, method, partition = estimate.model, estimate.method, estimate.model.data.whole
     e = score_residuals(model.family, partition.chunk(), estimate.eta, estimate.theta)
@@ -120,7 +120,9 @@ def by_pilot(estimate: Estimate, setting: Auto, data: Any) -> Dependence:
     effect = serial * float(np.prod([pattern.design_effect for pattern in present]))
     effect = max(effect, _within_folds(own, declared))
     text = "; ".join([text, *(f"the residuals {pattern.text}" for pattern in present)])
-    return Dependence(metric, table, text, findings, effect, e, ties, nei, declared, unexplained)
+    return CorrelationCheck(
+        metric, table, text, findings, effect, e, ties, nei, declared, unexplained
+    )
 
 
 FLAT = 0.8
@@ -144,7 +146,7 @@ LAGS = {1: 10, 2: 4}
 
 def by_normalized_residuals(
     estimate: Estimate, errors: ErrorModel, setting: Auto, data: Any
-) -> Dependence:
+) -> CorrelationCheck:
     """For a modelled correlation, which should leave the normalized residuals independent."""
     model, e = estimate.model, residuals(estimate, "normalized")
     e, used = e / (np.sqrt(e @ e / model.data.n) or 1.0), model.data.whole.w > 0
@@ -192,7 +194,7 @@ def by_normalized_residuals(
     effect = _effect(seen) * float(np.prod([pattern.design_effect for pattern in present]))
     shown = correlogram(max(lags, echo.lag + 2 if echo else 0))
     table = lag_table(shown, shown, metric.step)
-    return Dependence(metric, table, text, findings, effect, e[None], ties)
+    return CorrelationCheck(metric, table, text, findings, effect, e[None], ties)
 
 
 def _fitting(estimate: Estimate, edf: float) -> float:
@@ -267,7 +269,9 @@ def _advise(
         return leading, nei
 
     wanted: Neighbourhood = patterns[0].setting
-    if model.choice and model.choice.asked == wanted:  # it was asked for, and did not average
+    if model.choice and wanted in directions(
+        model.choice.asked
+    ):  # it was asked for, and did not average
         wanted = nei or model.nei
         for pattern in patterns:
             wanted = pattern.nei if isinstance(wanted, LeaveOneOut) else wanted | pattern.nei
