@@ -63,7 +63,8 @@ class Kind:
     def log_prior(self, t: Array) -> float:
         centre, scale = self._priors
         z = np.abs(t - centre) / scale
-        return float(np.log(self.weight) - np.sum(z + 2 * np.log1p(np.exp(-z)) + np.log(scale)))
+        log_density = -np.sum(z + 2 * np.log1p(np.exp(-z)) + np.log(scale))
+        return float(np.log(self.weight / (2 * INDEPENDENCE)) + log_density)
 
     def prior_precision(self, t: Array) -> Array:
         """That of the normal prior which pulls as hard at t."""
@@ -122,6 +123,8 @@ class Domain:
     """Of the rows' degrees of freedom, which is less for deviations from a mean."""
     noisy: bool = False
     """Whether each row has noise of its own whatever the process, as a discrete response has."""
+    has_levels: bool = False
+    """Whether the model has random effects, which leave no level for the process to have."""
     place: Array | None = field(default=None, repr=False)
     """For times that each have a field: a rank for each row that is the same at all of them."""
 
@@ -146,7 +149,13 @@ class Domain:
     def longest(self) -> float:
         """The range beyond which a second scale of noise would pass for any smooth curve."""
         extent = self.span * (self.sites.group.max() + 1) ** (1 / self.dimension)
-        return float(min(extent / STRETCHES, self.span))
+        return float(min(extent / STRETCHES, self.span / (3 if self._below_levels else 1)))
+
+    @property
+    def _below_levels(self) -> bool:
+        """Whether the correlation must die out within a group. The working model of a discrete
+        response cannot tell one that does not from a random effect, and would remove that."""
+        return self.noisy and self.has_levels and bool(self.sites.group.any())
 
     @cached_property
     def tied(self) -> bool:
@@ -170,7 +179,10 @@ class Domain:
     def exponential(self, nugget: bool = True) -> Kind:
         """The prior is on the volume that the range spans, and has a median of two steps."""
         priors = ((np.log(2) / self.dimension, 1 / self.dimension), *[SHARE] * nugget)
-        return Kind("exponential" + " with a nugget" * nugget, Isotropic(nugget), priors)
+        name = "exponential" + " with a nugget" * nugget
+        if self._below_levels:
+            return Kind(name, BoundedExponential(nugget, self.span / 3), (SHARE, *priors[1:]))
+        return Kind(name, Isotropic(nugget), priors)
 
     def short_modes(self, E: Array) -> list[Mode]:
         """Of the kinds that are not sums, the most probable first."""
@@ -198,7 +210,7 @@ class Domain:
         if self.tied:
             return
         if self.noisy:  # this kind can be negative, which is to be had in no other way
-            yield from [arma(1, 1)] * self.regular
+            yield from [arma(1, 1)] * (self.regular and not self._below_levels)
             return
         yield AUTOREGRESSION if self.regular else self.exponential(nugget=False)
         if self.dimension == 1 and self.span >= 4:
@@ -206,8 +218,8 @@ class Domain:
         if self.regular and self.span >= 4:
             yield from (arma(2, 0), arma(1, 1))
 
-    def with_slow_parts(self, modes: list[Mode], E: Array, level: bool) -> Iterator[Mode]:
-        """Sums of a slower process, which may be a `level` for each group, and one of the `modes`:
+    def with_slow_parts(self, modes: list[Mode], E: Array) -> Iterator[Mode]:
+        """Sums of a slower process, which may be a level for each group, and one of the `modes`:
         the plainest, or the best if that does better."""
         plainest = (
             self.exponential(nugget=self.tied or self.noisy or self.dimension > 1).name,
@@ -216,13 +228,13 @@ class Domain:
         bases = [x for x in modes if x.kind.name in plainest]
         others = [x for x in modes if x.kind.name != LONG_MEMORY]
         bases += [x for x in others[:1] if len(x.t) and x.kind.name not in plainest]
-        for slow in self._slow_kinds(level):
+        for slow in self._slow_kinds():
             starts = ((x.kind.plus(slow), np.r_[-1, slow.centre, x.t]) for x in bases)
             if found := [mode for kind, start in starts if (mode := self.mode(kind, E, start))]:
                 yield max(found, key=lambda mode: mode.log_evidence)
 
-    def _slow_kinds(self, level: bool) -> Iterator[Kind]:
-        if level and self.span and self.sites.group.any():
+    def _slow_kinds(self) -> Iterator[Kind]:
+        if self.span and self.sites.group.any() and not self.has_levels:
             yield Kind("a level", Level(False))
         if self.longest >= 3:
             yield Kind("a longer scale", BoundedExponential(False, self.longest), (SHARE,))

@@ -18,7 +18,7 @@ from scipy.special import chdtrc, logsumexp, softmax
 
 from gamncv.arrays import Array, Index
 from gamncv.control import Control
-from gamncv.criteria.integration import random_coefficients, random_terms
+from gamncv.criteria.integration import random_coefficients
 from gamncv.criteria.methods import Method
 from gamncv.families import Elf
 from gamncv.fit.criterion import Criterion
@@ -161,7 +161,7 @@ class Average:
             at = linearized.optimum.fit.at
             if not at.finite or (problem.quadratic and 2 * at.value <= at.rounding):
                 return None
-            weighing = Weighing(smoothness, at, linearized.held, bool(random_terms(model)))
+            weighing = Weighing(smoothness, at, linearized.held)
             independent, firsts = weighing.begin(places, linearized.rows)
             if not (independent and firsts):
                 return None
@@ -263,8 +263,8 @@ class Average:
         U, V = P @ R, symmetric(R.T @ (V + np.outer(bias, bias)) @ R)
         V += self._misfit(U)
         if isinstance(family := self.model.family, Elf):
-            # Few independent rows lie beyond an extreme quantile, so its scores are skew. As in
-            # Edgeworth's expansion, the squared skewness for each degree of freedom adds to the error.
+            # The few independent rows beyond an extreme quantile make its scores skew. As in
+            # Edgeworth's expansion, their squared skewness adds to the error.
             V *= 1 + (1 / (family.qu * (1 - family.qu)) - 4) * self.edf / self.effective_n
         plain = posterior.bayesian()
         if self.problem.layout is None:

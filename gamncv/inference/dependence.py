@@ -124,11 +124,20 @@ class Findings:
             text += "".join(f", with a season of {period} steps" for period in component.periods)
             if component.domain.span:
                 said.append(f"for {names[component.role]} is {text}")
+        lost = [
+            f"; {label} has {edf:.1f}, where independent rows would give it {before:.0f}"
+            for label, edf, before in self._smoother(2).itertuples()
+        ]
         shared = f"rows at one site or time are correlated by {self.between_series:.2f}; "
         return (
             f"{shared * (len(self.parts) > 1)}the likeliest process {self.setting.direction} "
-            f"{', and '.join(said)}; so {self.scarcity}"
+            f"{', and '.join(said)}; so {self.scarcity}{''.join(lost)}"
         )
+
+    def _smoother(self, factor: float) -> pd.DataFrame:
+        """The smooths whose degrees of freedom have fallen by this factor, and by several."""
+        table = self.degrees_of_freedom
+        return table[table["edf_if_independent"] > np.maximum(factor * table["edf"], 10)]
 
     def warnings(self) -> Iterator[str]:
         yield from self._confounders()
@@ -136,7 +145,7 @@ class Findings:
 
     def _confounders(self) -> Iterator[str]:
         """Smooths that collapsed, though as rough curves they competed with another term."""
-        average, table = self.average, self.degrees_of_freedom
+        average = self.average
         penalty, positions = average.problem.penalty, average.problem.coordinates.positions
         G, sp, rough = average.linearized.information, average.reported.sp, average.independent
         terms = {term.label: term for term in average.model.design.terms}
@@ -144,7 +153,7 @@ class Findings:
         def variances(sp: Array) -> Array:
             return (G + penalty.matrix(sp, G)).nearest_factor().selected_inverse.diagonal()
 
-        for label, edf, before in table[COLLAPSE * table["edf"] < table.iloc[:, 1]].itertuples():
+        for label, edf, before in self._smoother(COLLAPSE).itertuples():
             own = np.isin(np.arange(penalty.p), positions(terms[label].columns))
             theirs = rough.smoothed.sp * rough.parts[terms[label].predictors[0]].scale
             inflation = variances(np.where(penalty.acting_on(own), theirs, sp)) / variances(sp)
@@ -169,6 +178,7 @@ class Findings:
         if not (average.places.apart and shared):
             return
         E = average.linearized.rows[0].residuals(average.best.smoothed.moves(1))
+        E -= E.mean(axis=0)  # which the working weights may have kept from the intercept
         mode, size = shared.across.between_series(E), len(E) / len(shared.times.sites.group)
         plain, r = shared.across.mode(INDEPENDENT, E), _between(mode)
         if plain and mode.log_evidence > plain.log_evidence + NEGLIGIBLE and r * size > 0.5:

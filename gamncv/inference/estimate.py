@@ -470,4 +470,5 @@ def require_rows(estimate: Estimate, caller: str, remedy: str) -> None:
 def with_folds(estimate: Estimate, nei: Neighbourhood, folds: Folds) -> Estimate:
     """For dropping `folds`, which are over the complete rows. Nothing is estimated again."""
     data = Dataset.in_memory(replace(estimate.model.data.whole, folds=folds))
+    data = replace(data, places=estimate.model.data.places)
     return replace(estimate, model=replace(estimate.model, data=data, nei=nei))

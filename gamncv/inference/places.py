@@ -102,11 +102,11 @@ class Places:
         across = Domain(Sites(space.sites.points, group), False, place=rank * len(rank) + group)
         return cls(setting, (series,), replace(shared, across=across), space.dimension)
 
-    def with_noise(self) -> Self:
-        """For a response whose rows have noise of their own."""
-        shared, domains = self.shared, tuple(replace(x, noisy=True) for x in self.domains)
-        if shared:
-            shared = replace(shared, own=replace(shared.own, noisy=True))
+    def for_model(self, noisy: bool, has_levels: bool) -> Self:
+        """With what a `Domain` needs to know of the response and the terms."""
+        domains = tuple(replace(x, noisy=noisy, has_levels=has_levels) for x in self.domains)
+        if shared := self.shared:
+            shared = replace(shared, own=replace(shared.own, noisy=noisy, has_levels=has_levels))
         return replace(self, domains=domains, shared=shared)
 
     def arrangements(

@@ -69,8 +69,6 @@ class Weighing:
     """Where the model was linearized."""
     held: Callable[[Symmetric], Array]
     """The sp that are not free, given the information."""
-    has_levels: bool
-    """Whether the model has random effects, which leave no level for the noise to have."""
     greatest: float = -np.inf
 
     def moves(self, node: Node) -> Array:
@@ -143,7 +141,7 @@ class Weighing:
         margin = NEGLIGIBLE + np.sqrt(first.smoothed.edf.sum())
         components, libraries = [component for component, _ in screened], []
         for each, modes in screened:
-            modes += each.domain.with_slow_parts(modes, each.residuals(moves), not self.has_levels)
+            modes += each.domain.with_slow_parts(modes, each.residuals(moves))
             modes.sort(key=lambda mode: -mode.log_evidence)
             libraries.append([x for x in modes if x.log_evidence > modes[0].log_evidence - margin])
         best = [modes[0] for modes in libraries]

@@ -205,8 +205,8 @@ class Component:
             maps=after_whitening(lambda M: M - Pt @ (P @ M)),
             log_factor=-across.whitener.log_det / 2,
         )
-        # Half of what independent series would give: a smooth could otherwise take it all.
-        least = np.mean(self.source.dense[:, -1] ** 2) * np.mean(sizes / np.bincount(time)) / 2
+        # What independent series would give. A smooth could otherwise take all of it.
+        least = np.mean(self.source.dense[:, -1] ** 2) * np.mean(sizes / np.bincount(time))
         maps = after_whitening(lambda M: P @ M)
         return [
             deviations,

@@ -200,10 +200,8 @@ def directions(nei: Neighbourhood) -> list[Auto]:
     if not isinstance(nei, Auto):
         return []
     if nei.axes and nei.along is not None:
-        return [
-            Auto(nei.along, (), nei.by + nei.axes),
-            replace(nei.in_space, by=(*nei.by, nei.along)),
-        ]
+        by_time = replace(nei.in_space, by=(*nei.by, nei.along))
+        return [Auto(nei.along, (), nei.by + nei.axes), by_time, nei.in_space]
     return [replace(nei, average=True)]
 
 

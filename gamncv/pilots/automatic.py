@@ -13,6 +13,7 @@ from gamncv.correlation.library import arma
 from gamncv.correlation.new_sites import site_columns
 from gamncv.correlation.processes import AR1, ARMA
 from gamncv.correlation.structures import Structure
+from gamncv.criteria.integration import random_terms
 from gamncv.criteria.methods import Method
 from gamncv.errors import FitError, NeighbourhoodError
 from gamncv.families import Elf, Gaussian, Poisson
@@ -47,10 +48,8 @@ def averaged(
 ) -> Average | str:
     """The average over the correlation, or else why there is none."""
     places = Places.of(setting, frame, model.data.whole.weighted)
-    if not model.family.additive:
-        return f"the likelihood of {model.family.name} is not a sum over rows"
-    if model.family.discrete or not model.family.has_likelihood:
-        places = places.with_noise()
+    noisy = model.family.discrete or not model.family.has_likelihood
+    places = places.for_model(noisy, bool(random_terms(model)))
     if model.elimination:
         elimination = eliminated(
             model.design, model.data, _exponential(model, places.setting, frame)
@@ -72,6 +71,7 @@ def choose(given: Specification, control: Control) -> tuple[Model, Findings | No
     """The model with the neighbourhoods that its data call for, and what was found of its mean."""
     model, setting, frame = given.model, given.model.nei, given.nei_columns
     assert isinstance(setting, Auto)
+    Method("NCV").require_suitable(model.family)
     # Quantiles share the neighbourhoods of the mean, on which their loss is calibrated.
     mean = replace(model, family=Gaussian(), scale=None) if isinstance(model.family, Elf) else model
     if isinstance(average := averaged(mean, setting, frame, given.method, control), str):
@@ -137,7 +137,7 @@ def _by_pilot(
     """From the leading lags of the residuals of a fit with generous neighbourhoods."""
     along = setting.in_time if setting.along else setting
     seen = ResidualCorrelation.of(mean, LagMetric.of(along, frame))
-    doubts = [_not_averaged(obstacle)] * (setting.average and seen.residuals.any())
+    doubts = [_not_averaged(obstacle)] * bool(setting.average and seen.residuals.any())
     model = with_neighbourhoods(model, seen.nei, frame)
     choice = Choice(setting, seen.reason, seen.warning)
     return _with_choice(model, choice, _exponential(model, along, frame), *doubts)

@@ -1,5 +1,6 @@
 """How far the fit moves when a fold is dropped, by the Newton step that NCV takes."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from gamncv.errors import GamError
 from gamncv.fit.newton import Fit, WeightedLoss
 from gamncv.fit.rows import Chunk
 from gamncv.inference.estimate import Estimate, require_rows, with_folds
-from gamncv.inference.posterior import Uncertainty
+from gamncv.inference.posterior import Posterior, Uncertainty
 from gamncv.linalg.factorizations import unit_columns
 from gamncv.linalg.interface import Covariance, Symmetric
 from gamncv.nei.folds import as_neighbourhood
@@ -148,6 +149,11 @@ def influence_table(estimate: Estimate, by: str) -> pd.DataFrame:
     if not isinstance(by, str) or by not in ("row", "fold"):
         raise GamError(f"Influence is by='row' or by='fold', not by={by!r}.")
     require_rows(estimate, "influence()", "Fit a sample of the rows, as a pandas frame.")
+    if estimate.averaged and not (estimate.model.choice and estimate.model.choice.dependence):
+        # Some saved fits were averaged over another process, and keep NCV's own fit beside that.
+        with estimate.problem() as problem:
+            posterior = Posterior.of(problem, estimate.optimum)
+        estimate = replace(estimate, posterior=posterior, covariances={})
     return (_by_row if by == "row" else _by_fold)(estimate)
 
 

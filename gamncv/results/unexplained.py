@@ -139,7 +139,13 @@ def likeliest_metric(
         candidates = [
             *dict.fromkeys([*_covariates(model), *_within_groups(model), *series, Auto()])
         ]
-    metrics = [metric_for(model, setting, data) for setting in candidates]
+    metrics = []
+    for setting in candidates[
+        :-1
+    ]:  # scattered rows make no series of stations, and no maps by date
+        with suppress(NeighbourhoodError):
+            metrics.append(metric_for(model, setting, data))
+    metrics.append(metric_for(model, candidates[-1], data))
     absorbed = absorbed_by(estimate) if len(metrics) > 1 else None
 
     def evidence(metric: LagMetric) -> float:
