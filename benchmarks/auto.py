@@ -1,11 +1,12 @@
-"""nei.auto() under strong correlation: bands, tests and cost, on seeded replicates.
+"""nei.auto() under many kinds of correlation: bands, tests and cost, on seeded replicates.
 
-    python benchmarks/auto.py bands|smooths|tests|warnings [replicates]
+    python benchmarks/auto.py bands|smooths|tests|covariates|warnings [replicates] [designs]
 
-Replicates take the four curves in turn. "Alone" is NCV and its sandwich with the neighbourhoods
-that were chosen. Cost is CPU time, over that of one such fit.
+Replicates take the four curves in turn. Cost is CPU time, over that of the same call without
+`nei`. `designs` is a regular expression for those to run.
 """
 
+import re
 import sys
 import time
 import warnings
@@ -14,7 +15,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from strong_correlation import CURVES, DESIGNS, ar, series
+from strong_correlation import CURVES, DESIGNS, ar, series, weather
 from threadpoolctl import threadpool_limits
 
 from gamncv import gam, nei
@@ -33,7 +34,8 @@ def fitted(*arguments, **options):
 
 
 def scores(fit, data):
-    eta, se = fit.predict(type="link", se_fit=True)
+    """Of the first linear predictor."""
+    eta, se = (np.reshape(x, (len(data), -1))[:, 0] for x in fit.predict(type="link", se_fit=True))
     error = eta - data["f"]
     return np.mean(abs(error) < 1.96 * se), np.mean(error**2), se.mean()
 
@@ -49,21 +51,15 @@ def bands(design, seed):
     curve = list(CURVES)[seed % len(CURVES)]
     data = simulate(seed, curve)
     fit, seconds, said = fitted(formula, data, family, nei=auto)
-    alone, plain_seconds, _ = fitted(formula, data, family, nei=fit.nei)
-    (coverage, mse, width), (coverage_alone, mse_alone, width_alone) = (
-        scores(each, data) for each in (fit, alone)
-    )
+    coverage, mse, width = scores(fit, data)
+    one_curve = family in ("gaussian", "binomial", "poisson") and "z" not in data
     return {
         "coverage": coverage,
-        "alone": coverage_alone,
-        "whole curve": np.nan if auto.axes else covers_whole_curve(fit, data, CURVES[curve]),
+        "whole curve": covers_whole_curve(fit, data, CURVES[curve]) if one_curve else np.nan,
         "mse": mse,
-        "mse alone": mse_alone,
         "se": width,
-        "se alone": width_alone,
-        "averaged": "Covariance: averaged" in str(fit.summary()),
         "warned": "told apart" in said,
-        "cost": seconds / plain_seconds,
+        "cost": seconds / fitted(formula, data, family)[1] if seed % 5 == 1 else np.nan,
     }
 
 
@@ -80,10 +76,22 @@ def tests(terms, design, seed):
     found = {}
     for name in terms:
         for kind, shift in ("size", 0), ("power", effects[name]):
-            if kind == "size" or family == "gaussian":
+            if kind == "size" or (family == "gaussian" and seed % 5 == 0):
                 fit = fitted(formulas[name], data.assign(y=data["y"] + shift), family, nei=auto)[0]
                 found[f"{name} {kind}"] = fit.anova()["p_value"].iloc[-1] < 0.05
     return found
+
+
+def covariates(design, seed):
+    """Whether 5% tests reject a real series that has no effect: another stretch of weather."""
+    simulate, formula, family, auto = design
+    data = simulate(seed, list(CURVES)[seed % len(CURVES)])
+    rng = np.random.default_rng([seed, 1])
+    data["v"] = weather("temp_max", "temp_min", "wind")(rng, len(data))
+    formulas = {"linear": f"{formula} + v", "smooth": f"{formula} + s(v)"}
+    fits = {name: fitted(text, data, family, nei=auto)[0] for name, text in formulas.items()}
+    labels = {"linear": "v", "smooth": "s(v)"}
+    return {name: fit.anova()["p_value"][labels[name]] < 0.05 for name, fit in fits.items()}
 
 
 def warned(phi, seed):
@@ -102,14 +110,14 @@ STUDIES = {
     "bands": bands,
     "smooths": partial(tests, ["smooth"]),
     "tests": partial(tests, ["trend", "step"]),
+    "covariates": covariates,
     "warnings": warned,
 }
 
 
 def means(study, replicates, name):
     """One row of the table."""
-    count = replicates // 2 if str(name).startswith("Space") else replicates
-    seeds, case = range(FIRST_SEED, FIRST_SEED + count), DESIGNS.get(name, name)
+    seeds, case = range(FIRST_SEED, FIRST_SEED + replicates), DESIGNS.get(name, name)
     with threadpool_limits(1):
         results = pd.DataFrame([STUDIES[study](case, seed) for seed in seeds], dtype=float)
     row = results.mean()
@@ -121,6 +129,7 @@ def means(study, replicates, name):
 if __name__ == "__main__":
     study, replicates = sys.argv[1], int(sys.argv[2]) if len(sys.argv) > 2 else 200
     names = [0, 0.6, 0.8, 0.9, 1] if study == "warnings" else list(DESIGNS)
+    names = [x for x in names if re.search("".join(sys.argv[3:4]), str(x))]
     with ProcessPoolExecutor() as pool:
         rows = list(pool.map(partial(means, study, replicates), names))
     print(pd.DataFrame(rows, names).round(3).to_string())

@@ -26,7 +26,7 @@ formula = "y ~ s(date, k=60, bs='cr')"
 reml = gam(formula, series, method="REML")
 print("REML", reml.check(), sep="\n")
 
-# NCV predicts each day without its neighbours, and nei.auto() finds how many of those there are.
+# nei.auto() finds how the days are correlated, and the fit and its bands allow for that.
 ncv = gam(formula, series, nei=nei.auto("date"))
 print(f"\nNCV, which chose {ncv.nei!r}", ncv.check(), sep="\n")
 

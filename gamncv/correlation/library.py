@@ -106,10 +106,20 @@ class Mode(NamedTuple):
     whitener: Whitener
 
 
+class _Trial(NamedTuple):
+    t: Array
+    value: float
+    """Minus the log of the posterior density."""
+    r: Array
+    """The whitened residuals, of length one."""
+    whitener: Whitener
+
+
 MOST_STEPS, LEAST_GAIN, LONGEST_STEP = 10, 0.1, 1.5
 CLEAR = 3.0
 """Standard errors of the correlation at some lag, below which no process for it could gain."""
 LONGEST_PERIOD, LONGEST_AVERAGE = 400, 30
+"""In steps: a year of days, and a month of them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -251,35 +261,33 @@ class Domain:
         added up, so that some can stand for what a fit has taken from the residuals. The first
         so many parameters may be `held` at the start."""
 
-        def at(t: Array) -> tuple[float, Array, Whitener] | None:
+        def at(t: Array) -> _Trial | None:
             if (whitener := self.whitener(kind, t)) is None:
                 return None
             r = whitener.apply(E).ravel()
             value = self.df * np.log(r @ r / self.df) + self.share * whitener.log_det
-            return value / 2 - kind.log_prior(t), r / np.linalg.norm(r), whitener
+            return _Trial(t, value / 2 - kind.log_prior(t), r / np.linalg.norm(r), whitener)
 
-        t, h = kind.centre if start is None else start, 1e-5
-        if (here := at(t)) is None:
+        if (here := at(kind.centre if start is None else start)) is None:
             return None
-        axes, precision = np.eye(len(t))[held:], np.diag(kind.prior_precision(t)[held:])
+        axes, h = np.eye(len(here.t))[held:], 1e-5
+        precision = np.diag(kind.prior_precision(here.t)[held:])
         for _ in range(MOST_STEPS * bool(len(axes))):
-            moved = [found for step in h * axes if (found := at(t + step))]
-            if len(moved) < len(axes):
+            if len(moved := [x for axis in axes if (x := at(here.t + h * axis))]) < len(axes):
                 break
-            g, J = (np.array([x[k] - here[k] for x in moved]) / h for k in (0, 1))
-            precision = self.df * J @ J.T + np.diag(kind.prior_precision(t)[held:])
+            g = np.array([x.value - here.value for x in moved]) / h
+            J = np.array([x.r - here.r for x in moved]) / h
+            precision = self.df * J @ J.T + np.diag(kind.prior_precision(here.t)[held:])
             step = -np.linalg.solve(precision, g)
-            if -g @ step / 2 < LEAST_GAIN:
+            if (gain := -g @ step / 2) < LEAST_GAIN:
                 break
-            gain, step = -g @ step / 2, step @ axes / max(np.abs(step).max() / LONGEST_STEP, 1)
-            trials = ((t + step / 3**k, at(t + step / 3**k)) for k in range(3))
-            if not (better := next((x for x in trials if x[1] and x[1][0] < here[0]), None)):
-                break
-            t, here = better  # type: ignore[assignment]
-            if gain < 10 * LEAST_GAIN:  # the next would be far less
+            step = step @ axes / max(np.abs(step).max() / LONGEST_STEP, 1)
+            trials = filter(None, map(at, [here.t + step / 3**k for k in range(3)]))
+            before, here = here, next((x for x in trials if x.value < here.value), here)
+            if here is before or gain < 10 * LEAST_GAIN:  # the next would gain far less
                 break
         volume = -np.linalg.slogdet(precision / (2 * np.pi))[1] / 2
-        return Mode(kind, t, precision, float(volume - here[0]), here[2])
+        return Mode(kind, here.t, precision, float(volume - here.value), here.whitener)
 
     def between_series(self, E: Array) -> Mode:
         """For groups that are times: the rows are alike, or else they have a field."""

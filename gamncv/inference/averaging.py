@@ -76,7 +76,7 @@ class Linearized:
         """For each curve whose sp was given, a weight on the directions that it shrinks by half."""
         smoothness, G, sp = self.smoothness, self.information, self.optimum.fit.sp
         H = (G + smoothness.penalty.matrix(sp, G)).nearest_factor()
-        held = np.flatnonzero((smoothness.given > 0) & ~smoothness.variances)
+        held = np.flatnonzero((smoothness.given > 0) & ~smoothness.variances).tolist()
         return {j: H.sandwich(smoothness.penalty.matrix(sp, G, j)) for j in held}
 
     def held(self, G: Symmetric) -> Array:
@@ -100,9 +100,9 @@ class Linearized:
         factor = scale / smoothed.scale
         sp = np.where(given < 0, own * factor, given)
         sp = with_shrinkage(penalty, G0, sp, shrinkage, (given < 0) & curves)
-        raised = sp < (0 if problem.min_sp is None else problem.min_sp)
-        if (raised | (given > 0)).any():
-            sp = np.where(raised, problem.min_sp if raised.any() else 0, sp)
+        least = np.zeros(len(sp)) if problem.min_sp is None else problem.min_sp
+        if ((sp < least) | (given > 0)).any():
+            sp = np.maximum(sp, least)
             H = (G0 + penalty.matrix(sp, G0)).nearest_factor()
             own, wanted = np.where(curves, own, sp / factor), penalty.traces(sp, H.selected_inverse)
             own = with_shrinkage(penalty, G, own, wanted, curves & (sp > 0))
@@ -172,7 +172,9 @@ class Average:
                 break
         close = [x for x in firsts[:2] if x.log_weight > firsts[0].log_weight - 2 * NEGLIGIBLE]
         stages = [found for first in close if (found := weighing.explore(first))]
-        return cls(model, places, linearized, stages, independent) if stages else None
+        return (
+            cls(model, places, linearized, stages, independent) if stages and independent else None
+        )
 
     @property
     def problem(self) -> Problem:

@@ -72,11 +72,7 @@ class Findings:
                 kinds.setdefault(part.kind.name, []).append((weight, part))
             for name, nodes in kinds.items():
                 w, parts = zip(*nodes, strict=True)
-                t = (
-                    np.average([part.t for part in parts], axis=0, weights=w)
-                    if len(parts[0].t)
-                    else parts[0].t
-                )
+                t = np.array(w) @ np.array([part.t for part in parts]) / sum(w)
                 labels = {"predictor": component.predictor, "part": component.role, "process": name}
                 rows.append(labels | {"probability": sum(w)} | parts[0].kind.parameters(t))
         table = pd.DataFrame(rows)
@@ -118,9 +114,8 @@ class Findings:
                 f"{name} = {x:.2g}" if abs(x) < 10 else f"{name} = {x:.0f}"
                 for name, x in top.iloc[4:].dropna().items()
             ]
-            text = (
-                f"{top['process']} ({', '.join([*values, f'probability {top.probability:.2f}'])})"
-            )
+            values.append(f"probability {top['probability']:.2f}")
+            text = f"{top['process']} ({', '.join(values)})"
             text += "".join(f", with a season of {period} steps" for period in component.periods)
             if component.domain.span:
                 said.append(f"for {names[component.role]} is {text}")

@@ -144,7 +144,7 @@ def infer(found: Minimized, control: Control, average: Average | None = None) ->
         cause, remedy = model.errors.failure, model.errors.remedy
     optimum = replace(optimum, failure=cause or optimum.failure)
     model = with_baseline(model, problem.coordinates.restore(optimum.fit.beta))
-    averaged = average and average.results(optimum.fit.beta)
+    averaged = average.results(optimum.fit.beta) if average else None
     estimate = Estimate.of(model, method, control, problem, criterion, optimum, averaged)
     for term in model.design.terms if average else ():
         own = problem.coordinates.positions(term.columns)

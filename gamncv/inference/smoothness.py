@@ -251,7 +251,7 @@ def with_shrinkage(
         if np.abs(taken - wanted[j]).max() < 1e-5:
             break
         bend = np.diag(taken + 1e-8)
-        bend -= [penalty.traces(sp, H.sandwich(penalty.matrix(sp, G, k)))[j] for k in j]
+        bend -= [penalty.traces(sp, H.sandwich(penalty.matrix(sp, G, int(k))))[j] for k in j]
         step = np.linalg.solve(bend + np.diag(np.abs(taken - wanted[j]) / 3), wanted[j] - taken)
         sp[j] *= np.exp(np.clip(step, -2, 2))
     return sp

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from gamncv.linalg.interface import Symmetric
 NEGLIGIBLE = 5.0
 """In log probability. What falls so far short of the best is not followed further."""
 FIRST_ROUNDS = 3
+"""Of fitting the first process and the residuals to each other."""
 TAIL, MOST_POINTS, LONGEST_STEP = 2.5, 8, 1.0
 """A grid ends where the log density has fallen so far, or after so many steps either way."""
 LOG_SCALES = 5.0
@@ -82,13 +83,16 @@ class Weighing:
         return Whitened(component, mode.kind, mode.t, mode.whitener, scale, rows.squares())
 
     def node(self, parts: list[Whitened], near: Node | None, log_mass: float) -> Node | None:
-        value, gradient, hessian = (
-            reduce(add, (part.squares[k] * (1 / part.scale) for part in parts)) for k in range(3)
+        terms: Any = zip(
+            *([x * (1 / part.scale) for x in part.squares] for part in parts), strict=True
         )
+        value, gradient, hessian = (reduce(add, each) for each in terms)
         at = TaylorExpansion(self.origin.beta, np.zeros(0), value, gradient, hessian, np.zeros(2))
-        smoothed = self.smoothness.averaged(at, near and near.smoothed.sp, self.held(hessian))
+        smoothed = self.smoothness.averaged(
+            at, near.smoothed.sp if near else None, self.held(hessian)
+        )
         log_factor = sum(part.log_factor for part in parts) / self.smoothness.gamma
-        return smoothed and Node(tuple(parts), smoothed, log_mass + log_factor)
+        return Node(tuple(parts), smoothed, log_mass + log_factor) if smoothed else None
 
     def at_modes(
         self, components: Sequence[Component], modes: list[Mode], moves: Array, near: Node | None
@@ -115,16 +119,15 @@ class Weighing:
 
     def _first(self, components: list[Component], moves: Array, near: Node) -> Node | None:
         """Under an exponential correlation, which is fitted to residuals and they to it in turn."""
-        node, starts = None, [None] * len(components)
+        node: Node | None = None
         for _ in range(FIRST_ROUNDS):
-            modes = [
-                each.domain.plainest(each.residuals(moves), start)
-                for each, start in zip(components, starts, strict=True)
-            ]
-            before, node = node, self.at_modes(components, modes, moves, node or near) or node
-            if node is None or (before and node.log_weight < before.log_weight + 1):
-                break
-            moves, starts = self.moves(node), [mode.t for mode in modes]  # type: ignore[misc]
+            starts = [part.t for part in node.parts] if node else [None] * len(components)
+            pairs = zip(components, starts, strict=True)
+            modes = [each.domain.plainest(each.residuals(moves), start) for each, start in pairs]
+            found = self.at_modes(components, modes, moves, node or near)
+            if found is None or (node and found.log_weight < node.log_weight + 1):
+                return found or node
+            node, moves = found, self.moves(found)
         return node
 
     def explore(self, first: Node) -> dict[int, list[Node]]:
@@ -133,8 +136,8 @@ class Weighing:
         moves, given = self.moves(first), [part.component for part in first.parts]
         screened = [_screened(each, moves) for each in given]
         if any(map(_misfits, screened)):  # and then so do the draws from its posterior
-            components, modes = zip(*(_screened(each, moves[:, :1]) for each in given), strict=True)
-            first = self.at_modes(components, [x[0] for x in modes], moves, first) or first
+            others, found = zip(*(_screened(each, moves[:, :1]) for each in given), strict=True)
+            first = self.at_modes(others, [x[0] for x in found], moves, first) or first
             moves = self.moves(first)
             screened = [_screened(each, moves) for each in given]
         # Residuals favour the process that the fit had, and the more so the more it took from them.
@@ -149,24 +152,24 @@ class Weighing:
         if top is None:
             return {}
         parts = list(top.parts)
-        masses, found = list(map(_log_mass, components, best)), {}
+        masses, stages = list(map(_log_mass, components, best)), dict[int, list[Node]]()
         order = sorted(
             range(len(best)), key=lambda c: (components[c].role, -components[c].predictor)
         )
         for c in order:
-            others = sum(masses) - masses[c]
+            rest = sum(masses) - masses[c]
             nodes: list[Node] = []
             for mode in libraries[c]:
-                nodes += self._integrate(components[c], mode, parts, c, top, others)
+                nodes += self._integrate(components[c], mode, parts, c, top, rest)
                 self.greatest = max(self.greatest, _total(nodes))
                 nodes = [x for x in nodes if x.log_weight > _total(nodes) - 3 * NEGLIGIBLE]
             if not nodes:
                 return {}
-            top = max(found.setdefault(c, nodes), key=lambda node: node.log_weight)
+            top = max(stages.setdefault(c, nodes), key=lambda node: node.log_weight)
             parts = list(top.parts)
             log_factor = sum(part.log_factor for part in parts) / self.smoothness.gamma
-            masses[c] = _total(nodes) - top.smoothed.log_evidence - log_factor - others
-        return found
+            masses[c] = _total(nodes) - top.smoothed.log_evidence - log_factor - rest
+        return stages
 
     def _integrate(
         self,

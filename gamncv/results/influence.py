@@ -84,7 +84,7 @@ def _under_process(estimate: Estimate, covariance: Uncertainty) -> Array:
         some = np.arange(first, min(first + step, len(folds)))
         rows = np.unique(folds.drop.take(some).rows)
         columns = unit_columns(n, rows)
-        Q, Qe = np.zeros((K, len(rows), len(rows))), np.zeros((K, len(rows)))
+        Q, products = np.zeros((K, len(rows), len(rows))), np.zeros((K, len(rows)))
         C = np.zeros((K, len(move), len(rows)))
         for part, own, size in zip(best.parts, whitened, sizes, strict=True):
             T, k = (
@@ -92,13 +92,13 @@ def _under_process(estimate: Estimate, covariance: Uncertainty) -> Array:
                 part.component.predictor,
             )
             Q[k] += T.T @ T
-            Qe[k] += own.residuals(move[:, None])[:, 0] @ T / size
+            products[k] += own.residuals(move[:, None])[:, 0] @ T / size
             C[k] += own.adjoint(T) / size
-        Q, Qe, C = block_diag(*Q), Qe.ravel(), np.hstack(list(C))
+        Q, Qe, C = block_diag(*Q), products.ravel(), np.hstack(list(C))
         PC = posterior.scale * posterior.precision.solve(C)
         M = C.T @ PC
         hat = np.vstack([each.take(rows).times(PC) for each in average.linearized.rows]).diagonal()
-        for fold in some:
+        for fold in some.tolist():
             a = (rows.searchsorted(folds.drop[fold]) + len(rows) * np.arange(K)[:, None]).ravel()
             left, predicted = (Q - M)[np.ix_(a, a)], folds.predict[fold]
             values[:, fold] = hat[a].sum(), np.nan, np.nan

@@ -26,7 +26,7 @@ COVARIANCES = {
     "bayesian": "Bayesian, which takes the rows to be independent",
     "jackknife": "jackknife, which takes the rows to be independent",
     "neighbourhood": "neighbourhood, robust to correlation between neighbours",
-    "averaged": "averaged, as the coefficients are, over the correlation and the smoothness",
+    "averaged": "averaged over the processes and the smoothness that the data allow",
     "correlated": "correlated, which takes the errors to have that correlation",
 }
 
@@ -318,6 +318,7 @@ def rows_used(data: Dataset) -> str:
 
 def _criterion(estimate: Estimate) -> str:
     text = f"{estimate.criterion_name} = {estimate.optimum.score:.6g}"
+    text += ", for the averaged fit" * estimate.averaged
     return text if estimate.method.gamma == 1 else f"{text}, with gamma = {estimate.method.gamma:g}"
 
 
@@ -350,7 +351,12 @@ def _neighbourhoods(estimate: Estimate) -> str:
 
 def _choice(estimate: Estimate) -> list[tuple[str, str]]:
     choice = estimate.model.choice
-    return [("Chosen", f"by {choice.asked!r}, because {choice.reason}")] if choice else []
+    if choice is None:
+        return []
+    text = f"by {choice.asked!r}, because {choice.reason}"
+    if not estimate.method.cross_validates:
+        text += f". A fit by {estimate.criterion_name} does not allow for that: use method='NCV'"
+    return [("Chosen", text)]
 
 
 def _correlation(estimate: Estimate) -> list[tuple[str, str]]:
