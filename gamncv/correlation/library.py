@@ -71,6 +71,10 @@ class Kind:
         z = np.maximum(np.abs(t - self.centre) / self._priors[1], 1e-6)
         return np.tanh(z / 2) / z / self._priors[1] ** 2
 
+    def near(self, t: Array) -> "Kind":
+        """With nearly these parameters, and as much prior weight as independence has."""
+        return Kind(self.name, self.process, tuple((x, 0.1) for x in t), INDEPENDENCE)
+
     def plus(self, slow: Self) -> "Kind":
         process = Sum(self.process.nugget, self.process, slow.process, len(slow.priors))
         priors = SLOW_SHARE, *slow.priors, *self.priors

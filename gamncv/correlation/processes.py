@@ -470,7 +470,7 @@ class Fractional(Process):
     def _autoregressions(self, t: Array) -> tuple[Array, Array]:
         """Their coefficients, and their shares of the variance."""
         d = max(self.parameters(t)["d"], 1e-6)
-        edges = np.r_[0, np.exp(-1 / np.geomspace(0.7, max(self.span / 3, 3), 4)), 1]
+        edges = np.r_[0, np.exp(-1 / np.geomspace(0.7, max(self.span / 3, 3), 5)), 1]
         shares, moments = (np.diff(betainc(d + k, 1 - 2 * d, edges)) for k in (0, 1))
         return d / (1 - d) * moments / shares, shares
 

@@ -171,7 +171,10 @@ class Average:
             if count > 1 and linearized.distance(sp, firsts[0]) < SETTLED:
                 break
         close = [x for x in firsts[:2] if x.log_weight > firsts[0].log_weight - 2 * NEGLIGIBLE]
-        stages = [found for first in close if (found := weighing.explore(first))]
+        stages: list[dict[int, list[Node]]] = []
+        for first in close:
+            found = weighing.explore(first, _top([*stages[0].values()][-1]) if stages else None)
+            stages += [found] if found else []
         return (
             cls(model, places, linearized, stages, independent) if stages and independent else None
         )
@@ -259,11 +262,11 @@ class Average:
         means, V = map(np.array, zip(*(node.smoothed.moments for node in nodes), strict=True))
         mean, V = _mean_and_covariance(w, means[:, border], V)
         bias = (unconstrained + beta - posterior.beta)[border] - mean
-        # The columns of U are independent directions of unit variance under the reported model.
-        P = posterior.scale * posterior.precision.solve(unit_columns(len(beta), border))
-        R = Cholesky.of_nearest(symmetric(P[border])).inverse_root
-        U, V = P @ R, symmetric(R.T @ (V + np.outer(bias, bias)) @ R)
-        V += self._misfit(U)
+        U, R = _directions(posterior, border)
+        V = symmetric(R.T @ (V + np.outer(bias, bias)) @ R)
+        if len(fixed := border[~random_coefficients(self.model, self.problem)[border]]):
+            moved = _directions(posterior, fixed)[0]
+            V += (B := R.T @ moved[border]) @ self._misfit(moved) @ B.T
         if isinstance(family := self.model.family, Elf):
             # The few independent rows beyond an extreme quantile make its scores skew. As in
             # Edgeworth's expansion, their squared skewness adds to the error.
@@ -323,6 +326,14 @@ class Average:
         df, shares = len(mean) + np.arange(2), np.array([AT_BOUNDARY, 1 - AT_BOUNDARY])
         tails = np.where(df > 0, chdtrc(np.maximum(df, 1), T), T < 1e-6)
         return Test(float(shares @ df), T, float(shares @ tails))
+
+
+def _directions(posterior: Posterior, j: Index) -> tuple[Array, Array]:
+    """Independent moves of unit variance that make up the error of some coefficients, with what
+    those imply for the others; and R, such that R' takes those coefficients to the moves."""
+    P = posterior.scale * posterior.precision.solve(unit_columns(len(posterior.beta), j))
+    R = Cholesky.of_nearest(symmetric(P[j])).inverse_root
+    return P @ R, R
 
 
 def _clear_part(

@@ -57,6 +57,14 @@ class Findings:
         )
         return MeanCorrelation(steps, sum(sizes, 0 * steps))
 
+    @cached_property
+    def chosen_edf(self) -> float:
+        """Those that the data chose for the smooths, with a level and a slope for the rest."""
+        average, penalty = self.average, self.average.problem.penalty
+        smoothness = average.linearized.smoothness
+        chosen = ((smoothness.given < 0) & ~smoothness.variances) @ penalty.diagonals > 0
+        return float(average.reported.posterior.edf[chosen].sum()) + min(penalty.null_dim, 2)
+
     @property
     def scarcity(self) -> str:
         rows, edf = self.average.effective_n, self.average.edf

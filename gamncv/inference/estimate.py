@@ -264,9 +264,8 @@ class Estimate:
         return other
 
     def _add_covariance(self, kind: str, problem: Problem, ncv: NCV | None) -> None:
-        fit, posterior = self.optimum.fit, self.posterior
-        if self.averaged and kind in ("neighbourhood", "jackknife"):  # which are of ordinary fits
-            posterior = Posterior.of(problem, self.optimum)
+        fit = self.optimum.fit
+        posterior = Posterior.of(problem, self.optimum) if self.averaged else self.posterior
         if kind == "neighbourhood":
             schedules = (ncv or self.plain_ncv(problem)).schedules
             quadratic = self.method.name == "QNCV" and problem.family.has_likelihood

@@ -79,6 +79,10 @@ class Weighing:
     def whiten(self, component: Component, mode: Mode, E: Array) -> Whitened:
         """With the variance of the residuals E."""
         scale = np.sum(mode.whitener.apply(E) ** 2) / component.domain.df
+        if component.role == "shared":  # its posterior mean, which matters in a short series
+            scale *= (component.domain.df - 2) / (component.domain.df - 4)
+        if np.isfinite(component.most_information):
+            scale = max(scale, _of_level(component, mode.whitener) / component.most_information)
         scale, rows = max(scale, component.least_scale, 1e-300), component.whitened(mode.whitener)
         return Whitened(component, mode.kind, mode.t, mode.whitener, scale, rows.squares())
 
@@ -130,21 +134,25 @@ class Weighing:
             node, moves = found, self.moves(found)
         return node
 
-    def explore(self, first: Node) -> dict[int, list[Node]]:
+    def explore(self, first: Node, rival: Node | None) -> dict[int, list[Node]]:
         """The nodes for each component, in the order in which they were taken. Those of the last
-        add up to the evidence."""
+        add up to the evidence. A `rival` is the best node of a more promising arrangement."""
         moves, given = self.moves(first), [part.component for part in first.parts]
-        screened = [_screened(each, moves) for each in given]
-        if any(map(_misfits, screened)):  # and then so do the draws from its posterior
-            others, found = zip(*(_screened(each, moves[:, :1]) for each in given), strict=True)
-            first = self.at_modes(others, [x[0] for x in found], moves, first) or first
-            moves = self.moves(first)
-            screened = [_screened(each, moves) for each in given]
+        borrowed = [_borrowed(each, moves, rival) for each in given]
+
+        def screened(moves: Array) -> list[tuple[Component, list[Mode]]]:
+            pairs = zip(given, borrowed, strict=True)
+            return [(each, [mode]) if mode else _screened(each, moves) for each, mode in pairs]
+
+        if any(map(_misfits, found := screened(moves))):  # then so do the draws from its posterior
+            others, kinds = zip(*screened(moves[:, :1]), strict=True)
+            first = self.at_modes(others, [modes[0] for modes in kinds], moves, first) or first
+            found = screened(moves := self.moves(first))
         # Residuals favour the process that the fit had, and the more so the more it took from them.
         margin = NEGLIGIBLE + np.sqrt(first.smoothed.edf.sum())
-        components, libraries = [component for component, _ in screened], []
-        for each, modes in screened:
-            modes += each.domain.with_slow_parts(modes, each.residuals(moves))
+        components, libraries = [component for component, _ in found], []
+        for (each, modes), mode in zip(found, borrowed, strict=True):
+            modes += [] if mode else each.domain.with_slow_parts(modes, each.residuals(moves))
             modes.sort(key=lambda mode: -mode.log_evidence)
             libraries.append([x for x in modes if x.log_evidence > modes[0].log_evidence - margin])
         best = [modes[0] for modes in libraries]
@@ -159,8 +167,9 @@ class Weighing:
         for c in order:
             rest = sum(masses) - masses[c]
             nodes: list[Node] = []
-            for mode in libraries[c]:
-                nodes += self._integrate(components[c], mode, parts, c, top, rest)
+            component, separable = _given_deviations(components[c], parts[c - 1], moves)
+            for mode in separable + libraries[c]:
+                nodes += self._integrate(component, mode, parts, c, top, rest)
                 self.greatest = max(self.greatest, _total(nodes))
                 nodes = [x for x in nodes if x.log_weight > _total(nodes) - 3 * NEGLIGIBLE]
             if not nodes:
@@ -256,6 +265,16 @@ def _log_mass(component: Component, mode: Mode) -> float:
     return float(found)
 
 
+def _borrowed(component: Component, moves: Array, rival: Node | None) -> Mode | None:
+    """The rival's kind of process, if that is of much the same rows."""
+    for part in rival.parts if rival and component.role != "shared" else ():
+        theirs, domain = part.component, component.domain
+        same = theirs.predictor == component.predictor and theirs.role != "shared"
+        if same and not theirs.periods and theirs.domain.span == domain.span:
+            return domain.mode(part.kind, component.residuals(moves), part.t)
+    return None
+
+
 def _screened(component: Component, moves: Array) -> tuple[Component, list[Mode]]:
     """With any seasons that make its residuals more probable; and its modes, the best first."""
     modes = component.domain.short_modes(E := component.residuals(moves))
@@ -270,13 +289,36 @@ def _screened(component: Component, moves: Array) -> tuple[Component, list[Mode]
     return component, modes
 
 
+def _given_deviations(
+    component: Component, own: Whitened, moves: Array
+) -> tuple[Component, list[Mode]]:
+    """A panel's mean holds each series' `own` process, and may well follow that too."""
+    domain, theirs = component.domain, own.component.domain
+    alike = (domain.regular, domain.dimension) == (theirs.regular, theirs.dimension)
+    if component.role != "shared" or not (alike and len(own.t)):
+        return component, []
+    if (whitener := domain.whitener(own.kind, own.t)) and not own.component.periods:
+        most = _of_level(component, whitener) / component.least_scale
+        component = replace(component, most_information=most)
+    mode = domain.mode(own.kind.near(own.t), component.residuals(moves))
+    return component, [mode] if mode else []
+
+
+def _of_level(component: Component, whitener: Whitener) -> float:
+    """The information about a constant, if the variance is one."""
+    return float(np.sum(whitener.apply(np.ones((len(component.domain.sites.group), 1))) ** 2))
+
+
 def _misfits(screened: tuple[Component, list[Mode]]) -> bool:
     """Whether an exponential correlation is clearly not that of the residuals."""
     component, modes = screened
     plain = [
         x.log_evidence for x in modes if x.kind.name.startswith(("independent", "exponential"))
     ]
-    return bool(component.periods) or modes[0].log_evidence > max(plain) + 2 * NEGLIGIBLE
+    return (
+        bool(component.periods)
+        or modes[0].log_evidence > max(plain, default=np.inf) + 2 * NEGLIGIBLE
+    )
 
 
 def _with_season(component: Component, E: Array, best: Mode) -> Component | None:

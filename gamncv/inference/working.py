@@ -163,6 +163,9 @@ class Component:
     """What the maps add to the log of the likelihood and the prior."""
     periods: tuple[int, ...] = ()
     least_scale: float = 0.0
+    most_information: float = np.inf
+    """For a panel's mean: the variance that independent series would give it, and what they would
+    say of its level. Noise that they share can only add to the one, and take from the other."""
     across: Mode | None = None
     """For deviations, how the series are correlated at one time."""
 
@@ -205,7 +208,6 @@ class Component:
             maps=after_whitening(lambda M: M - Pt @ (P @ M)),
             log_factor=-across.whitener.log_det / 2,
         )
-        # What independent series would give. A smooth could otherwise take all of it.
         least = np.mean(self.source.dense[:, -1] ** 2) * np.mean(sizes / np.bincount(time))
         maps = after_whitening(lambda M: P @ M)
         return [

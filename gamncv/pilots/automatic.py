@@ -35,7 +35,7 @@ from gamncv.specify import Specification, eliminated
 
 STRONG = 0.2
 """The correlation outside the neighbourhoods of which NCV alone warns."""
-FEWEST = 1.5
+FEWEST = 2.0
 """Independent rows for each degree of freedom, below which signal and noise look alike."""
 LONGEST_SEASON = 31
 """In steps. An autoregression that spans a longer one is too slow to predict with."""
@@ -80,7 +80,7 @@ def choose(given: Specification, control: Control) -> tuple[Model, Findings | No
     model = replace(model, elimination=average.model.elimination)
     model, beyond = _with_neighbourhoods(model, findings, frame, given.method)
     warning = None
-    if average.effective_n < FEWEST * average.edf:
+    if average.effective_n < FEWEST * findings.chosen_edf:
         warning = confounding(setting, findings.scarcity)
     elif beyond > STRONG and not setting.average:
         cause = f"the correlation is still {beyond:.2f} beyond the widest neighbourhoods tried"

@@ -31,7 +31,10 @@ class Reach(NamedTuple):
 
 def neighbourhoods(findings: Findings, frame: pd.DataFrame, share: float) -> Reach:
     """For a `share` of the correlation's reach. If series share noise, it is that of their mean."""
-    setting, component = findings.setting, findings.parts[-1].component
+    setting = findings.setting
+    first, component = findings.parts[0].component, findings.parts[-1].component
+    if findings.between_series * len(frame) < len(component.domain.sites.group):
+        component = first if first.domain.span else component  # they share too little to matter
     correlation, shared = findings.correlation(component), component.role == "shared"
     reach = share * correlation.reach(NEGLIGIBLE)
     if setting.axes and setting.along is not None:

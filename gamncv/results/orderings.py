@@ -142,7 +142,9 @@ def _groupings(model: Model) -> dict[tuple[str, ...], tuple[tuple[str, ...], boo
 
 
 def random_groupings(model: Model) -> list[tuple[str, ...]]:
-    return list(dict.fromkeys(term.groups for term in random_terms(model)))
+    """Those in which each row has one group, as it does not under a matrix of factors."""
+    every, variables = (term.groups for term in random_terms(model)), model.design.variables
+    return [keys for keys in dict.fromkeys(every) if not any(variables[k].width for k in keys)]
 
 
 def factors(model: Model) -> list[str]:

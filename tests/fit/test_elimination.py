@@ -16,7 +16,7 @@ from gamncv.formula import compressed
 from gamncv.inference import significance
 from gamncv.linalg import bordered
 from gamncv.linalg.dense import DenseFactor
-from gamncv.pilots import automatic
+from gamncv.results import overlooked
 from gamncv.smooths import markov_field
 from tests.support import (
     CASES,
@@ -57,7 +57,7 @@ def frame():
 
 @pytest.fixture
 def no_pilots(monkeypatch):
-    monkeypatch.setattr(automatic, "MOST_ROWS", 0)
+    monkeypatch.setattr(overlooked, "MOST_ROWS", 0)
 
 
 @contextmanager

@@ -51,7 +51,7 @@ def test_long_memory_is_close_to_fractional_noise():
 @cache
 def averaged(formula=FORMULA, n=120):
     """A fit, its average, its model matrix and its data."""
-    data = series(0.7, n).assign(z=np.cos(np.arange(n)))
+    data = series(0.7, n).assign(z=np.random.default_rng(1).random(n))
     fit = gam(formula, data, nei=nei.auto("t"))
     average = found_again(*(getattr(fit._estimate, x) for x in ("model", "method", "control")))
     X = average.problem.data.whole.chunk().X
@@ -227,14 +227,14 @@ def test_the_summary_and_a_saved_fit_say_what_was_found(tmp_path):
 
 
 def test_gamma_acts_without_a_jump():
-    fit = averaged()[0]
+    fit = averaged(n=400)[0]
     nearly, smoother = (fit.update(gamma=gamma) for gamma in (1.000001, 1.5))
     assert_allclose(nearly.vcov(), fit.vcov(), rtol=1e-3, atol=1e-7)
     assert smoother.dependence.averaged and smoother.edf < fit.edf
 
 
 def test_select_removes_a_smooth_that_has_no_effect():
-    fit = averaged(FORMULA + " + s(z, k=5)")[0].update(select=True)
+    fit = averaged(FORMULA + " + s(z, k=5)", 400)[0].update(select=True)
     assert fit.dependence.averaged
     assert fit.dependence.smooths["edf"].tolist() == [
         pytest.approx(5, abs=2),

@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
+from scipy.spatial.distance import cdist
 
 from gamncv import GamWarning, NeighbourhoodError, gam, nei, quantiles
 from gamncv.inference.correlogram import Correlogram
 from gamncv.nei.automatic import LagMetric
-from tests.series import FORMULA, grid, series
+from tests.series import FORMULA, autoregression, grid, series
 
 
 def test_the_correlogram_of_a_series_is_its_acf_with_bartletts_errors():
@@ -35,16 +37,16 @@ def test_sampled_pairs_give_the_same_correlogram(monkeypatch):
 def test_independent_rows_are_left_out_one_at_a_time():
     fit = gam(FORMULA, series("independent"), nei=nei.auto())
     assert repr(fit.nei) == "leave one out"
-    assert "no positive correlation" in " ".join(str(fit.summary()).split())
+    assert "for the errors is independent" in " ".join(str(fit.summary()).split())
 
 
-def test_the_fit_is_that_of_the_chosen_builder_whatever_the_order_of_the_rows():
+def test_the_fit_is_the_same_whatever_the_order_of_the_rows():
     data = series("MA")
     data.loc[0, "y"] = np.nan
     fit = gam(FORMULA, data.sample(frac=1, random_state=1), nei=nei.auto("t"))
     assert 4 <= fit.nei.h <= 8
     assert "Chosen: by auto(along='t')" in str(fit.summary())
-    again = gam(FORMULA, data, nei=fit.nei)
+    again = gam(FORMULA, data, nei=nei.auto("t"))
     assert_allclose(fit.vcov(), again.vcov(), rtol=1e-3, atol=1e-8)  # the search's tolerance
 
 
@@ -74,9 +76,75 @@ def test_space_gets_a_radius_in_the_metrics_units():
     assert globe.r == pytest.approx(1.112 * plane.r, rel=0.02)  # both are rounded
 
 
+@pytest.mark.parametrize(
+    ("denominator", "process", "periods"),
+    [
+        ([1, 0.6], "AR(1)", ()),
+        ([1, -1.2, 0.7], "AR(2)", ()),
+        (np.convolve([1, -0.4], np.r_[1, np.zeros(6), -0.6]), "AR(1)", (7,)),
+        (np.r_[1, np.zeros(51), -0.5], "independent", (52,)),
+    ],
+)
+def test_the_form_of_the_correlation_is_found_in_spite_of_gaps(denominator, process, periods):
+    data = series("independent", 800)
+    data["y"] = data["f"] + lfilter([1], denominator, data["y"] - data["f"])
+    fit = gam(FORMULA, data.sample(frac=0.9, random_state=0), nei=nei.auto("date"))
+    assert fit.dependence.processes["process"][0].startswith(process)
+    assert fit.dependence.periods == periods
+    assert fit.dependence.effective_n == pytest.approx(
+        720 * np.sum(lfilter([1], denominator, np.eye(1, 999)[0]) ** 2) * np.sum(denominator) ** 2,
+        rel=0.45,
+    )
+
+
+def test_a_season_is_forecast():
+    data = series("independent", 407)
+    data["y"] = lfilter([1], np.r_[1, np.zeros(6), -0.9], data["y"] - data["f"])
+    fit, ahead = gam("y ~ 1", data[:400], nei=nei.auto("t")), data[400:]
+    assert np.corrcoef(fit.predict(ahead, process=True), data["y"][393:400])[0, 1] > 0.95
+
+
+def stations(count, days, reach):
+    """Half of the noise is a field, which is an autoregression in time. Some rows are missing."""
+    rng, t = np.random.default_rng(0), np.tile(np.arange(days), count)
+    at = rng.random((count, 2))
+    root = np.linalg.cholesky(np.exp(-cdist(at, at) / reach))
+    shared = (root @ [autoregression(rng, days, 0.6) for _ in range(count)]).ravel()
+    data = pd.DataFrame(at.repeat(days, axis=0), columns=["u", "v"]).assign(t=t, x=t / days)
+    data = data.assign(id=np.arange(count).repeat(days), y=shared + rng.normal(size=len(t)))
+    return data.sample(frac=0.9, random_state=0)
+
+
+def test_noise_that_the_series_of_a_panel_share_is_found():
+    fit = gam("y ~ x", stations(8, 100, 1e6), nei=nei.auto("t", by="id"))
+    assert fit.dependence.between_series == pytest.approx(0.5, abs=0.1)
+    assert 25 < fit.dependence.effective_n < 90  # 47 in truth
+    assert (fit.nei.along, fit.nei.by) == ("t", ())
+    apart = gam("y ~ x", stations(8, 100, 1e-6), nei=nei.auto("t", by="id"))
+    assert apart.dependence.between_series == 0 and apart.nei.by == ("id",)
+
+
+def test_space_and_time_are_taken_together():
+    asked, data = nei.auto("t", ["u", "v"]), stations(40, 20, 0.3)
+    fit = gam("y ~ u + x", data, nei=asked)
+    assert " & radius" in repr(fit.nei) and fit.dependence.effective_n < len(data) / 3
+    scattered = data.assign(u=data["u"] + np.linspace(0, 1e-3, len(data)))[:400]
+    other = gam("y ~ u + x", scattered, nei=asked)
+    assert " & radius" in repr(other.nei) and other.dependence.effective_n < 400 / 3
+    assert "correlated" not in other.check().verdict
+
+
+def test_each_predictor_has_its_own_process():
+    fit = gam([FORMULA, "~ 1"], series(0.85), "gaulss", nei=nei.auto("t"))
+    table = fit.dependence.processes
+    phi = table[table["process"] == "AR(1)"].set_index("predictor")["Phi"]
+    assert phi.to_dict() == pytest.approx({0: 0.85, 1: 0.85**2}, abs=0.07)  # that of the squares
+
+
 def test_quantiles_share_the_choice_for_the_mean():
     data = series("MA", 300)
     fits = quantiles(FORMULA, data, [0.3, 0.7], nei=nei.auto())
+    assert fits[0.3].dependence.averaged
     assert fits[0.3].nei == fits[0.7].nei == gam(FORMULA, data, nei=nei.auto()).nei
 
 
@@ -90,7 +158,8 @@ def test_a_random_walk_warns_and_a_stationary_series_does_not():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: nei.auto("t", columns=["x", "f"]), "not both"),
+        (lambda: nei.auto("t", columns=["x", "t"]), "both the time and a coordinate"),
+        (lambda: nei.auto(average="no"), "True or False"),
         (lambda: nei.auto("t", metric="haversine"), "needs coordinates"),
         (lambda: nei.auto(columns="x", metric="haversine"), "two columns"),
         (lambda: nei.auto(by="t"), "No two rows share"),

@@ -95,7 +95,7 @@ def test_the_rug_and_residuals_are_drawn_again(fit, path):
         nei.groups("g"),
         nei.adjacent("g", PATH),
         nei.forecast("date", "10D", pd.Timestamp("2020-05-01", tz="UTC")),
-        nei.auto(along="date"),
+        nei.auto(along="date", average=False),
         nei.Folds([[0, 1], [5]], [[2], [5, 6]]),
         {"a": [1, 2, 3], "ma": [2, 3], "d": [1, 3], "md": [1, 2]},
         sparse.eye_array(120, k=1),

@@ -98,7 +98,7 @@ def test_ncv_is_near_a_refit_without_the_neighbours(case):
 
 def test_an_L_gives_the_logs_of_the_penalties_multipliers():
     case = LINKED[3] | {"formula": "y ~ s(x, k=8) + cut(z, 5)"}
-    fit = fitted(case, method="NCV", nei=nei.auto("x"))
+    fit = fitted(case, method="NCV", nei=nei.auto("x", average=False))
     given = named(case["options"]["paraPen"]["cut(z, 5)"])
     sp = np.exp(given["L"] @ np.log(fit.sp.iloc[:2].to_numpy()))
     plain = {"cut(z, 5)": {"S": given["S"], "sp": sp}}

@@ -186,3 +186,11 @@ def test_a_row_without_a_precision_has_no_draws(sim):
     sim["w"] = (sim.index > 0) * 1.0
     draws = gam("y ~ x", sim, weights="w").simulate(2, seed=0)
     assert draws.isna().sum().tolist() == [1, 1] and draws.loc[0].isna().all()
+
+
+def test_pearson_residuals_of_a_beta_model_have_the_familys_variance():
+    y = np.random.default_rng(0).beta(4, 6, 200)
+    fit = gam("y ~ 1", {"y": y}, "betar", "REML")
+    mu, theta = fit.fitted[0], fit.family_parameters["theta"]
+    expected = (y - mu) / np.sqrt(mu * (1 - mu) / (1 + theta))
+    np.testing.assert_allclose(fit.residuals("pearson"), expected)
