@@ -145,8 +145,9 @@ class Weighing:
             return [(each, [mode]) if mode else _screened(each, moves) for each, mode in pairs]
 
         if any(map(_misfits, found := screened(moves))):  # then so do the draws from its posterior
-            others, kinds = zip(*screened(moves[:, :1]), strict=True)
-            first = self.at_modes(others, [modes[0] for modes in kinds], moves, first) or first
+            others = [each for each, _ in found]
+            alone = [each.domain.short_modes(each.residuals(moves[:, :1]))[0] for each in others]
+            first = self.at_modes(others, alone, moves, first) or first
             found = screened(moves := self.moves(first))
         # Residuals favour the process that the fit had, and the more so the more it took from them.
         margin = NEGLIGIBLE + np.sqrt(first.smoothed.edf.sum())

@@ -191,6 +191,6 @@ def test_a_row_without_a_precision_has_no_draws(sim):
 def test_pearson_residuals_of_a_beta_model_have_the_familys_variance():
     y = np.random.default_rng(0).beta(4, 6, 200)
     fit = gam("y ~ 1", {"y": y}, "betar", "REML")
-    mu, theta = fit.fitted[0], fit.family_parameters["theta"]
+    mu, theta = fit.fitted[0], fit.theta["theta"]
     expected = (y - mu) / np.sqrt(mu * (1 - mu) / (1 + theta))
     np.testing.assert_allclose(fit.residuals("pearson"), expected)
