@@ -54,15 +54,16 @@ def seasonal(phi, echo, period):
     return arma(np.convolve([1, -phi], np.r_[1, np.zeros(period - 1), -echo]))
 
 
-def mixed(first, second):
-    return lambda rng, n: (first(rng, n) + second(rng, n)) / np.sqrt(2)
+def mixed(first, second, share):
+    return lambda rng, n: np.sqrt(1 - share) * first(rng, n) + np.sqrt(share) * second(rng, n)
 
 
-def fractional(d):
+def fractional(d, phi=0.0):
     def noise(rng, n):
         lags = np.arange(1, n)
         correlations = np.cumprod(np.r_[1, (lags - 1 + d) / (lags - d)])
-        return np.linalg.cholesky(toeplitz(correlations)) @ rng.normal(size=n)
+        e = np.linalg.cholesky(toeplitz(correlations)) @ rng.normal(size=n)
+        return lfilter([np.sqrt(1 - phi)], [1, -phi], e)
 
     return noise
 
@@ -164,8 +165,11 @@ DESIGNS = {
     "Space, range 0.1": field(0.1),
     "Weekly echo": series(seasonal(0.4, 0.6, 7), 600),
     "Echo at lag 24, as a moving average": series(arma([1, -0.3], np.r_[1, [0] * 23, 0.7]), 600),
-    "AR(0.4) plus AR(0.95)": series(mixed(ar(0.4), ar(0.95)), 600),
+    "AR at lags 1 and 7": series(arma([1, -0.3, 0, 0, 0, 0, 0, -0.5]), 600),
+    "AR(0.4) and 30% AR(0.95)": series(mixed(ar(0.4), ar(0.95), 0.3), 600),
+    "AR(0.4) and 50% AR(0.95)": series(mixed(ar(0.4), ar(0.95), 0.5), 600),
     "Long memory, d = 0.3": series(fractional(0.3), 600),
+    "Long memory times AR(0.4)": series(fractional(0.3, 0.4), 600),
     "AR(-0.6)": series(ar(-0.6), 600),
     "Oscillating AR(2)": series(arma([1, -1.2, 0.7]), 600),
     "Weather anomalies": series(weather("temp_max", "temp_min", "wind"), 600),

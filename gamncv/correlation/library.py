@@ -5,9 +5,9 @@ correlation reaches. Every parameter has a logistic prior on its unconstrained s
 makes a nugget, a share of the variance and a partial autocorrelation uniform.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -19,6 +19,7 @@ from gamncv.correlation.processes import (
     ARMA,
     BoundedExponential,
     CompoundSymmetry,
+    Echo,
     Fractional,
     Independent,
     Isotropic,
@@ -71,6 +72,12 @@ class Kind:
         z = np.maximum(np.abs(t - self.centre) / self._priors[1], 1e-6)
         return np.tanh(z / 2) / z / self._priors[1] ** 2
 
+    @property
+    def slow(self) -> bool:
+        """Whether it can pass for a curve of a few waves, beside noise of any other kind."""
+        second = isinstance(self.process, Sum) and not isinstance(self.process.slow, Level)
+        return second or isinstance(self.process, Fractional)
+
     def near(self, t: Array) -> "Kind":
         """With nearly these parameters, and as much prior weight as independence has."""
         return Kind(self.name, self.process, tuple((x, 0.1) for x in t), INDEPENDENCE)
@@ -88,6 +95,10 @@ class Kind:
 INDEPENDENT = Kind("independent", Independent(False), (), INDEPENDENCE)
 LONG_MEMORY = "long memory"
 AUTOREGRESSION = Kind("AR(1)", AR1(False, 1), (PARTIAL,))
+
+
+def echo(period: int) -> Kind:
+    return Kind(f"AR at lags 1 and {period}", Echo(False, period), (SHARE, SHARE))
 
 
 def arma(p: int, q: int) -> Kind:
@@ -181,11 +192,17 @@ class Domain:
             return Vecchia.of_nearest(self.sites, NEIGHBOURS, order=np.argsort(self.place))
         return Vecchia.of_nearest(self.sites, NEIGHBOURS, spread=not self.tied)
 
+    @cached_property
+    def _previous(self) -> Callable[[int], Conditioning]:
+        return cache(partial(Vecchia.of_previous, self.sites))
+
     def whitener(self, kind: Kind, t: Array) -> Whitener | None:
         """None where the correlation matrix is singular to rounding."""
         if kind is INDEPENDENT:
             return Whitener(lambda M: M, 0.0)
-        if self.dimension > 1 or isinstance(kind.process, CompoundSymmetry):
+        if isinstance(process := kind.process, Echo):
+            return process.whitener(t, self.sites, lambda: self._previous(process.period), False)
+        if self.dimension > 1 or isinstance(process, CompoundSymmetry):
             return kind.process.whitener(t, self.sites, lambda: self._conditioning, False)
         state = kind.process.state(t, self.sites)
         return state and state.whitener(self.sites, False)
@@ -242,6 +259,7 @@ class Domain:
         bases = [x for x in modes if x.kind.name in plainest]
         others = [x for x in modes if x.kind.name != LONG_MEMORY]
         bases += [x for x in others[:1] if len(x.t) and x.kind.name not in plainest]
+        bases = [x for x in bases if not isinstance(x.kind.process, Echo)]  # which has no state
         for slow in self._slow_kinds():
             starts = ((x.kind.plus(slow), np.r_[-1, slow.centre, x.t]) for x in bases)
             if found := [mode for kind, start in starts if (mode := self.mode(kind, E, start))]:

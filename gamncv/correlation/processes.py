@@ -439,6 +439,33 @@ class MovingAverage(Process):
         return 1.0 * (k - k[:, None] == gaps[:, None, None]), 1 - np.maximum.outer(k, k) / len(k)
 
 
+@dataclass(frozen=True)
+class Echo(Process):
+    """An autoregression on the last step and on that of one period ago. The entries of t are the
+    logits of the sum of their coefficients, and of the second one's share."""
+
+    period: int
+
+    serial = True
+
+    def parameters(self, t: Array) -> dict[str, float]:
+        return {"Phi1": expit(t[0]) * expit(-t[1]), "seasonal_Phi": expit(t[0]) * expit(t[1])}
+
+    def correlations(self, t: Array, h: Array, slopes: bool = False) -> Array:
+        """Yule and Walker's equations give those within a period, and a recursion the rest."""
+        from scipy.signal import lfilter
+
+        lags, recursion = np.arange(self.period + 1), np.eye(1, self.period + 1)[0]
+        recursion[[1, -1]] = [-x for x in self.parameters(t).values()]
+        equations = np.zeros((len(lags),) * 2)
+        for k in 0, 1, self.period:
+            equations[lags, np.abs(lags - k)] += recursion[k]
+        first = np.linalg.solve(equations, lags == 0)
+        start, wanted = np.convolve(recursion, first / first[0])[: len(lags)], h.astype(int)
+        table = lfilter(start, recursion, np.eye(1, min(wanted.max(), LONGEST_LAG) + 1)[0])
+        return table[np.minimum(wanted, LONGEST_LAG)][None]
+
+
 def _added(states: list[tuple[Array, Array]]) -> tuple[Array, Array]:
     """The moves and the covariance of independent states, with their sum in the first place."""
     ends = np.cumsum([0, *(len(P) for _, P in states)])

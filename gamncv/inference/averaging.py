@@ -4,8 +4,8 @@ When correlation is strong, the data say little about how much of what they show
 one choice gives bands that are too narrow. So each is weighted by its restricted likelihood.
 
 What is reported is still one model: the penalized fit under the most probable process, with the
-degrees of freedom that each penalty leaves on average. Its covariance is the posterior mean of its
-squared error. docs/method.md states the whole method.
+degrees of freedom that each penalty leaves on average, if a curve has the benefit of the doubt. Its
+covariance is the posterior mean of its squared error. docs/method.md states the whole method.
 """
 
 from dataclasses import dataclass, replace
@@ -29,7 +29,7 @@ from gamncv.inference.places import Places
 from gamncv.inference.posterior import Posterior, Uncertainty
 from gamncv.inference.significance import Test
 from gamncv.inference.smoothness import LONGEST_PATH, Smoothness, with_shrinkage
-from gamncv.inference.weighing import NEGLIGIBLE, Node, Weighing, Whitened, log_weights
+from gamncv.inference.weighing import DOUBT, NEGLIGIBLE, Node, Weighing, Whitened, log_weights
 from gamncv.inference.working import Component, Rows, standardized
 from gamncv.linalg.dense import DenseCovariance
 from gamncv.linalg.factorizations import Cholesky, positive_root, symmetric, unit_columns
@@ -54,12 +54,16 @@ class Linearized:
     rows: list[Rows]
 
     @classmethod
-    def at(cls, model: Model, smoothness: Smoothness, sp: Array, control: Control) -> Self:
+    def at(
+        cls, model: Model, smoothness: Smoothness, sp: Array, control: Control, near: Node | None
+    ) -> Self:
+        """A node of a like model says how uncertain the coefficients are."""
         problem = smoothness.problem  # QNCV, for any parameters of the family, always exists
         criterion = Method("NCV" if problem.quadratic else "QNCV").criterion(model, problem)
         optimum = optimize(problem, criterion, sp, control)
+        V = near.smoothed.H.selected_inverse * near.smoothed.scale if near else None
         score = Score(problem, criterion, sp, control)
-        return cls(smoothness, score, optimum, standardized(problem, optimum.fit.at))
+        return cls(smoothness, score, optimum, standardized(problem, optimum.fit.at, V))
 
     @cached_property
     def information(self) -> Symmetric:
@@ -156,8 +160,9 @@ class Average:
         smoothness = Smoothness.of(model, problem, gamma)
         sp = np.exp(problem.penalty.balance(problem.start()[1]))
         sp = np.where(model.sp < 0, sp, model.sp)
+        firsts: list[Node] = []
         for count in range(1, MOST_LINEARIZATIONS + 1):
-            linearized = Linearized.at(model, smoothness, sp, control)
+            linearized = Linearized.at(model, smoothness, sp, control, next(iter(firsts), None))
             at = linearized.optimum.fit.at
             if not at.finite or (problem.quadratic and 2 * at.value <= at.rounding):
                 return None
@@ -218,20 +223,23 @@ class Average:
     def best(self) -> Node:
         return _top([*self.stages[self.probabilities.argmax()].values()][-1])
 
-    @cached_property
-    def _mixture(self) -> tuple[Array, list[Node]]:
-        """Weights and nodes. Each component but the last adds its difference from its best node."""
+    def _mixture(self, doubt: float) -> tuple[Array, list[Node]]:
+        """Weights and nodes. Each component but the last adds its difference from its best node.
+        The log weights of slow processes are lowered by the `doubt`."""
         found: list[tuple[float, Node]] = []
         for probability, stages in zip(self.probabilities, self.stages, strict=True):
-            for k, nodes in enumerate(stages.values() if probability > SLIGHT else ()):
-                found += [(probability * w, x) for w, x in _weighted(nodes, SLIGHT / probability)]
+            for k, (c, nodes) in enumerate(stages.items() if probability > SLIGHT else ()):
+                doubted = [
+                    x._replace(log_mass=x.log_mass - doubt * x.parts[c].kind.slow) for x in nodes
+                ]
+                found += [(probability * w, x) for w, x in _weighted(doubted, SLIGHT / probability)]
                 found += [(-probability, _top(nodes))] * (k < len(stages) - 1)
         w = np.array([weight for weight, _ in found])
         return w / w.sum(), [node for _, node in found]
 
     @cached_property
     def reported(self) -> Reported:
-        w, nodes = self._mixture
+        w, nodes = self._mixture(DOUBT)
         each = np.array([node.smoothed.shrinkage for node in nodes])
         return self.linearized.reported(self.best, np.clip(w @ each, each.min(0), each.max(0)))
 
@@ -257,7 +265,7 @@ class Average:
 
     def results(self, beta: Array) -> tuple[Posterior, Uncertainty]:
         """For the coefficients that were `scored`."""
-        (posterior, _, unconstrained), (w, nodes) = self.reported, self._mixture
+        (posterior, _, unconstrained), (w, nodes) = self.reported, self._mixture(0)
         border = self.linearized.smoothness.border
         means, V = map(np.array, zip(*(node.smoothed.moments for node in nodes), strict=True))
         mean, V = _mean_and_covariance(w, means[:, border], V)

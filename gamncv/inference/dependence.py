@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gamncv.arrays import Array
-from gamncv.correlation.library import INDEPENDENT, Mode
+from gamncv.correlation.library import INDEPENDENT, LONG_MEMORY, Mode
 from gamncv.criteria.integration import random_terms
 from gamncv.errors import listing
 from gamncv.inference.averaging import Average
@@ -17,6 +17,8 @@ from gamncv.inference.weighing import NEGLIGIBLE, Whitened
 from gamncv.inference.working import Component
 from gamncv.nei.automatic import Auto, Dependence
 
+LONGEST_MEMORY = 0.35
+"""An estimate of d beyond this is held down by the greatest that the library has."""
 COLLAPSE, COMPETING = 4.0, 1.5
 """The factor by which a smooth's degrees of freedom fall, and that by which they had raised the
 variance of another term's coefficient, from which it may have been controlling confounding."""
@@ -145,6 +147,13 @@ class Findings:
     def warnings(self) -> Iterator[str]:
         yield from self._confounders()
         yield from self._left_out()
+        top = self.processes.iloc[0]
+        if top["process"] == LONG_MEMORY and top["probability"] > 0.9 and top["d"] > LONGEST_MEMORY:
+            yield (
+                f"The errors have long memory {self.setting.direction}, with d = {top['d']:.2f} or "
+                "more. Their slowest changes cannot be told from the signal, so the bands may be "
+                "too narrow. Look for a missing term, or model the changes in the response."
+            )
 
     def _confounders(self) -> Iterator[str]:
         """Smooths that collapsed, though as rough curves they competed with another term."""

@@ -26,6 +26,8 @@ RHO_GRID = np.arange(-20, 20.1, 0.5)
 MULTIPLES = np.exp(RHO_GRID)
 MEDIAN_EDF = 10.0
 """Of a curve, under the prior. A much rougher one is as likely to be slow noise."""
+ABSENT = 0.1
+"""A smooth that can shrink to nothing does, unless some sp raises its log likelihood by this."""
 LONGEST_PATH = {False: 400, True: 100}
 """The coefficients of a smooth, and of a random term, beyond which they determine their sp so well
 that its estimate stands for its average."""
@@ -129,7 +131,7 @@ class Smoothness:
     along_path: Mask
     """The free ones that are averaged over. The others are estimated."""
     shrinks: Mask
-    """Those of smooths that can shrink to nothing, as under select=. Half their prior is there."""
+    """Those of smooths that can shrink to nothing, as under select=."""
     gamma: float
 
     @classmethod
@@ -213,13 +215,13 @@ class Smoothness:
         # A curve's standard deviation grows as their square, and is half-Cauchy.
         kept = np.nan_to_num((1 - path.c) / points.growth)
         prior, edf = np.maximum((kept * (1 - kept)).sum(axis=1), 1e-100), kept.sum(axis=1)
-        prior = prior if self.variances[j] else prior**2 / (1 + (edf / MEDIAN_EDF) ** 4)
-        prior /= prior.sum()
-        prior[-1] += self.shrinks[j]
-        log_w = np.log(prior) - score
+        if not self.variances[j] and len(path.c) > 2:  # or else it is only a slope or two
+            prior = prior**2 / (1 + (edf / MEDIAN_EDF) ** 4)
+        log_w = np.log(prior / prior.sum()) - score
         w = np.exp(log_w - log_w.max())
         log_integral, w = np.log(w.sum()) + log_w.max(), w / w.sum()
-        rho = RHO_GRID[-1] if w[-1] > 0.5 else np.interp(-w @ edf, -edf, RHO_GRID)
+        absent = self.shrinks[j] and score[-1] < score.min() + ABSENT
+        rho = RHO_GRID[-1] if absent else np.interp(-w @ edf, -edf, RHO_GRID)
         width = log_integral + np.interp(rho, RHO_GRID, score)
         return Path(points, w, scales, float(rho)), log_integral, width
 

@@ -6,7 +6,7 @@ Components are taken in turn, each with the others at their most probable proces
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import add
 from typing import Any, NamedTuple
@@ -14,7 +14,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gamncv.arrays import Array
-from gamncv.correlation.library import AUTOREGRESSION, INDEPENDENT, Kind, Mode, arma
+from gamncv.correlation.library import (
+    AUTOREGRESSION,
+    INDEPENDENT,
+    LONGEST_PERIOD,
+    Kind,
+    Mode,
+    arma,
+    echo,
+)
 from gamncv.correlation.whitening import Whitener
 from gamncv.fit.newton import TaylorExpansion
 from gamncv.inference.places import Places
@@ -24,6 +32,11 @@ from gamncv.linalg.interface import Symmetric
 
 NEGLIGIBLE = 5.0
 """In log probability. What falls so far short of the best is not followed further."""
+DOUBT = np.log(150)
+"""The log of the odds that it takes to have slow noise reported in the place of a curve. Kass and
+Raftery (1995) call those very strong evidence. The covariance gives the curve no such benefit."""
+LONGEST_ECHO = 31
+"""In steps. The work of an autoregression grows as the cube of its order."""
 FIRST_ROUNDS = 3
 """Of fitting the first process and the residuals to each other."""
 TAIL, MOST_POINTS, LONGEST_STEP = 2.5, 8, 1.0
@@ -70,7 +83,12 @@ class Weighing:
     """Where the model was linearized."""
     held: Callable[[Symmetric], Array]
     """The sp that are not free, given the information."""
-    greatest: float = -np.inf
+    greatest: dict[bool, float] = field(default_factory=lambda: {False: -np.inf, True: -np.inf})
+    """The log evidence so far, for the kinds that are slow and for the others."""
+
+    def rival(self, kind: Kind) -> float:
+        """The log evidence beside which a kind's may be negligible."""
+        return max(self.greatest[False], self.greatest[True] - DOUBT * (not kind.slow))
 
     def moves(self, node: Node) -> Array:
         """With enough draws that their effects on the residuals average out."""
@@ -155,7 +173,14 @@ class Weighing:
         for (each, modes), mode in zip(found, borrowed, strict=True):
             modes += [] if mode else each.domain.with_slow_parts(modes, each.residuals(moves))
             modes.sort(key=lambda mode: -mode.log_evidence)
-            libraries.append([x for x in modes if x.log_evidence > modes[0].log_evidence - margin])
+            least = modes[0].log_evidence - margin
+            libraries.append(
+                [
+                    x
+                    for x in modes
+                    if x.log_evidence > least - DOUBT * (modes[0].kind.slow > x.kind.slow)
+                ]
+            )
         best = [modes[0] for modes in libraries]
         top = self.at_modes(components, best, moves, first) if len(best) > 1 else first
         if top is None:
@@ -170,8 +195,9 @@ class Weighing:
             nodes: list[Node] = []
             component, separable = _given_deviations(components[c], parts[c - 1], moves)
             for mode in separable + libraries[c]:
-                nodes += self._integrate(component, mode, parts, c, top, rest)
-                self.greatest = max(self.greatest, _total(nodes))
+                own, slow = self._integrate(component, mode, parts, c, top, rest), mode.kind.slow
+                self.greatest[slow] = max(self.greatest[slow], _total(own))
+                nodes += own
                 nodes = [x for x in nodes if x.log_weight > _total(nodes) - 3 * NEGLIGIBLE]
             if not nodes:
                 return {}
@@ -204,9 +230,9 @@ class Weighing:
         if (first := at(mode.t, near)) is None or not len(mode.t):
             return [first] if first else []
         spread = np.sqrt(np.linalg.inv(mode.precision)[0, 0])
-        if first.log_weight + np.log(2.5 * spread) < self.greatest - NEGLIGIBLE:
+        if first.log_weight + np.log(2.5 * spread) < self.rival(kind) - NEGLIGIBLE:
             return [_times(first, np.log(2.5 * spread))]
-        return _on_grid(at, first, c, spread, self.greatest - np.log(2.5 * spread) - 1)
+        return _on_grid(at, first, c, spread, self.rival(kind) - np.log(2.5 * spread) - 1)
 
 
 def _on_grid(
@@ -286,6 +312,17 @@ def _screened(component: Component, moves: Array) -> tuple[Component, list[Mode]
             < modes[0].log_evidence + component.log_factor
         ):
             break
+        # The echo may be added to the last step's effect, and not multiply it.
+        period, log_prior = (
+            seasonal.periods[0],
+            -np.log(seasonal.periods[0] * np.log(LONGEST_PERIOD)),
+        )
+        if not component.periods and period <= LONGEST_ECHO and not component.domain.noisy:
+            added = component.domain.mode(echo(period), component.residuals(moves))
+            best = better[0].log_evidence + seasonal.log_factor - component.log_factor
+            if added and added.log_evidence + log_prior > best:
+                log_factor = component.log_factor + log_prior
+                return replace(component, periods=(period,), log_factor=log_factor), [added]
         component, modes = seasonal, better
     return component, modes
 

@@ -96,15 +96,26 @@ class Rows:
         return G[-1, -1] / 2, -G[-1, :-1], DenseSymmetric(G[:-1, :-1])
 
 
-def standardized(problem: Problem, at: TaylorExpansion) -> list[Rows]:
-    """For each linear predictor, about these coefficients."""
+def standardized(problem: Problem, at: TaylorExpansion, V: Symmetric | None) -> list[Rows]:
+    """For each linear predictor, about these coefficients, which may have the covariance V.
+
+    The others' scores are then averaged over the error of the first, to second order. So a spread
+    allows for the noise that the location has taken up, as it does under REML.
+    """
     chunk = problem.data.whole.chunk()
     eta = chunk.eta(at.beta)
-    L, W = chunk.expand(problem.loss, eta, at.theta, 2), problem.family.information(eta, at.theta)
+    several = V is not None and len(eta) > 1
+    L, W = (
+        chunk.expand(problem.loss, eta, at.theta, 2 + several),
+        problem.family.information(eta, at.theta),
+    )
+    g = L.g.copy()
+    if V is not None and several:
+        g[1:] += L.T[1:, 0, 0] * chunk.X.diagonal(V)[0, 0] / 2
     W = _smoothed_weights(problem, chunk, eta, at.theta) if W is None else chunk.w * W
     W = W.transpose(2, 0, 1) + 1e-12 * np.diag(np.einsum("kkn->k", W) / len(chunk.w) + 1e-280)
     root = np.sqrt(W) if len(eta) == 1 else np.linalg.cholesky(W)
-    e = -L.g / root[:, 0, 0] if len(eta) == 1 else np.linalg.solve(root, -L.g.T[..., None]).T[0]
+    e = -g / root[:, 0, 0] if len(eta) == 1 else np.linalg.solve(root, -g.T[..., None]).T[0]
     X = chunk.X.mapped(lambda X: X)  # which writes out a product of sparse and dense factors
     return [
         Rows.of(X.sums_of_rows([sparse.diags_array(x).tocsr() for x in own]), e_k, problem.layout)

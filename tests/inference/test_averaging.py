@@ -11,8 +11,8 @@ from scipy.linalg import toeplitz
 from scipy.special import logsumexp, softmax
 
 from gamncv import GamWarning, gam, load, nei
-from gamncv.correlation.library import AUTOREGRESSION, Domain, Kind, arma
-from gamncv.correlation.processes import BoundedExponential, Fractional, Level, MovingAverage
+from gamncv.correlation.library import AUTOREGRESSION, Domain, Kind, arma, echo
+from gamncv.correlation.processes import ARMA, BoundedExponential, Fractional, Level, MovingAverage
 from gamncv.inference.smoothness import MEDIAN_EDF, MULTIPLES
 from gamncv.nei.sites import Sites
 from gamncv.pilots.automatic import found_again
@@ -39,6 +39,23 @@ def test_a_process_is_whitened_as_its_correlation_matrix_is(kind, t):
     T = whitener.apply(np.eye(45))
     assert_allclose(T @ C @ T.T, np.eye(45), atol=1e-9)
     assert whitener.log_det == pytest.approx(np.linalg.slogdet(C)[1])
+
+
+def test_an_echo_has_the_correlations_of_its_autoregression():
+    kind, t, h = echo(7), np.array([1.0, 0.5]), np.arange(40.0)
+    first, seasonal = kind.parameters(t).values()
+    whole = ARMA(False, 7, 0)
+    expected = whole.correlations(whole.unconstrained(np.r_[first, np.zeros(5), seasonal]), h)
+    assert_allclose(kind.process.correlations(t, h), expected)
+    T = Domain(Sites(h[:, None], np.zeros(40, int)), True).whitener(kind, t).apply(np.eye(40))
+    assert_allclose(T @ toeplitz(expected[0]) @ T.T, np.eye(40), atol=1e-9)
+
+
+def test_a_curve_of_several_waves_is_not_given_up_for_slow_noise():
+    data = series(0.6).eval("y = y - f").assign(f=np.sin(np.linspace(0, 8 * np.pi, 600)))
+    with pytest.warns(GamWarning, match="cannot be told apart"):
+        fit = gam("y ~ s(x, k=40, bs='cr')", data.eval("y = y + f"), nei=nei.auto("t"))
+    assert np.mean((fit.fitted - data["f"]) ** 2) < 0.1
 
 
 def test_long_memory_is_close_to_fractional_noise():

@@ -82,6 +82,7 @@ def test_space_gets_a_radius_in_the_metrics_units():
         ([1, 0.6], "AR(1)", ()),
         ([1, -1.2, 0.7], "AR(2)", ()),
         (np.convolve([1, -0.4], np.r_[1, np.zeros(6), -0.6]), "AR(1)", (7,)),
+        ([1, -0.3, 0, 0, 0, 0, 0, -0.5], "AR at lags 1 and 7", (7,)),
         (np.r_[1, np.zeros(51), -0.5], "independent", (52,)),
     ],
 )
