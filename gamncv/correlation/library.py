@@ -17,15 +17,17 @@ from gamncv.correlation.conditioning import Conditioning, Vecchia
 from gamncv.correlation.processes import (
     AR1,
     ARMA,
-    BoundedExponential,
     CompoundSymmetry,
-    Echo,
-    Fractional,
     Independent,
     Isotropic,
+    Process,
+)
+from gamncv.correlation.unnamed import (
+    BoundedExponential,
+    Echo,
+    Fractional,
     Level,
     MovingAverage,
-    Process,
     Sum,
 )
 from gamncv.correlation.whitening import Whitener
@@ -120,6 +122,12 @@ class Mode(NamedTuple):
     """By Laplace's approximation."""
     whitener: Whitener
 
+    @property
+    def log_mass(self) -> float:
+        """Of the prior about it."""
+        volume = -np.linalg.slogdet(self.precision / (2 * np.pi))[1] / 2
+        return float(self.kind.log_prior(self.t) + volume)
+
 
 class _Trial(NamedTuple):
     t: Array
@@ -133,8 +141,10 @@ class _Trial(NamedTuple):
 MOST_STEPS, LEAST_GAIN, LONGEST_STEP = 10, 0.1, 1.5
 CLEAR = 3.0
 """Standard errors of the correlation at some lag, below which no process for it could gain."""
-LONGEST_PERIOD, LONGEST_AVERAGE = 400, 30
-"""In steps: a year of days, and a month of them."""
+LONGEST_PERIOD = 400
+"""In steps, which is enough for a year of days."""
+HIGHEST_ORDER = 31
+"""Of a moving average or an autoregression, whose work grows as its cube."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,7 +232,7 @@ class Domain:
         if self.span < 6 or (plain := found.get(AUTOREGRESSION.name)) is None:
             return modes
         # The dearest kinds could gain only if others have left some correlation.
-        kinds, z = [], self.lag_statistics(plain.whitener.apply(E)[:, 0], LONGEST_AVERAGE)[2:]
+        kinds, z = [], self.lag_statistics(plain.whitener.apply(E)[:, 0], HIGHEST_ORDER - 1)[2:]
         if z.min() < -CLEAR:
             process = MovingAverage(True, length := 2 + int(z.argmin()))
             kinds.append(Kind(f"moving average of {length}", process, (SHARE,)))

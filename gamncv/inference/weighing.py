@@ -14,18 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gamncv.arrays import Array
-from gamncv.correlation.library import (
-    AUTOREGRESSION,
-    INDEPENDENT,
-    LONGEST_PERIOD,
-    Kind,
-    Mode,
-    arma,
-    echo,
-)
+from gamncv.correlation.library import INDEPENDENT, Kind, Mode
 from gamncv.correlation.whitening import Whitener
 from gamncv.fit.newton import TaylorExpansion
 from gamncv.inference.places import Places
+from gamncv.inference.screening import Screened
 from gamncv.inference.smoothness import Smoothed, Smoothness
 from gamncv.inference.working import Component, Rows
 from gamncv.linalg.interface import Symmetric
@@ -35,8 +28,6 @@ NEGLIGIBLE = 5.0
 DOUBT = np.log(150)
 """The log of the odds that it takes to have slow noise reported in the place of a curve. Kass and
 Raftery (1995) call those very strong evidence. The covariance gives the curve no such benefit."""
-LONGEST_ECHO = 31
-"""In steps. The work of an autoregression grows as the cube of its order."""
 FIRST_ROUNDS = 3
 """Of fitting the first process and the residuals to each other."""
 TAIL, MOST_POINTS, LONGEST_STEP = 2.5, 8, 1.0
@@ -105,14 +96,11 @@ class Weighing:
         return Whitened(component, mode.kind, mode.t, mode.whitener, scale, rows.squares())
 
     def node(self, parts: list[Whitened], near: Node | None, log_mass: float) -> Node | None:
-        terms: Any = zip(
-            *([x * (1 / part.scale) for x in part.squares] for part in parts), strict=True
-        )
-        value, gradient, hessian = (reduce(add, each) for each in terms)
+        scaled: Any = [[x * (1 / part.scale) for x in part.squares] for part in parts]
+        value, gradient, hessian = (reduce(add, each) for each in zip(*scaled, strict=True))
         at = TaylorExpansion(self.origin.beta, np.zeros(0), value, gradient, hessian, np.zeros(2))
-        smoothed = self.smoothness.averaged(
-            at, near.smoothed.sp if near else None, self.held(hessian)
-        )
+        start = near.smoothed.sp if near else None
+        smoothed = self.smoothness.averaged(at, start, self.held(hessian))
         log_factor = sum(part.log_factor for part in parts) / self.smoothness.gamma
         return Node(tuple(parts), smoothed, log_mass + log_factor) if smoothed else None
 
@@ -152,49 +140,39 @@ class Weighing:
             node, moves = found, self.moves(found)
         return node
 
+    def _screened(self, first: Node, rival: Node | None) -> tuple[Node, list[Screened]]:
+        """With a better first node, if the residuals call for one."""
+        moves, given = self.moves(first), [part.component for part in first.parts]
+        pairs = [(each, _borrowed(each, moves, rival)) for each in given]
+        found = [borrowed or Screened.of(each, moves) for each, borrowed in pairs]
+        if max(each.gain for each in found) > 2 * NEGLIGIBLE:  # then the draws mislead too
+            others = [each.component for each in found]
+            alone = [each.domain.short_modes(each.residuals(moves[:, :1]))[0] for each in others]
+            moves = self.moves(first := self.at_modes(others, alone, moves, first) or first)
+            found = [borrowed or Screened.of(each, moves) for each, borrowed in pairs]
+        # Residuals favour the process that the fit had, and the more so the more it took from them.
+        margin = NEGLIGIBLE + np.sqrt(first.smoothed.edf.sum())
+        both = zip(found, pairs, strict=True)
+        return first, [known or x.with_slow_parts(moves, margin, DOUBT) for x, (_, known) in both]
+
     def explore(self, first: Node, rival: Node | None) -> dict[int, list[Node]]:
         """The nodes for each component, in the order in which they were taken. Those of the last
         add up to the evidence. A `rival` is the best node of a more promising arrangement."""
-        moves, given = self.moves(first), [part.component for part in first.parts]
-        borrowed = [_borrowed(each, moves, rival) for each in given]
-
-        def screened(moves: Array) -> list[tuple[Component, list[Mode]]]:
-            pairs = zip(given, borrowed, strict=True)
-            return [(each, [mode]) if mode else _screened(each, moves) for each, mode in pairs]
-
-        if any(map(_misfits, found := screened(moves))):  # then so do the draws from its posterior
-            others = [each for each, _ in found]
-            alone = [each.domain.short_modes(each.residuals(moves[:, :1]))[0] for each in others]
-            first = self.at_modes(others, alone, moves, first) or first
-            found = screened(moves := self.moves(first))
-        # Residuals favour the process that the fit had, and the more so the more it took from them.
-        margin = NEGLIGIBLE + np.sqrt(first.smoothed.edf.sum())
-        components, libraries = [component for component, _ in found], []
-        for (each, modes), mode in zip(found, borrowed, strict=True):
-            modes += [] if mode else each.domain.with_slow_parts(modes, each.residuals(moves))
-            modes.sort(key=lambda mode: -mode.log_evidence)
-            least = modes[0].log_evidence - margin
-            libraries.append(
-                [
-                    x
-                    for x in modes
-                    if x.log_evidence > least - DOUBT * (modes[0].kind.slow > x.kind.slow)
-                ]
-            )
-        best = [modes[0] for modes in libraries]
+        first, screened = self._screened(first, rival)
+        components, best = [x.component for x in screened], [x.modes[0] for x in screened]
+        moves = self.moves(first)
         top = self.at_modes(components, best, moves, first) if len(best) > 1 else first
         if top is None:
             return {}
-        parts = list(top.parts)
-        masses, stages = list(map(_log_mass, components, best)), dict[int, list[Node]]()
-        order = sorted(
-            range(len(best)), key=lambda c: (components[c].role, -components[c].predictor)
-        )
-        for c in order:
+        parts, masses = list(top.parts), list(map(_log_mass, components, best))
+        stages: dict[int, list[Node]] = {}
+        # The first predictor's mean matters most and is least certain, so it comes last.
+        ranks = [(each.role, -each.predictor) for each in components]
+        for c in sorted(range(len(ranks)), key=ranks.__getitem__):
             rest = sum(masses) - masses[c]
             nodes: list[Node] = []
             component, separable = _given_deviations(components[c], parts[c - 1], moves)
-            for mode in separable + libraries[c]:
+            for mode in separable + screened[c].modes:
                 own, slow = self._integrate(component, mode, parts, c, top, rest), mode.kind.slow
                 self.greatest[slow] = max(self.greatest[slow], _total(own))
                 nodes += own
@@ -249,10 +227,8 @@ def _on_grid(
             move = move * min(1.3, LONGEST_STEP / abs(move[0]))
             if (node := at(end.parts[c].t + move, end)) is None:
                 break
-            nodes, move = (
-                [*nodes, node] if sign > 0 else [node, *nodes],
-                node.parts[c].t - end.parts[c].t,
-            )
+            nodes.insert(len(nodes) if sign > 0 else 0, node)
+            move = node.parts[c].t - end.parts[c].t
             floor = max(log_weights(nodes).max(), rival) - TAIL
             if node.log_weight < min(floor, end.log_weight):
                 break
@@ -261,10 +237,8 @@ def _on_grid(
         top = int(heights.argmax())
         beside = [k for k in (top - 1, top + 1) if 0 <= k < len(t)]
         k = max(beside, key=lambda k: abs(t[k, 0] - t[top, 0]), default=top)
-        coarse = (
-            abs(t[k, 0] - t[top, 0]) > 2 * spread
-            and heights[beside].min() < heights[top] - 2 * TAIL
-        )
+        steep = heights[beside].min(initial=np.inf) < heights[top] - 2 * TAIL
+        coarse = steep and abs(t[k, 0] - t[top, 0]) > 2 * spread
         if not (coarse and (node := at((t[k] + t[top]) / 2, nodes[top]))):
             break
         nodes.insert(max(k, top), node)
@@ -285,46 +259,20 @@ def _total(nodes: list[Node]) -> float:
 
 
 def _log_mass(component: Component, mode: Mode) -> float:
-    """Of the prior, about a mode."""
-    found = mode.kind.log_prior(mode.t) - np.linalg.slogdet(mode.precision / (2 * np.pi))[1] / 2
-    if component.role == "shared":
-        found += np.log(np.sqrt(4 * np.pi / component.domain.df) / LOG_SCALES)
-    return float(found)
+    """Of the prior about a mode, and about the variance of what a panel's series share."""
+    width = np.sqrt(4 * np.pi / component.domain.df) / LOG_SCALES
+    return mode.log_mass + float(np.log(width)) * (component.role == "shared")
 
 
-def _borrowed(component: Component, moves: Array, rival: Node | None) -> Mode | None:
+def _borrowed(component: Component, moves: Array, rival: Node | None) -> Screened | None:
     """The rival's kind of process, if that is of much the same rows."""
     for part in rival.parts if rival and component.role != "shared" else ():
         theirs, domain = part.component, component.domain
         same = theirs.predictor == component.predictor and theirs.role != "shared"
         if same and not theirs.periods and theirs.domain.span == domain.span:
-            return domain.mode(part.kind, component.residuals(moves), part.t)
+            mode = domain.mode(part.kind, component.residuals(moves), part.t)
+            return Screened(component, [mode]) if mode else None
     return None
-
-
-def _screened(component: Component, moves: Array) -> tuple[Component, list[Mode]]:
-    """With any seasons that make its residuals more probable; and its modes, the best first."""
-    modes = component.domain.short_modes(E := component.residuals(moves))
-    while len(component.periods) < 2 and (seasonal := _with_season(component, E, modes[0])):
-        better = component.domain.short_modes(E := seasonal.residuals(moves))
-        if (
-            better[0].log_evidence + seasonal.log_factor
-            < modes[0].log_evidence + component.log_factor
-        ):
-            break
-        # The echo may be added to the last step's effect, and not multiply it.
-        period, log_prior = (
-            seasonal.periods[0],
-            -np.log(seasonal.periods[0] * np.log(LONGEST_PERIOD)),
-        )
-        if not component.periods and period <= LONGEST_ECHO and not component.domain.noisy:
-            added = component.domain.mode(echo(period), component.residuals(moves))
-            best = better[0].log_evidence + seasonal.log_factor - component.log_factor
-            if added and added.log_evidence + log_prior > best:
-                log_factor = component.log_factor + log_prior
-                return replace(component, periods=(period,), log_factor=log_factor), [added]
-        component, modes = seasonal, better
-    return component, modes
 
 
 def _given_deviations(
@@ -345,29 +293,3 @@ def _given_deviations(
 def _of_level(component: Component, whitener: Whitener) -> float:
     """The information about a constant, if the variance is one."""
     return float(np.sum(whitener.apply(np.ones((len(component.domain.sites.group), 1))) ** 2))
-
-
-def _misfits(screened: tuple[Component, list[Mode]]) -> bool:
-    """Whether an exponential correlation is clearly not that of the residuals."""
-    component, modes = screened
-    plain = [
-        x.log_evidence for x in modes if x.kind.name.startswith(("independent", "exponential"))
-    ]
-    return (
-        bool(component.periods)
-        or modes[0].log_evidence > max(plain, default=np.inf) + 2 * NEGLIGIBLE
-    )
-
-
-def _with_season(component: Component, E: Array, best: Mode) -> Component | None:
-    """With the rows whitened along each phase of the likeliest period, if any is in sight."""
-    innovations = best.whitener.apply(E)
-    if (season := component.domain.season(innovations[:, 0])) is None:
-        return None
-    period, by_phase, log_prior = season
-    modes = filter(
-        None, (by_phase.mode(kind, innovations) for kind in (AUTOREGRESSION, arma(1, 1)))
-    )
-    mode = max(modes, key=lambda mode: mode.log_evidence)
-    log_prior += _log_mass(replace(component, role="all"), mode)
-    return component.with_season(period, mode.whitener, log_prior)

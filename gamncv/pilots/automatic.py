@@ -5,31 +5,26 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import solve_toeplitz
 
 from gamncv.control import Control
-from gamncv.correlation.error_model import WEAK, ErrorModel
-from gamncv.correlation.library import arma
-from gamncv.correlation.new_sites import site_columns
-from gamncv.correlation.processes import AR1, ARMA
-from gamncv.correlation.structures import Structure
+from gamncv.correlation.error_model import ErrorModel
 from gamncv.criteria.integration import random_terms
 from gamncv.criteria.methods import Method
 from gamncv.errors import FitError, NeighbourhoodError
-from gamncv.families import Elf, Gaussian, Poisson
+from gamncv.families import Elf, Gaussian
 from gamncv.fit.model import Model
 from gamncv.inference.averaging import Average
 from gamncv.inference.dependence import Findings
 from gamncv.inference.places import Places
 from gamncv.nei.automatic import Auto, Choice, LagMetric
 from gamncv.nei.folds import LeaveOneOut
-from gamncv.nei.sites import Sites
 from gamncv.pilots.neighbourhoods import (
     ResidualCorrelation,
     confounding,
     with_neighbourhoods,
 )
 from gamncv.pilots.reach import neighbourhoods
+from gamncv.pilots.structure import exponential, most_alike
 from gamncv.runtime import capacity, report_stage
 from gamncv.specify import Specification, eliminated
 
@@ -37,8 +32,6 @@ STRONG = 0.2
 """The correlation outside the neighbourhoods of which NCV alone warns."""
 FEWEST = 2.0
 """Independent rows for each degree of freedom, below which signal and noise look alike."""
-LONGEST_SEASON = 31
-"""In steps. An autoregression that spans a longer one is too slow to predict with."""
 WIDEST = 2000
 """Coefficients whose columns are whitened as a dense matrix, if they need not be in a plain fit."""
 
@@ -51,9 +44,8 @@ def averaged(
     noisy = model.family.discrete or not model.family.has_likelihood
     places = places.for_model(noisy, bool(random_terms(model)))
     if model.elimination:
-        elimination = eliminated(
-            model.design, model.data, _exponential(model, places.setting, frame)
-        )
+        errors = exponential(model, places.setting, frame)
+        elimination = eliminated(model.design, model.data, errors)
         width, model = model.width, replace(model, elimination=elimination)
         if model.width > max(width, WIDEST):
             return "the groups of the model's largest term do not lie within the series of by="
@@ -86,7 +78,7 @@ def choose(given: Specification, control: Control) -> tuple[Model, Findings | No
         cause = f"the correlation is still {beyond:.2f} beyond the widest neighbourhoods tried"
         warning = confounding(setting, cause)
     choice = Choice(setting, findings.reason, warning, findings.dependence())
-    return _with_choice(model, choice, _found_errors(model, findings, frame)), findings
+    return _with_choice(model, choice, most_alike(findings, frame)), findings
 
 
 def reported(
@@ -100,9 +92,8 @@ def reported(
     if mean.family is not model.family or mean.design is not model.design:
         average = averaged(model, choice.asked, given.nei_columns, given.method, control)
         if isinstance(average, str):
-            return replace(
-                model, pilot_warnings=(*model.pilot_warnings, _not_averaged(average))
-            ), None
+            doubts = *model.pilot_warnings, _not_averaged(average)
+            return replace(model, pilot_warnings=doubts), None
         findings = Findings(average, choice.asked)
     choice = replace(choice, reason=findings.reason, dependence=findings.dependence(True))
     warnings = (*model.pilot_warnings, *findings.warnings())
@@ -140,7 +131,7 @@ def _by_pilot(
     doubts = [_not_averaged(obstacle)] * bool(setting.average and seen.residuals.any())
     model = with_neighbourhoods(model, seen.nei, frame)
     choice = Choice(setting, seen.reason, seen.warning)
-    return _with_choice(model, choice, _exponential(model, along, frame), *doubts)
+    return _with_choice(model, choice, exponential(model, along, frame), *doubts)
 
 
 def _with_neighbourhoods(
@@ -157,54 +148,3 @@ def _with_neighbourhoods(
             average.scored(replace(average.model, nei=nei, data=model.data), method)
             return model, beyond
     return with_neighbourhoods(model, LeaveOneOut(), frame), 1.0
-
-
-def _exponential(model: Model, setting: Auto, frame: pd.DataFrame) -> ErrorModel:
-    family = model.family
-    nugget = family.quadratic or isinstance(family, Poisson)  # others have a dispersion, or none
-    structure = Structure(
-        "corExp", setting.coordinates, setting.by, nugget=nugget, metric=setting.metric
-    )
-    every, rows = np.ones(len(frame), bool), model.data.whole.weighted
-    sites = structure.sites(frame, every).take(rows)
-    structure = replace(structure, text=f"nei.{setting!r}")
-    columns = site_columns(structure, frame, np.flatnonzero(every)[rows])
-    errors = ErrorModel(structure, sites, np.zeros(int(not family.quadratic)), columns=columns)
-    errors = replace(errors, latent=not family.quadratic)
-    return errors.at(errors.start(WEAK, sites.spacing()))
-
-
-def _found_errors(model: Model, findings: Findings, frame: pd.DataFrame) -> ErrorModel:
-    """The process that `gamm()` could state which is most like the one found. New rows are
-    predicted from it. In a family other than the Gaussian it is only a start."""
-    average, part = findings.average, findings.parts[0]
-    errors, domain = _exponential(model, average.places.setting, frame), average.places.domains[0]
-    if errors.latent:
-        return errors
-    E = average.linearized.rows[0].residuals(average.best.smoothed.moves(6))
-    process = getattr(part.kind.process, "short", part.kind.process)
-    order, t = (0, 0), None
-    if (periods := part.component.periods) and periods[0] <= LONGEST_SEASON and domain.regular:
-        covariances = domain.lag_products(E[:, 0], periods[0] + 2)[0]
-        order = periods[0] + 2, 0
-        t = ARMA(False, *order).unconstrained(solve_toeplitz(covariances[:-1], covariances[1:]))
-    elif isinstance(process, AR1 | ARMA) and domain.regular and not domain.tied:
-        order = (process.p, process.q) if isinstance(process, ARMA) else (1, 0)
-        plain = len(findings.parts) == 1 and process is part.kind.process
-        mode = domain.mode(arma(*order), E, part.t) if plain else None
-        t = mode.t if mode else None
-    if t is not None:
-        structure = replace(errors.structure, kind="corARMA", p=order[0], q=order[1], nugget=False)
-        return ErrorModel.of(structure, errors.sites, errors.columns).at(t)
-    if (mode := domain.mode(domain.exponential(), E)) is None:
-        return errors
-    return errors.at(
-        mode.t
-        + [np.log(_length(errors.sites, errors.sites) / _length(domain.sites, errors.sites)), 0]
-    )
-
-
-def _length(sites: Sites, like: Sites) -> float:
-    """Of a path through the sites, by which two measures of distance are compared."""
-    steps = np.linalg.norm(np.diff(sites.points[like.order], axis=0), axis=1)
-    return float(steps[np.isfinite(like.gaps[1:])].sum()) or 1.0

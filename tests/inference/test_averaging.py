@@ -12,7 +12,8 @@ from scipy.special import logsumexp, softmax
 
 from gamncv import GamWarning, gam, load, nei
 from gamncv.correlation.library import AUTOREGRESSION, Domain, Kind, arma, echo
-from gamncv.correlation.processes import ARMA, BoundedExponential, Fractional, Level, MovingAverage
+from gamncv.correlation.processes import ARMA
+from gamncv.correlation.unnamed import BoundedExponential, Fractional, Level, MovingAverage
 from gamncv.inference.smoothness import MEDIAN_EDF, MULTIPLES
 from gamncv.nei.sites import Sites
 from gamncv.pilots.automatic import found_again

@@ -98,6 +98,13 @@ def test_the_form_of_the_correlation_is_found_in_spite_of_gaps(denominator, proc
     )
 
 
+def test_times_that_are_not_whole_numbers_are_a_series_too():
+    fits = [gam(FORMULA, series(0.7, 300), nei=nei.auto(along)) for along in ("t", "x")]
+    assert_allclose(fits[0].vcov(), fits[1].vcov(), rtol=1e-5, atol=1e-9)
+    ahead = {"t": [300], "x": [300 / 299]}
+    assert_allclose(*(fit.predict(ahead, process=True) for fit in fits), atol=0.05)
+
+
 def test_a_season_is_forecast():
     data = series("independent", 407)
     data["y"] = lfilter([1], np.r_[1, np.zeros(6), -0.9], data["y"] - data["f"])
