@@ -225,8 +225,8 @@ class ARMA(NamedProcess):
 
     def transition(self, t: Array, gaps: Array) -> tuple[Array, Array] | None:
         (phi, theta), r = self._polynomials(t), max(self.p, self.q + 1)
-        T, shock = np.eye(r, k=1, dtype=t.dtype), np.r_[1, theta, np.zeros(r - 1 - self.q)]
-        T[: self.p, 0] = phi
+        T, shock = np.eye(r, k=1, dtype=t.dtype), np.zeros(r, t.dtype)
+        T[: self.p, 0], shock[0], shock[1 : self.q + 1] = phi, 1, theta
         if np.abs(np.linalg.eigvals(T.real)).max() > 1 - 1e-7:
             return None
         square = (T[:, None, :, None] * T[:, None]).reshape(r * r, r * r)  # Kronecker's
@@ -263,7 +263,7 @@ def _coefficients(partials: Array) -> Array:
     """Of the autoregression with these partial autocorrelations, by Durbin and Levinson."""
     phi = np.zeros(0)
     for r in partials:
-        phi = np.r_[phi - r * phi[::-1], r]
+        phi = np.append(phi - r * phi[::-1], r)
     return phi
 
 

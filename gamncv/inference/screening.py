@@ -40,6 +40,20 @@ class Screened(NamedTuple):
             found = other
         return found
 
+    def again(self, given: Component, moves: Array) -> "Screened":
+        """From better residuals. A single season is fitted beside the process that was best."""
+        single = len(self.component.periods) == 1 and len(self.component.maps) > len(given.maps)
+        found = Screened(given, self.modes)._with_season(moves) if single else None
+        return found or Screened.of(given, moves)
+
+    def without_draws(self, moves: Array) -> Mode:
+        """The best mode for the residuals alone. Under a negative correlation, draws from a fit
+        that took it for none would hide it. No such thing happens under a season."""
+        component = self.component
+        if component.periods:
+            return self.modes[0]
+        return component.domain.short_modes(component.residuals(moves[:, :1]))[0]
+
     @property
     def log_evidence(self) -> float:
         return self.modes[0].log_evidence + self.component.log_factor

@@ -147,9 +147,10 @@ class Weighing:
         found = [borrowed or Screened.of(each, moves) for each, borrowed in pairs]
         if max(each.gain for each in found) > 2 * NEGLIGIBLE:  # then the draws mislead too
             others = [each.component for each in found]
-            alone = [each.domain.short_modes(each.residuals(moves[:, :1]))[0] for each in others]
+            alone = [each.without_draws(moves) for each in found]
             moves = self.moves(first := self.at_modes(others, alone, moves, first) or first)
-            found = [borrowed or Screened.of(each, moves) for each, borrowed in pairs]
+            both = zip(found, pairs, strict=True)
+            found = [known or x.again(each, moves) for x, (each, known) in both]
         # Residuals favour the process that the fit had, and the more so the more it took from them.
         margin = NEGLIGIBLE + np.sqrt(first.smoothed.edf.sum())
         both = zip(found, pairs, strict=True)
