@@ -81,7 +81,7 @@ class Fractional(Process):
     """Long memory: the correlation falls as the power 2 d - 1 of the lag.
 
     That of fractionally integrated noise is the mean of x^h over x ~ Beta(d, 1 - 2 d). So it is
-    close to a sum of a few autoregressions (Granger 1980), each for an interval of x.
+    close to a sum of a few autoregressions, each for an interval of x.
     """
 
     span: float

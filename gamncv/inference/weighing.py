@@ -26,8 +26,8 @@ from gamncv.linalg.interface import Symmetric
 NEGLIGIBLE = 5.0
 """In log probability. What falls so far short of the best is not followed further."""
 DOUBT = np.log(150)
-"""The log of the odds that it takes to have slow noise reported in the place of a curve. Kass and
-Raftery (1995) call those very strong evidence. The covariance gives the curve no such benefit."""
+"""The log of the odds that it takes to have slow noise reported in the place of a curve. By
+convention those are very strong evidence. The covariance gives the curve no such benefit."""
 FIRST_ROUNDS = 3
 """Of fitting the first process and the residuals to each other."""
 TAIL, MOST_POINTS, LONGEST_STEP = 2.5, 8, 1.0
