@@ -89,7 +89,7 @@ DESIGNS = [(6, 10), (6, 20), (20, 5), (20, 20), (100, 2), (100, 5), (500, 2), (5
 STUDIES: dict[str, tuple[Callable[..., dict[str, float]], list[tuple], int]] = {
     "intervals": (intervals, [(f, *design) for f in SPREAD for design in DESIGNS], 1000),
     "checks": (checks, list(product(SPREAD, [20, 200], [3, 7, 15])), 200),
-    "panels": (panels, list(product([0, 0.6], [60], [3, 5, 9, 15])), 400),
+    "panels": (panels, list(product([0, 0.6], [60], [3, 5, 9, 15])), 200),
     "clusters": (clusters, list(product(["equal", "unequal"], [6, 12, 30])), 1000),
 }
 
