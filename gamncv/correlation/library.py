@@ -147,6 +147,12 @@ HIGHEST_ORDER = 31
 """Of a moving average or an autoregression, whose work grows as its cube."""
 
 
+def lagged_sums(x: Array, lags: int) -> Array:
+    """The sum of x[t] x[t + k] along the last axis, for each k from 0."""
+    size = 1 << (x.shape[-1] + lags).bit_length()
+    return np.fft.irfft(np.abs(np.fft.rfft(x, size)) ** 2, size)[..., : lags + 1]
+
+
 @dataclass(frozen=True, eq=False)
 class Domain:
     """The sites of one process."""
@@ -330,12 +336,10 @@ class Domain:
 
     def lag_products(self, e: Array, most: int) -> Array:
         """For a regular series: the sums of the products at each lag, and of their squares."""
-        from scipy.fft import irfft, next_fast_len, rfft
-
         places = np.cumsum(np.minimum(self.sites.gaps, most + 1)).astype(int)
-        laid = np.zeros(size := next_fast_len(places[-1] + most + 1))
+        laid = np.zeros(places[-1] + 1)
         laid[places] = e[self.sites.order] / (e.std() or 1.0)
-        return irfft(np.abs(rfft([laid, laid**2])) ** 2, size)[:, : most + 1]
+        return lagged_sums(np.array([laid, laid**2]), most)
 
     def lag_statistics(self, e: Array, most: int) -> Array:
         """Each is standard normal for independent rows, even if their spread varies."""

@@ -57,6 +57,11 @@ class TaylorExpansion:
         """A deviance below this is an exact fit."""
         return 1e-20 * abs(float(self.beta @ self.hessian @ self.beta)) + 1e-100
 
+    @property
+    def exact(self) -> bool:
+        """For a quadratic L, whether only rounding error is left."""
+        return bool(2 * self.value <= self.rounding)
+
     @cached_property
     def finite(self) -> bool:
         return bool(np.isfinite(self.value + self.gradient.sum() + self.hessian.diagonal().sum()))

@@ -131,7 +131,7 @@ class Linearized:
     def variance(self, best: Node) -> float:
         """The posterior mean of the errors' mean square."""
         smoothed = best.smoothed
-        residuals = self.rows[0].residuals(smoothed.moves(1)[:, :1])
+        residuals = self.rows[0].residuals(smoothed.move[:, None])
         hidden = smoothed.scale * smoothed.H.selected_inverse.trace_with(self.information)
         return float(np.sum(residuals**2) + hidden) / len(residuals)
 
@@ -164,7 +164,7 @@ class Average:
         for count in range(1, MOST_LINEARIZATIONS + 1):
             linearized = Linearized.at(model, smoothness, sp, control, next(iter(firsts), None))
             at = linearized.optimum.fit.at
-            if not at.finite or (problem.quadratic and 2 * at.value <= at.rounding):
+            if not at.finite or (problem.quadratic and at.exact):
                 return None
             weighing = Weighing(smoothness, at, linearized.held)
             independent, firsts = weighing.begin(places, linearized.rows)
@@ -178,7 +178,7 @@ class Average:
         close = [x for x in firsts[:2] if x.log_weight > firsts[0].log_weight - 2 * NEGLIGIBLE]
         stages: list[dict[int, list[Node]]] = []
         for first in close:
-            found = weighing.explore(first, _top([*stages[0].values()][-1]) if stages else None)
+            found = weighing.explore(first, _top(_last(stages[0])) if stages else None)
             stages += [found] if found else []
         return (
             cls(model, places, linearized, stages, independent) if stages and independent else None
@@ -191,7 +191,7 @@ class Average:
     @cached_property
     def probabilities(self) -> Array:
         """Of the arrangements."""
-        return softmax([logsumexp(log_weights([*each.values()][-1])) for each in self.stages])
+        return softmax([logsumexp(log_weights(_last(each))) for each in self.stages])
 
     def weighted(
         self, component: Component, least: float = SLIGHT
@@ -221,7 +221,7 @@ class Average:
 
     @cached_property
     def best(self) -> Node:
-        return _top([*self.stages[self.probabilities.argmax()].values()][-1])
+        return _top(_last(self.stages[self.probabilities.argmax()]))
 
     def _mixture(self, doubt: float) -> tuple[Array, list[Node]]:
         """Weights and nodes. Each component but the last adds its difference from its best node.
@@ -363,6 +363,11 @@ def _weighted(nodes: list[Node], least: float) -> list[tuple[float, Node]]:
     w = softmax(log_weights(nodes))
     kept = np.flatnonzero(w >= min(least, w.max()))
     return [(w[k] / w[kept].sum(), nodes[k]) for k in kept]
+
+
+def _last(stages: dict[int, list[Node]]) -> list[Node]:
+    """The nodes of an arrangement's last component, which add up to its evidence."""
+    return [*stages.values()][-1]
 
 
 def _top(nodes: list[Node]) -> Node:

@@ -36,12 +36,10 @@ class Minimized(NamedTuple):
     optimum: Optimum
 
 
-def fit_model(
-    model: Model, method: Method, control: Control, average: Average | None = None
-) -> Estimate:
+def fit_model(model: Model, method: Method, control: Control) -> Estimate:
     """The last steps of `gam()`, for the models that other entry points and pilots set up."""
     with model.cores():
-        return infer(minimize(model, method, control, average), control, average)
+        return infer(minimize(model, method, control), control)
 
 
 def minimize(

@@ -96,11 +96,15 @@ class Smoothed:
             beta, V = beta + move, V + spread
         return beta, V
 
+    @property
+    def move(self) -> Array:
+        """From the point of expansion to the fit."""
+        return self._fit[1] - self.at.beta
+
     def moves(self, count: int) -> Array:
-        """From the point of expansion: that to the fit, and some whose outer products add up to
-        about its covariance."""
+        """That one, and some whose outer products add up to about the fit's covariance."""
         draws = self.H.covariance().draws(lambda rows: _normal(rows, count))
-        return np.column_stack([self._fit[1] - self.at.beta, draws * np.sqrt(self.scale / count)])
+        return np.column_stack([self.move, draws * np.sqrt(self.scale / count)])
 
     def profile(self, own: Index, sp: Array) -> tuple[Array, Array, Array]:
         """For the smooth with the coefficients `own`: the log likelihood at multiples of its

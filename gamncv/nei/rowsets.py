@@ -96,6 +96,12 @@ class RowSets:
         present = np.ones(len(self.rows), dtype=bool)
         return sparse.csr_array((present, self.rows, self.ptr.astype(np.int32)), (len(self), n))
 
+    def set_of_each_row(self) -> Index:
+        """For sets that hold each of the rows once between them."""
+        found = np.empty(len(self.rows), dtype=np.int64)
+        found[self.rows] = self.owners
+        return found
+
     def take(self, which: Index) -> Self:
         """The sets at these positions, which may repeat."""
         check_room(self.sizes[which].sum())

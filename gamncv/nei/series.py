@@ -201,8 +201,7 @@ class Window(Counted):
 
     def _conditions(self, frame: pd.DataFrame, complete: Mask) -> list[list[Condition]]:
         predict, group, time, h, lags = self._timeline(frame, complete)
-        fold_of = np.empty(len(predict.rows), dtype=np.int64)
-        fold_of[predict.rows] = predict.owners
+        fold_of = predict.set_of_each_row()
 
         def holds(fold: Index, row: Index) -> Mask:
             apart = time[fold_of[row]] - time[fold]

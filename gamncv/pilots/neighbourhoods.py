@@ -101,7 +101,7 @@ class ResidualCorrelation:
         e = score_residuals(pilot.family, partition.chunk(), eta, fit.at.theta)[0]
         with model.cores():
             edf, absorbed = _smooth_edf(model, problem, optimum), Absorbed.of(model, problem, fit)
-        if problem.quadratic and 2 * fit.at.value <= fit.at.rounding:  # only rounding is left
+        if problem.quadratic and fit.at.exact:
             e, absorbed = np.zeros_like(e), None
         pairs = metric.pairs(lags)
         seen = Correlogram.of(e, partition.w > 0, pairs, lags, absorbed=absorbed)

@@ -376,8 +376,7 @@ def _just_outside(folds: Folds, n: int) -> tuple[Index, Index]:
     if count < 1:
         return np.zeros(0, int), np.zeros(0, int)
     some = np.arange(0, n, -(-n // count))
-    fold = np.empty(n, int)
-    fold[folds.predict_rows] = folds.predict.owners
+    fold = folds.predict.set_of_each_row()
     near = folds.drop.take(fold[some])
     reached, places = np.unique(near.rows, return_inverse=True)
     first = sparse.csr_array((np.ones(len(places)), places, near.ptr), (len(some), len(reached)))

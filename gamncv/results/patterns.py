@@ -13,6 +13,7 @@ from scipy.special import chdtrc, ndtri
 
 from gamncv.arrays import Array, Index, Mask
 from gamncv.correlation import Correlation
+from gamncv.correlation.library import LONGEST_PERIOD, lagged_sums
 from gamncv.inference.correlogram import FEWEST_PAIRS, WEAK, Correlogram
 from gamncv.nei import Folds, Neighbourhood, groups
 from gamncv.nei.automatic import Auto, LaggedPairs, LagMetric
@@ -20,8 +21,6 @@ from gamncv.results.unexplained import are_neighbours
 
 LEVEL = 0.002
 """Of each test, over all its lags. With a few directions each, they accuse about 1% of fits."""
-LONGEST = 400
-"""The longest lag that is searched, which takes in a year of days."""
 ECHO = 0.15
 """A seasonal correlation that changes the variance of a mean by about a third."""
 NEGATIVE = 0.2
@@ -113,8 +112,7 @@ class Ties:
             return x
         n = len(x)
         by_time = sparse.csr_array((x, (np.arange(n), self.time)))
-        fold = np.empty(n, int)
-        fold[folds.predict_rows] = folds.predict.owners
+        fold = folds.predict.set_of_each_row()
         return (folds.drop.matrix(n) @ by_time)[fold, self.time]
 
     def pattern(self) -> Pattern | None:
@@ -139,15 +137,9 @@ class Ties:
 
 def _serial_effect(x: Array) -> float:
     """Bartlett's factor for the products of two independent series like this, to its first zero."""
-    r = _lagged_sums(x, min(len(x) - 1, LONGEST))
+    r = lagged_sums(x, min(len(x) - 1, LONGEST_PERIOD))
     r = r[1:] / (r[0] or 1.0)
     return 1 + 2 * float(np.sum(r[np.logical_and.accumulate(r > 0)] ** 2))
-
-
-def _lagged_sums(x: Array, lags: int) -> Array:
-    """The sum of x[t] x[t + k] for each k from 0."""
-    size = 1 << (len(x) + lags).bit_length()
-    return np.fft.irfft(np.abs(np.fft.rfft(x, size)) ** 2, size)[: lags + 1]
 
 
 @dataclass(frozen=True)
@@ -175,12 +167,12 @@ class Echoes:
         rows = rows[np.lexsort((sites.counts[rows], sites.group[rows]))]
         counts, within = sites.counts[rows], np.diff(sites.group[rows]) == 0
         gaps = np.diff(counts)
-        lags = int(min(np.ptp(counts) // 2, len(rows) // 3, LONGEST)) + 1
+        lags = int(min(np.ptp(counts) // 2, len(rows) // 3, LONGEST_PERIOD)) + 1
         if lags < 3 or np.median(gaps[within & (gaps > 0)]) > 2:
             return None
         time = np.r_[0, np.where(within, np.minimum(gaps, lags + 1), lags + 1).cumsum()].astype(int)
         sums, sizes = np.bincount(time, residuals.e[rows]), np.bincount(time)
-        products, pairs, fourths = (_lagged_sums(x, lags) for x in (sums, sizes, sums**2))
+        products, pairs, fourths = (lagged_sums(x, lags) for x in (sums, sizes, sums**2))
         pairs = np.where(np.round(pairs) >= FEWEST_PAIRS, np.round(pairs), np.nan)
         r, tied = products / pairs, products[0] / len(rows)
 

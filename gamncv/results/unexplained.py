@@ -140,9 +140,8 @@ def likeliest_metric(
             *dict.fromkeys([*_covariates(model), *_within_groups(model), *series, Auto()])
         ]
     metrics = []
-    for setting in candidates[
-        :-1
-    ]:  # scattered rows make no series of stations, and no maps by date
+    # Scattered rows make no series of stations, and no maps by date.
+    for setting in candidates[:-1]:
         with suppress(NeighbourhoodError):
             metrics.append(metric_for(model, setting, data))
     metrics.append(metric_for(model, candidates[-1], data))
@@ -159,8 +158,7 @@ def likeliest_metric(
 
 def is_exact(estimate: Estimate) -> bool:
     """Whether the residuals are only rounding error, whose patterns mean nothing."""
-    at = estimate.optimum.fit.at
-    return estimate.model.family.quadratic and bool(2 * at.value <= at.rounding)
+    return estimate.model.family.quadratic and estimate.optimum.fit.at.exact
 
 
 def absorbed_by(estimate: Estimate) -> Absorbed | None:
@@ -295,7 +293,6 @@ def _plain(partition: Partition) -> Partition:
 def are_neighbours(folds: Folds, i: Index, j: Index) -> Mask:
     """Whether row j is left out to predict row i, in folds that predict each row once."""
     n = len(folds.predict_rows)
-    fold = np.empty(n, dtype=np.int64)
-    fold[folds.predict_rows] = folds.predict.owners
+    fold = folds.predict.set_of_each_row()
     listed, wanted = folds.drop.owners * n + folds.drop_rows, fold[i] * n + j
     return listed[np.minimum(listed.searchsorted(wanted), len(listed) - 1)] == wanted
