@@ -36,6 +36,8 @@ nav:
       - big-data.md
       - checking.md
       - effects.md
+      - quantities.md
+      - lags.md
       - comparing.md
       - saving.md
       - scikit-learn.md

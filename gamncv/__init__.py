@@ -14,6 +14,8 @@ from gamncv.errors import (
     NeighbourhoodError,
     StorageError,
 )
+from gamncv.extras.backtest import Backtest, backtest
+from gamncv.extras.lags import lags
 from gamncv.extras.local import LocalGAM, local_gam
 from gamncv.extras.penalized import PenalizedFit, nonlinear_fit, penalized_fit
 from gamncv.extras.selection import backward
@@ -26,6 +28,7 @@ from gamncv.results.compare import compare
 from gamncv.results.draw import draw
 from gamncv.results.gam import GAM
 from gamncv.results.quantiles import Quantiles
+from gamncv.results.stretches import stretches
 from gamncv.results.summary import Summary
 from gamncv.results.survival import split_follow_up
 
@@ -33,6 +36,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "GAM",
+    "Backtest",
     "Check",
     "Control",
     "ConvergenceWarning",
@@ -51,6 +55,7 @@ __all__ = [
     "StorageError",
     "Summary",
     "TrialFit",
+    "backtest",
     "backward",
     "bam",
     "compare",
@@ -59,6 +64,7 @@ __all__ = [
     "families",
     "gam",
     "gamm",
+    "lags",
     "load",
     "local_gam",
     "nei",
@@ -67,6 +73,7 @@ __all__ = [
     "quantiles",
     "semivariogram",
     "split_follow_up",
+    "stretches",
 ]
 
 

@@ -30,12 +30,13 @@ from gamncv.results.calls import (
     public_methods,
 )
 from gamncv.results.checks import Check, check
-from gamncv.results.effects import Effects
+from gamncv.results.distributed_lags import DistributedLags
 from gamncv.results.groups import require_groups
 from gamncv.results.influence import influence_table
 from gamncv.results.predict import aligned, all_but, check_options, critical_value, predict
 from gamncv.results.predictive import Predictive
 from gamncv.results.process import predict_with_process, process_table, simulate, with_process
+from gamncv.results.quantities import Quantities
 from gamncv.results.refitting import Call
 from gamncv.results.residuals import residuals
 from gamncv.results.saving import to_save
@@ -53,7 +54,7 @@ if TYPE_CHECKING:
 @stored("gam", "fit=_estimate call=_call", fit=True)
 @without_numpy_warnings
 @public_methods
-class GAM(Effects):
+class GAM(Quantities, DistributedLags):
     """A fitted generalized additive model, as returned by `gam()`.
 
     >>> from gamncv import datasets, gam

@@ -148,6 +148,8 @@ class Band:
     level: float = 0.95
     simultaneous: bool = False
     seed: Any = 0
+    with_mean: bool = False
+    """Whether a centred smooth's error is taken together with that of its predictor's mean."""
 
     def __post_init__(self) -> None:
         critical_value(self.level)
