@@ -443,4 +443,6 @@ def read_frame(
     encoder, table, family = read_variables(request, frame, family, (*nei.columns, *also), whole)
     folds = (LeaveOneOut() if isinstance(nei, Auto) else nei).resolve(frame, table.complete)
     rows = Dataset.in_memory(Partition.of(table, family, folds))
-    return encoder, family, replace(rows, places=places(nei, frame, table.complete)), frame
+    sources = encoder.sources(frame, table.complete)
+    rows = replace(rows, places=places(nei, frame, table.complete), sources=sources)
+    return encoder, family, rows, frame

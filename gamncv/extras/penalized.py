@@ -25,12 +25,12 @@ from gamncv.families import Family
 from gamncv.families.lookup import as_family
 from gamncv.inference.estimate import Estimate
 from gamncv.inference.fit import fit_model, with_warnings
+from gamncv.inference.quantity import critical_value
 from gamncv.io import FilePath, save
 from gamncv.io.schema import stored
 from gamncv.linalg.constraints import Constraints
 from gamncv.linalg.factorizations import Cholesky, penalty_rank, symmetric
 from gamncv.pilots import run_pilots
-from gamncv.results.predict import critical_value
 from gamncv.results.saving import to_save
 from gamncv.results.summary import Summary, summarize
 from gamncv.results.term_estimates import NUMBERS

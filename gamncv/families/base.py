@@ -99,6 +99,9 @@ class Family(ABC):
     discrete: ClassVar[bool] = False
     """Whether the response takes whole values, so that a predictor can separate them."""
 
+    support: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
+    """The limits of the response, or for categories of their indicators."""
+
     takes_limits: ClassVar[bool] = False
     """Whether a response of two columns holds the ends of intervals."""
 
@@ -188,6 +191,17 @@ class Family(ABC):
     def response(self, eta: Values, theta: Values) -> dict[str, Value]:
         """The columns of a prediction on the response scale."""
         return {"fit": self.mean(eta, theta)}
+
+    def expectations(self, eta: Values, theta: Values) -> dict[str, Value]:
+        """What can be averaged over rows: the mean, or several means, or probabilities."""
+        columns = self.response(eta, theta)
+        has_parameters = self.one_mean and len(columns) > 1
+        return {"fit": self.mean(eta, theta)} if has_parameters else columns
+
+    @property
+    def mean_limits(self) -> Any:
+        """The least and the greatest of those expectations, or a pair for each."""
+        return self.support
 
     def parameters(self, theta: Array) -> dict[str, float]:
         """The family's own parameters, on their natural scale."""
@@ -353,6 +367,11 @@ class MeanFamily(Family):
 
     def mean(self, eta: Values, theta: Values) -> Value:
         return self.g.inverse(eta[0])
+
+    @property
+    def mean_limits(self) -> Any:
+        (low, high), (least, most) = self.support, self.g.limits
+        return max(low, least), min(high, most)
 
     def start(self, y: Array, w: Array) -> Start:
         return [start_on(self.link, y, w)], []

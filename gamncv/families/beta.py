@@ -42,6 +42,7 @@ class Beta(MeanFamily):
     eps: float = 100 * float(np.finfo(float).eps)
 
     name = "betar"
+    support = (0, 1)
     links = ("logit", "probit", "cloglog", "cauchit")
 
     def __post_init__(self) -> None:

@@ -29,6 +29,7 @@ class Categorical(Family):
 
     first: ClassVar[int]
     discrete = True
+    support = (0, 1)
 
     @property
     @abstractmethod
@@ -49,6 +50,9 @@ class Categorical(Family):
     def response(self, eta: Values, theta: Values) -> dict[str, Value]:
         chances = map(np.exp, self.log_probabilities(eta, theta))
         return dict(zip(self.levels or map(str, self.codes), chances, strict=True))
+
+    def expectations(self, eta: Values, theta: Values) -> dict[str, Value]:
+        return self.response(eta, theta)
 
     def mean(self, eta: Values, theta: Values) -> Value:
         return sum(

@@ -390,6 +390,7 @@ class CensoredPoisson(Censored):
     link: str = "log"
 
     name = "cpois"
+    support = (0, np.inf)
     weights_set_spread = False
     separation = f"{Censored.separation} or zero"
     discrete = True

@@ -149,6 +149,7 @@ class ZeroInflatedPoisson(MultiFamily):
     link: tuple[str, ...] = ("identity", "identity")
 
     name = "ziplss"
+    support = (0, np.inf)
     links = (("identity",), ("identity",))
     discrete = True
 
@@ -212,6 +213,7 @@ class LinkedHurdle(MeanFamily):
     b: float = 0.0
 
     name = "ziP"
+    support = (0, np.inf)
     links = ("identity",)
     discrete = True
 

@@ -46,6 +46,7 @@ class CoxPH(MeanFamily):
     """Their labels, in the order of their numbers from 1. Without, the data hold the numbers."""
 
     name = "cox.ph"
+    support = (0, np.inf)
     links = ("identity",)
     one_mean = additive = False
     has_baseline = separable = True

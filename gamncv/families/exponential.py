@@ -119,6 +119,7 @@ class Poisson(Exponential):
     link: str = "log"
 
     name = "poisson"
+    support = (0, np.inf)
     links = ("log", "identity", "sqrt")
     canonical_link: ClassVar[str | None] = "log"
     discrete = True
@@ -169,6 +170,7 @@ class Gamma(Exponential):
     link: str = "inverse"
 
     name = "Gamma"
+    support = (0, np.inf)
     weights_set_spread = True
     links = ("inverse", "log", "identity", "sqrt")
     canonical_link = "inverse"
@@ -217,6 +219,7 @@ class InverseGaussian(Exponential):
     link: str = "1/mu^2"
 
     name = "inverse.gaussian"
+    support = (0, np.inf)
     weights_set_spread = True
     links = ("1/mu^2", "log", "inverse", "identity")
     canonical_link = "1/mu^2"
@@ -268,6 +271,7 @@ class Binomial(Exponential):
     link: str = "logit"
 
     name = "binomial"
+    support = (0, 1)
     weights_set_spread = True
     links = ("logit", "probit", "cloglog", "cauchit", "log", "identity")
     canonical_link = "logit"

@@ -209,6 +209,13 @@ class Derivatives:
             result = f(x[: self.K], x[self.K :])
         self._jet = result if isinstance(result, Jet) else Jet({(): result}, truncation)
 
+    @classmethod
+    def of_several(cls, f: Callable[[Any], Sequence[Value]], eta: Array) -> list[Derivatives]:
+        """The first derivatives of each of a function's results, which are worked out together."""
+        x = [Jet({(): value, (k,): 1.0}, Truncation(1, len(eta))) for k, value in enumerate(eta)]
+        with np.errstate(all="ignore"):
+            return [cls(lambda *_, found=found: found, eta, np.zeros(0), 0) for found in f(x)]  # type: ignore[misc]
+
     @cached_property
     def value(self) -> Array:
         """(n,)"""

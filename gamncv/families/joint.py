@@ -160,6 +160,10 @@ class GroupedFamilies(Family):
     def separable(self) -> bool:
         return any(family.separable for family in self.fl)
 
+    @property
+    def mean_limits(self) -> Any:
+        return [family.mean_limits for family in self.fl]
+
     def _parts(self, theta: Values) -> list[tuple[MeanFamily, Values, Value]]:
         """Each family with its own theta and its scale."""
         found, start = [], 0

@@ -23,6 +23,8 @@ class Link:
     log: Callable[[Value], Value]
     log_complement: Callable[[Value], Value] = NotImplemented
     """Only for links that a probability may take."""
+    limits: tuple[float, float] = (-np.inf, np.inf)
+    """Of mu."""
 
 
 def _cauchy_cdf(eta: Value) -> Value:
@@ -40,7 +42,7 @@ def _symmetric(
     cdf: Callable[[Value], Value],
     log_cdf: Callable[[Value], Value],
 ) -> Link:
-    return Link(name, quantile, cdf, log_cdf, lambda eta: log_cdf(-eta))
+    return Link(name, quantile, cdf, log_cdf, lambda eta: log_cdf(-eta), (0, 1))
 
 
 def _power(name: str, exponent: float) -> Link:
@@ -49,6 +51,7 @@ def _power(name: str, exponent: float) -> Link:
         link=lambda mu: mu**exponent,
         inverse=lambda eta: eta ** (1 / exponent),
         log=lambda eta: np.log(eta) / exponent,
+        limits=(-np.inf if exponent in (1, -1) else 0, np.inf),
     )
 
 
@@ -66,7 +69,9 @@ _NAMED = {
     link.name: link
     for link in (
         Link("identity", lambda mu: mu, lambda eta: eta, np.log, lambda eta: np.log1p(-eta)),
-        Link("log", np.log, np.exp, lambda eta: eta, lambda eta: np.log(-np.expm1(eta))),
+        Link(
+            "log", np.log, np.exp, lambda eta: eta, lambda eta: np.log(-np.expm1(eta)), (0, np.inf)
+        ),
         _power("sqrt", 0.5),
         _power("inverse", -1),
         _power("1/mu^2", -2),
@@ -84,6 +89,7 @@ _NAMED = {
             inverse=lambda eta: -np.expm1(_log_gumbel_tail(eta)),
             log=log_cloglog,
             log_complement=_log_gumbel_tail,
+            limits=(0, 1),
         ),
     )
 }

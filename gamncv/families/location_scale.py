@@ -109,6 +109,7 @@ class GammaLSS(MultiFamily):
     b: float = -7.0
 
     name = "gammals"
+    support = (0, np.inf)
     links = (("identity",), ("log", "identity"))
 
     def __post_init__(self) -> None:
@@ -314,9 +315,16 @@ def _at_floor(b: float, eta: Array, size: float) -> Mask:
     return eta < np.log(ON_FLOOR * b if b > 0 else VANISHED * size)
 
 
-def _cosh_moment(q: Array) -> Array:
-    """E cosh(q asinh(Z)), for a standard normal Z."""
-    return np.exp(0.25) / np.sqrt(8 * np.pi) * (kv((q + 1) / 2, 0.25) + kv((q - 1) / 2, 0.25))
+@elementary
+def _cosh_moment(q: Array) -> Iterator[Array]:
+    """E cosh(q asinh(Z)), for a standard normal Z. Its one derivative is by differences, since
+    that of a Bessel function in its order has no closed form."""
+
+    def at(q: Array) -> Array:
+        return np.exp(0.25) / np.sqrt(8 * np.pi) * (kv((q + 1) / 2, 0.25) + kv((q - 1) / 2, 0.25))
+
+    yield at(q)
+    yield (at(q + 1e-5) - at(q - 1e-5)) / 2e-5
 
 
 def _check_floor(name: str, b: float, y: Array) -> None:
@@ -382,8 +390,12 @@ class GEV(MultiFamily):
         return {"mu": self.mu(eta), "log_sigma": eta[1], "xi": self.xi(eta)}
 
     def mean(self, eta: Values, theta: Values) -> Value:
-        xi = _off_zero(value_of(self.xi(eta)))
+        xi = self.xi(eta)
+        xi = xi + (_off_zero(value_of(xi)) - value_of(xi))
         return self.mu(eta) + np.exp(eta[1]) * np.expm1(gammaln(1 - xi)) / xi
+
+    def expectations(self, eta: Values, theta: Values) -> dict[str, Value]:
+        return {"fit": np.where(value_of(self.xi(eta)) < 1, self.mean(eta, theta), np.inf)}
 
     def variance(self, eta: Array, theta: Array) -> Array:
         xi = _off_zero(self.xi(eta))

@@ -16,6 +16,7 @@ from gamncv.families.jet import Value, value_of
 
 class PowerVariance(Exponential):
     links = ("log", "identity", "sqrt", "inverse")
+    support = (0, np.inf)
     known_scale = False
 
     @abstractmethod
@@ -182,6 +183,7 @@ class TweedieLSS(MultiFamily):
     b: float = 1.99
 
     name = "twlss"
+    support = (0, np.inf)
     links = (("log",), ("identity",), ("identity",))
 
     def __post_init__(self) -> None:

@@ -219,6 +219,8 @@ class Dataset:
     """For rows in this process, the columns along which the neighbourhoods reach."""
     remote: Table | None = None
     """The table of rows that are on a cluster."""
+    sources: dict[str, Any] = field(default_factory=dict)
+    """For rows in this process, the columns that the variables have only transforms of."""
 
     @classmethod
     def in_memory(cls, partition: Partition) -> Self:

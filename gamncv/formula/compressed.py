@@ -14,7 +14,7 @@ from scipy import sparse
 from gamncv.arrays import OBJECT, Array, Index
 from gamncv.data.table import Block
 from gamncv.formula.design import Design, Parametric, Term, row_count
-from gamncv.linalg.sparse import Sparse, scaled_rows
+from gamncv.linalg.sparse import Matrix, Sparse, scaled_rows
 from gamncv.smooths.by_level import ByLevel, cells, packed
 
 MANY_LEVELS = 30
@@ -194,6 +194,14 @@ class DesignMatrix:
         X = self.dense_part(block, exclude)
         X = placed(packed(X, np.zeros(len(X), int), 1), self.dense_columns, self.p)
         return X + self.sparse_part(block, exclude)
+
+    def by_predictor(self, block: Block, exclude: Collection[str] = ()) -> list[Matrix]:
+        """For each, all p columns, with zeros in those that it lacks. They may be sparse."""
+        if not self.sparse_terms:
+            X = self.design.matrix(block, exclude)
+            return [X if own.all() else X * own for own in self.in_predictor]
+        X = self.compressed(block, exclude)
+        return [X @ sparse.diags_array(own, format="csr") for own in self.in_predictor]
 
     @cached_property
     def in_predictor(self) -> Array:

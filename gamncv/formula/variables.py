@@ -25,7 +25,7 @@ from gamncv.data.table import Block, Table
 from gamncv.errors import DataError, FormulaError, rows, some, suggestion
 from gamncv.formula.expressions import Evaluator, check_defined, names_in, needed_columns
 from gamncv.formula.gaps import all_present, warn_of_rows_that_r_keeps, where_defined
-from gamncv.formula.parser import Name, Node, is_call, label, walk
+from gamncv.formula.parser import Call, Name, Node, is_call, label, walk
 from gamncv.formula.terms import Formula, Request
 
 
@@ -124,11 +124,10 @@ class Encoder:
         The `extended` factors may have new levels, which are put after the known ones.
         """
         names = [name for key in wanted for name in self.variables[key].columns]
-        names += [name for nodes in self.offsets for node in nodes for name in names_in(node)]
+        names += self.offset_columns
         columns = {
             name: read_column_as(find_column(frame, name), name, self.types[name])
             for name in dict.fromkeys(names)
-            if name in self.types
         }
         complete = all_present((column.present for column in columns.values()), len(frame))
         data, n = select(columns, complete), int(complete.sum())
@@ -143,6 +142,22 @@ class Encoder:
         }
         return Table(block | {OFFSET: self.offset(data, n)}, n), complete
 
+    @property
+    def offset_columns(self) -> list[str]:
+        names = (name for nodes in self.offsets for node in nodes for name in names_in(node))
+        return [name for name in dict.fromkeys(names) if name in self.types]
+
+    def sources(self, frame: pd.DataFrame, complete: Mask) -> dict[str, Any]:
+        """The columns that are read, but are neither a variable nor the levels of one."""
+        variables = self.variables.values()
+        kept = {name for v in variables for name in v.columns if _is_column(v.expression, name)}
+        read = [*(name for v in variables for name in v.columns), *self.offset_columns]
+        return {
+            name: read_column(find_column(frame, name), name).values[complete]
+            for name in dict.fromkeys(read)
+            if name not in kept
+        }
+
     def offset(self, data: Block, n: int) -> Array:
         total = np.zeros((n, len(self.offsets)))
         for k, nodes in enumerate(self.offsets if n else ()):
@@ -150,6 +165,10 @@ class Encoder:
                 values = self.evaluator.evaluate(node, data, n)
                 total[:, k] += one_number_a_row(values, f"The offset {label(node)}")
         return total
+
+
+def _is_column(node: Node, name: str) -> bool:
+    return node == Name(name) or node == Call("factor", (Name(name),), ())
 
 
 def select(columns: Mapping[str, Column], which: Mask) -> Block:

@@ -1,15 +1,14 @@
 """A fitted model's numbers. Those that need another pass over the rows are found on demand."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from gamncv.arrays import Array, Index
 from gamncv.control import Control
@@ -28,10 +27,11 @@ from gamncv.fit.newton import Problem, WeightedLoss
 from gamncv.fit.rows import Dataset, RowLoss
 from gamncv.fit.search import Optimum, Score
 from gamncv.formula import Term
-from gamncv.inference.degrees_of_freedom import DegreesOfFreedom, t_quantile
+from gamncv.inference.degrees_of_freedom import DegreesOfFreedom
 from gamncv.inference.goodness import Goodness, aic_log_likelihood, latent_log_likelihood
 from gamncv.inference.held_out import HeldOut
 from gamncv.inference.mixed import (
+    VarianceErrors,
     Variances,
     integrated_covariance,
     integrated_hessian,
@@ -41,11 +41,10 @@ from gamncv.inference.posterior import CorrelatedPosterior, Posterior, Uncertain
 from gamncv.inference.sandwich import jackknife, neighbourhood
 from gamncv.inference.significance import Test
 from gamncv.inference.smoothing import corrected_df, correction
-from gamncv.linalg.factorizations import canonical_root
+from gamncv.linalg.mapped import LinearMap, MappedCovariance
 from gamncv.linalg.penalty import TotalPenalty, Unstructured
 from gamncv.linalg.sparse import Sparse
 from gamncv.nei import Folds, Neighbourhood
-from gamncv.runtime import require_room
 
 COVARIANCES = (
     "bayesian",
@@ -134,6 +133,7 @@ class Estimate:
         H = integrated_hessian(model, score, optimum) if self.method.nodes else None
         variances = Variances.of(model, score, optimum, self.method.marginal, H)
         self.model = replace(model, errors=variances.errors)
+        vars(self)["variance_errors"] = variances.joint
         if len(shared := shared_coefficients(model, problem)):
             df = DegreesOfFreedom.of_variances(
                 posterior.precision, problem.penalty, optimum.fit.sp, variances.root, shared
@@ -141,7 +141,7 @@ class Estimate:
             self.posterior = replace(posterior, satterthwaite=df)
         if H is not None:
             self.covariances["bayesian"] = integrated_covariance(posterior, H).plus_outer(
-                variances.moves
+                variances.joint.moves
             )
 
     @property
@@ -195,44 +195,43 @@ class Estimate:
                 self._add_covariance(kind, problem, None)
         return self.covariances[kind]
 
+    def coefficient_covariance(self, kind: str | None = None) -> MappedCovariance:
+        """That of the coefficients in mgcv's parameterization."""
+        T = LinearMap(self.coordinates.restore, lambda: self.coordinates.sparse)
+        return self.covariance(kind).total.mapped(T, self.posterior.of_design)
+
     def root(self, kind: str | None = None) -> Array:
-        """A square root of a covariance, in mgcv's parameterization."""
-        return self.coordinates.restore(self.covariance(kind).total.root(self.posterior.of_design))
+        """A square root of that."""
+        return self.coefficient_covariance(kind).root()
 
-    def root_of(self, columns: slice | Index) -> Array:
-        """A square root of the default covariance of some coefficients."""
-        if not self.model.elimination:
-            return self.root()[columns]
-        T = self.coordinates.sparse[columns]
-        used = np.unique(T.indices)
-        require_room("The covariance that is needed", len(used))
-        return T[:, used] @ self.covariance().total.root(used)
-
-    def variances(self, parts: Sequence[Sparse]) -> Array:
-        """The covariance of X_i beta, (K, K, n), given a sparse X for each of K predictors."""
-        return self.covariance().total.forms([X @ self.coordinates.sparse for X in parts])
+    def draws(self, count: int, random: np.random.Generator) -> Array:
+        """Of beta less its estimate, as columns."""
+        return self.coefficient_covariance().draws(count, random)
 
     @property
     def has_own_df(self) -> bool:
         return self.posterior.has_own_df(self.covariance())
 
-    def widened(self, z: float, X: Callable[[], Any]) -> Any:
-        """A normal quantile as that of each row's t distribution, if few groups call for one.
+    @property
+    def common_df(self) -> float:
+        """Those of a t test, if the contrast has none of its own."""
+        return min(self.posterior.test_df, self.covariance().df or np.inf)
 
-        `X` gives the rows, of weights on the design's coefficients.
-        """
-        if not self.has_own_df:
-            return z
-        L = sparse.csr_array(X()) @ self.coordinates.sparse
-        return t_quantile(z, self.posterior.contrast_df(self.covariance(), L, np.inf))
+    def contrast_df(self, X: Sparse, columns: slice | Index, tested: bool) -> Array:
+        """For each row of weights on some of the design's coefficients. Unless it is `tested`, they
+        allow only for few groups or clusters."""
+        covariance, L = self.covariance(), X @ self.coordinates.sparse[columns]
+        df = self.posterior.contrast_df(covariance, L, self.posterior.test_df if tested else np.inf)
+        sandwich = tested and covariance.clusters is None
+        return np.minimum(df, covariance.df or np.inf) if sandwich else df
 
-    def draws(self, count: int, random: np.random.Generator) -> Array:
-        """Of beta less its estimate, as columns."""
-        if not self.model.elimination:
-            root = canonical_root(self.root())
-            return root @ random.standard_normal((count, root.shape[1])).T
-        found = self.covariance().total.draws(lambda rows: random.standard_normal((rows, count)))
-        return self.coordinates.restore(found)
+    @cached_property
+    def variance_errors(self) -> VarianceErrors:
+        """Those of the estimated variances of random effects, and of a latent process."""
+        with self.problem() as problem:
+            score, optimum = self.score_function(problem), self.optimum
+            H = integrated_hessian(self.model, score, optimum) if self.method.nodes else None
+            return Variances.of(self.model, score, optimum, self.method.marginal, H).joint
 
     def edf_of(self, term: Term) -> float:
         """Among correlated random effects, each has those that it adds to the ones before it."""

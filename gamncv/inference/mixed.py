@@ -37,14 +37,23 @@ def shared_coefficients(model: Model, problem: Problem) -> Index:
     return order[~random_coefficients(model, problem)[order]]
 
 
+class VarianceErrors(NamedTuple):
+    """How the errors of the variances and of the coefficients go together."""
+
+    root: Array
+    """Of the covariance of all the log sp, and then log phi."""
+    moves: Array
+    """Column for column, the errors that those, and those of theta, give beta. They matter where
+    random effects are integrated out: there a larger variance calls for larger slopes. Elsewhere
+    there are no columns."""
+
+
 class Variances(NamedTuple):
     """The errors of their estimates, with the smoothness of the other terms taken as known."""
 
     root: Array
     """Of the covariance of all the log sp, and then log phi."""
-    moves: Array
-    """A root of the covariance that those errors, and those of theta, give beta. It matters where
-    random effects are integrated out: there a larger variance calls for larger slopes."""
+    joint: VarianceErrors
     errors: ErrorModel | None
     """The model's, and if it is latent, with its estimates and their covariance."""
 
@@ -68,13 +77,18 @@ class Variances(NamedTuple):
         errors, criterion, known = model.errors, score.criterion, None
         if H and isinstance(criterion, Integrated) and own.sum() <= MOST_VARIANCES:
             known = criterion.curvature(problem, fit, optimum.theta, own, H)
+        joint = root
         if H or model.latent:
             hessian, J = known or curvature(score, optimum, own, central=False)
             found = covariance_root(hessian)
-            moves = J @ found if H else moves
+            moves, joint = J @ found if H else moves, np.zeros((len(root), len(found)))
+            joint[:-1][own], joint[-1] = (
+                found[: own.sum()],
+                found[-1] if criterion.estimates_scale else 0,
+            )
         if errors and errors.latent:
             errors = latent_estimates(errors, score, optimum, found[: own.sum()], found[-1])
-        return cls(root, moves, errors)
+        return cls(root, VarianceErrors(joint, moves), errors)
 
 
 def latent_estimates(

@@ -20,14 +20,17 @@ from gamncv.arrays import Array
 from gamncv.correlation.conditioning import Exact
 from gamncv.correlation.error_model import ErrorModel
 from gamncv.correlation.kriging import ByNeighbours, Kriging, by_smoother
+from gamncv.fit.latent import latent_effects
+from gamncv.fit.newton import WeightedLoss
 from gamncv.inference.estimate import Estimate
+from gamncv.linalg.interface import Covariance
+from gamncv.linalg.mapped import LinearMap, MappedCovariance
 from gamncv.linalg.sparse import Sparse, scaled_rows
 from gamncv.nei.sites import Sites
 
 NEIGHBOURS = 40
 """That a new site is kriged from, unless the likelihood was exact. Those of a latent field, which
 has no noise to average out, are half as many."""
-AT_ONCE = 8_000_000
 
 
 @dataclass(frozen=True)
@@ -53,10 +56,15 @@ class Conditional(ABC):
         sum with X beta. `spread` multiplies each row's standard deviation."""
 
     @abstractmethod
+    def expected(self) -> tuple[Array, Array, Array]:
+        """Given beta and without any nugget: the mean of the process, as much of its variance as
+        bears on the mean of the response, and how far that mean lies from the centre of `draws`."""
+
+    @abstractmethod
     def draws(
-        self, count: int, random: np.random.Generator, uncertain: bool
+        self, count: int, random: np.random.Generator, uncertain: bool, nugget: bool = True
     ) -> tuple[Array, Array]:
-        """Columns of beta less its estimate, and of the process with any nugget."""
+        """Columns of beta less its estimate, and of the process."""
 
     def _fresh(self, known: Sites, count: int, random: np.random.Generator) -> list[Array]:
         """The process and the noise, at the known sites and then at the new ones."""
@@ -115,25 +123,35 @@ class Errors(Conditional):
         return mean, np.maximum(variance, 0)
 
     def _through_beta(self, part: Kriging, X: Sparse, spread: Array) -> Array:
-        estimate, table = self.estimate, self._rows.table
-        if estimate.model.elimination:
-            known = sparse.vstack(table.map(estimate.model.matrix.compressed), "csr")
-            moved = part.matrix @ scaled_rows(known, self._factors)
-            return estimate.variances([X - scaled_rows(moved, spread)])[0, 0]
-        root, found = estimate.root(), np.zeros(len(spread))
-        for some in np.array_split(root, 1 + root.shape[1] * table.n // AT_ONCE, axis=1):
-            Z = X @ some - spread[:, None] * part.apply(self._fitted(some))
-            found += np.vecdot(Z, Z)
-        return found
+        table, model = self._rows.table, self.estimate.model
+
+        def times(B: Array) -> Array:
+            return X @ B - spread[:, None] * part.apply(self._fitted(B))
+
+        def matrix() -> Sparse:
+            known = sparse.vstack(table.map(model.matrix.compressed), "csr")
+            return X - scaled_rows(part.matrix @ scaled_rows(known, self._factors), spread)
+
+        return self._covariance.variances_of(LinearMap(times, matrix, table.n))
+
+    @cached_property
+    def _covariance(self) -> MappedCovariance:
+        return self.estimate.coefficient_covariance()
+
+    def expected(self) -> tuple[Array, Array, Array]:
+        mean = self._kriged(self._parts(), self._residuals())[:, 0]
+        return mean, 0 * mean, 0 * mean
 
     def draws(
-        self, count: int, random: np.random.Generator, uncertain: bool
+        self, count: int, random: np.random.Generator, uncertain: bool, nugget: bool = True
     ) -> tuple[Array, Array]:
         e, moves = self._residuals(), np.zeros((len(self.estimate.beta), 1))
         if uncertain:
             e = e - self._fitted(moves := self.estimate.draws(count, random))
-        fresh = np.add(*self._fresh(self.errors.process.located(self.errors.sites), count, random))
-        return moves, fresh[len(e) :] + self._kriged(self._parts(), e - fresh[: len(e)])
+        known, n = self.errors.process.located(self.errors.sites), len(e)
+        process, noise = self._fresh(known, count, random)
+        kriged = self._kriged(self._parts(), e - (process[:n] + noise[:n]))
+        return moves, process[n:] + nugget * noise[n:] + kriged
 
 
 class Latent(Conditional):
@@ -169,13 +187,41 @@ class Latent(Conditional):
                 variance[part.rows] = of_kriging + estimate.covariance().total.forms([L])[0, 0]
         return mean, variance
 
+    def expected(self) -> tuple[Array, Array, Array]:
+        """The posterior is skewed, and to second order its mean lies -V Z'(T a) / 2 phi from its
+        mode, for the rows' third derivatives T and variances a (Tierney and Kadane 1986)."""
+        estimate, posterior = self.estimate, self.estimate.posterior
+        rows, V = estimate.model.data.whole, given_coefficients(estimate)
+        effects = posterior.of_design.stop + latent_effects(self.errors)
+        starts, shape = (
+            effects.shape[1] * np.arange(len(effects) + 1),
+            (len(effects), len(posterior.beta)),
+        )
+        Z = sparse.csr_array((np.ones(effects.size), effects.ravel(), starts), shape)
+        eta = (estimate.eta + estimate.latent_effects())[:, rows.weighted]
+        T = (
+            rows.in_fit.chunk()
+            .expand(WeightedLoss(estimate.model.family), eta, estimate.theta, 3)
+            .T
+        )
+        skew = V @ (Z.T @ (T[0, 0, 0] * V.forms([Z])[0, 0])) / (-2 * posterior.scale)
+
+        place = sparse.eye_array(len(posterior.beta), format="csr")[self._values]
+        mode, variance, shift = np.zeros((3, len(self.new.group)))
+        for part in self._parts():
+            K = part.matrix @ place
+            mode[part.rows], shift[part.rows] = K @ posterior.beta, K @ skew
+            of_kriging = self.variance * (1 - self.errors.noise) * part.variance
+            variance[part.rows] = of_kriging + V.forms([K])[0, 0]
+        return mode + shift, np.maximum(variance, 0), shift
+
     def draws(
-        self, count: int, random: np.random.Generator, uncertain: bool
+        self, count: int, random: np.random.Generator, uncertain: bool, nugget: bool = True
     ) -> tuple[Array, Array]:
         moves, q = working_draws(self.estimate, count, random, uncertain), len(self._known.group)
         u = self.estimate.posterior.beta[self._values, None] + moves[self._values]
         process, noise = self._fresh(self._known, count, random)
-        found = process[q:] + noise[q:] + self._kriged(self._parts(), u - process[:q])
+        found = process[q:] + nugget * noise[q:] + self._kriged(self._parts(), u - process[:q])
         return self.estimate.coordinates.restore(moves), found
 
 
@@ -183,10 +229,16 @@ def working_draws(
     estimate: Estimate, count: int, random: np.random.Generator, uncertain: bool = True
 ) -> Array:
     """Of a latent model's coefficients less their estimates; or of the process given the rest."""
-    posterior, V = estimate.posterior, estimate.covariance().total
-    drawn = np.ones(len(posterior.beta), bool)
+    V = estimate.covariance().total if uncertain else given_coefficients(estimate)
+    found = V.draws(lambda n: random.standard_normal((n, count)))
     if not uncertain:
-        drawn[posterior.of_design] = False
-        block = posterior.precision.of_block(drawn, posterior.information, posterior.S)
-        V = block.covariance() * posterior.scale
-    return V.draws(lambda n: random.standard_normal((n, count))) * drawn[:, None]
+        found[estimate.posterior.of_design] = 0
+    return found
+
+
+def given_coefficients(estimate: Estimate) -> Covariance:
+    """The covariance of a latent process given the design's coefficients, apart from those."""
+    posterior = estimate.posterior
+    latent = np.arange(len(posterior.beta)) >= posterior.of_design.stop
+    block = posterior.precision.of_block(latent, posterior.information, posterior.S)
+    return block.covariance() * posterior.scale

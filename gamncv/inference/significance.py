@@ -8,7 +8,6 @@ from scipy import special
 
 from gamncv.arrays import Array, Index
 from gamncv.inference.posterior import Posterior, Uncertainty
-from gamncv.linalg.bordered import BorderedSymmetric
 from gamncv.linalg.factorizations import Cholesky, positive_root, symmetric
 
 EPS = np.finfo(float).eps
@@ -92,7 +91,7 @@ def variance_test(
 
     solve: Operator
     coupling: Array | None = None
-    if len(rest) > DENSE_REST and isinstance(H, BorderedSymmetric):
+    if not H.affords(len(rest), DENSE_REST):
         factor = H.restricted(np.isin(np.arange(p), rest)).nearest_factor()
         solve = lambda B: factor.solve(placed(rest, B))[rest]  # noqa: E731
     elif len(rest):
@@ -121,7 +120,7 @@ def variance_test(
         return (covariance.sampling @ B + phi * moved)[j]
 
     b, df = posterior.beta[j], _whole(posterior.reference(covariance)[1])
-    if len(j) <= EXACT_SIZE or not isinstance(H, BorderedSymmetric):
+    if H.affords(len(j), EXACT_SIZE):
         R = Cholesky.of_nearest(symmetric(A(np.eye(len(j))))).R
         T, weights = float(np.sum((R @ b) ** 2)), np.linalg.eigvalsh(R @ V(R.T))
         rank = int((weights > weights.max() * EPS**0.8).sum())

@@ -8,7 +8,6 @@ from gamncv.fit.newton import Fit
 from gamncv.fit.scoring import average_information
 from gamncv.fit.search import Optimum, Score
 from gamncv.inference.posterior import Posterior
-from gamncv.linalg.dense import DenseFactor
 from gamncv.linalg.factorizations import symmetric, triangular_factor
 
 STEP = 1e-3
@@ -102,7 +101,6 @@ def root_with_scale(score: Score, optimum: Optimum, among: Mask, hessian: Array)
 def _factor_slopes(score: Score, fit: Fit, posterior: Posterior) -> Array:
     """d R^-1 / d rho_j at fixed I, where R'R = I + S is triangular in mgcv's parameterization."""
     penalty, coordinates = score.problem.penalty, score.problem.coordinates
-    assert isinstance(posterior.precision, DenseFactor)
     return posterior.precision.root_slopes(
         [penalty.matrix(fit.sp, fit.S, j) for j in np.flatnonzero(score.sp < 0).tolist()],
         lambda root: coordinates.restore(root)[coordinates.kept],

@@ -38,6 +38,7 @@ from gamncv.formula.variables import Encoder, Variable
 from gamncv.inference.degrees_of_freedom import DegreesOfFreedom
 from gamncv.inference.estimate import Estimate, Validation
 from gamncv.inference.goodness import Goodness
+from gamncv.inference.mixed import VarianceErrors
 from gamncv.inference.posterior import CorrelatedPosterior, Posterior, Uncertainty
 from gamncv.inference.significance import Test
 from gamncv.io.own import Described, OwnCode, Placeholder, without_code
@@ -284,6 +285,7 @@ record("sandwich", bordered.Sandwich, "bread=H meat=M")
 record("bordered covariance", bordered.BorderedCovariance, "sandwiches=parts weights root=L")
 record("covariances", Uncertainty, "total sampling df clusters")
 record("degrees of freedom", DegreesOfFreedom, "coefficients=columns variance=V errors=A")
+record("errors of variances", VarianceErrors, "root coefficient_errors=moves")
 record("test", Test, "ref_df statistic p_value denominator_df=df kind")
 record("cross validation", Validation, "score indefinite_folds=indefinite")
 record("goodness of fit", Goodness, "deviance deviance_explained r_squared share_below")
@@ -337,7 +339,7 @@ def _covariance_parts(estimate: Estimate) -> Parts:
     if not estimate.model.elimination:
         return {"root": estimate.root()}
     columns = estimate.model.matrix.dense_columns
-    return {"root": estimate.root_of(columns), "coefficients": columns}
+    return {"root": estimate.coefficient_covariance().root(columns), "coefficients": columns}
 
 
 def _estimate_parts(estimate: Estimate) -> Parts:
@@ -391,6 +393,7 @@ def _estimate_parts(estimate: Estimate) -> Parts:
         },
         "rows": data if isinstance(data, OmittedRows) else data.whole,
         "coordinates": {} if isinstance(data, OmittedRows) else data.places,
+        "columns": {} if isinstance(data, OmittedRows) else data.sources,
         "working": {
             "reparameterization": estimate.coordinates,
             "coefficients": fit.beta,
@@ -411,6 +414,7 @@ def _estimate_parts(estimate: Estimate) -> Parts:
             "covariances": estimate.covariances,
             "satterthwaite": posterior.satterthwaite,
             "correlated": correlated,
+            "variance_errors": known.get("variance_errors"),
         },
     }
 
@@ -420,7 +424,9 @@ def _estimate(parts: Parts) -> Estimate:
     given, found, working = parts["arguments"], parts["statistics"], parts["working"]
     data = parts["rows"]
     if isinstance(data, Partition):
-        data = replace(Dataset.in_memory(data), places=parts["coordinates"])
+        data = replace(
+            Dataset.in_memory(data), places=parts["coordinates"], sources=parts.get("columns", {})
+        )
     model = Model(
         *(parts["design"], data, parts["family"], given["sp"], given["scale"], given["nei"]),
         *(given["nei_given"], given["weights_column"], given["memory"], given["nei_choice"]),
@@ -455,6 +461,8 @@ def _estimate(parts: Parts) -> Estimate:
     vars(estimate).update(
         {key: found[key] for key in ("goodness", "aic", "loglik") if found.get(key) is not None}
     )
+    if working.get("variance_errors") is not None:
+        vars(estimate)["variance_errors"] = working["variance_errors"]
     return estimate
 
 

@@ -30,6 +30,7 @@ from gamncv.linalg.factorizations import (
     unit_columns,
 )
 from gamncv.linalg.interface import Covariance, Factor, HatMatrix, ModelMatrix, Pairs, Symmetric
+from gamncv.linalg.mapped import AT_ONCE, ByProducts, ByRoot, LinearMap, MappedCovariance
 from gamncv.linalg.sparse import (
     Matrix,
     Pattern,
@@ -472,6 +473,24 @@ class BorderedCovariance(Covariance):
         X = self._layout.rows(parts)
         more = X.times(self.L)
         return self._sum(lambda part: part.forms(X)) + np.einsum("anr,bnr->abn", more, more)
+
+    def variances(self, X: Sparse) -> Array:
+        """Rows that link many groups would fill in the factor, so they are solved for."""
+        Z = X[:, self._layout.leading]
+        many_and_short = Z.shape[0] > 2000 and np.diff(Z.indptr).max() <= 8
+        if many_and_short or self.parts[0].H.leading.covers(Z):
+            return self.forms([X])[0, 0]
+        found, size = [], max(AT_ONCE // 8 // X.shape[1], 1)
+        for start in range(0, X.shape[0], size):
+            B = X[start : start + size].T.toarray()
+            own = self._sum(lambda part, B=B: np.maximum(np.sum(B * part.times(B), axis=0), 0))  # type: ignore[misc]
+            found.append(own + np.sum((self.L.T @ B) ** 2, axis=0))
+        return np.concatenate(found)
+
+    def mapped(self, T: LinearMap, used: slice) -> MappedCovariance:
+        if self._layout.locate(np.arange(len(self.L))[used])[0].any():
+            return ByProducts(self, T.matrix())
+        return ByRoot(T.times(self.root(used)))
 
     def draws(self, normal: Callable[[int], Array]) -> Array:
         """The border is drawn first. Given that, groups are taken to be independent, as they are

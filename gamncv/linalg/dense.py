@@ -1,7 +1,7 @@
 """The dense storage scheme: every p x p matrix is an array, and X is dense or compressed."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -19,6 +19,7 @@ from gamncv.linalg.factorizations import (
     triangular_factor,
 )
 from gamncv.linalg.interface import Covariance, Factor, HatMatrix, ModelMatrix, Pairs, Symmetric
+from gamncv.linalg.mapped import ByRoot, LinearMap
 from gamncv.linalg.sparse import (
     Matrix,
     Sparse,
@@ -56,6 +57,9 @@ class DenseSymmetric(Symmetric):
 
     def block(self, rows: Index, columns: Index | None = None) -> Array:
         return self.array[np.ix_(rows, rows if columns is None else columns)]
+
+    def affords(self, size: int, most: int) -> bool:
+        return True
 
     def product_diagonal(self, other: Self) -> Array:
         return np.vecdot(self.array, other.array)
@@ -136,9 +140,7 @@ class DenseFactor(Factor):
         bread = metric.R @ self.selected_inverse.array
         return DenseCovariance(metric.inverse_root @ positive_root(bread @ Omega.array @ bread.T))
 
-    def root_slopes(self, changes: Sequence[Any], restore: Callable[[Array], Array]) -> Array:
-        """The derivative of R^-1 along each change in H, for the R that is triangular in the
-        coordinates to which `restore` maps coefficients."""
+    def root_slopes(self, changes: Iterable[Any], restore: Callable[[Array], Array]) -> Array:
         root = self.inverse_root @ rq(restore(self.inverse_root))[1].T
         whitened = (root.T @ change.array @ root for change in changes)
         return np.array([-root @ (np.triu(M) - np.diag(M.diagonal()) / 2) for M in whitened])
@@ -172,6 +174,9 @@ class DenseCovariance(Covariance):
     def forms(self, parts: Sequence[Any]) -> Array:
         roots = [X @ self.L for X in parts]
         return np.array([[np.vecdot(a, b) for b in roots] for a in roots])
+
+    def mapped(self, T: LinearMap, used: slice) -> ByRoot:
+        return ByRoot(T.times(self.L[used]))
 
     def draws(self, normal: Callable[[int], Array]) -> Array:
         return self.L @ normal(self.L.shape[1])

@@ -9,7 +9,7 @@ have the rows last.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
 from scipy import sparse
@@ -72,6 +72,10 @@ class Symmetric(ABC):
     def block(self, rows: Index, columns: Index | None = None) -> Array:
         """A submatrix as an array; by default a diagonal block."""
 
+    def affords(self, size: int, most: int) -> bool:
+        """Whether a block of this size is cheap to form, if a sparse scheme may form the `most`."""
+        return size <= most
+
     @abstractmethod
     def product_diagonal(self, other: Any) -> Array:
         """The diagonal of the product with another matrix that is zero off the pattern."""
@@ -133,6 +137,11 @@ class Factor(ABC):
     def of_block(self, kept: Mask, *summands: Symmetric) -> "Factor":
         """The factor of `H.restricted(kept)`, where H is the sum of the `summands`."""
         return sum(summands[1:], summands[0]).restricted(kept).nearest_factor()
+
+    def root_slopes(self, changes: Iterable[Any], restore: Callable[[Array], Array]) -> Array:
+        """The derivative of R^-1 along each change in H, for the R that is triangular in the
+        coordinates to which `restore` maps coefficients. Only the dense scheme has it."""
+        raise NotImplementedError
 
     @abstractmethod
     def hat(self, X: Any) -> "HatMatrix":
@@ -229,6 +238,14 @@ class Covariance(ABC):
     @abstractmethod
     def forms(self, parts: Sequence[Any]) -> Array:
         """Each X_i V X_i', (K, K, n), for any rows: a sparse (n, p) matrix for each predictor."""
+
+    def variances(self, X: Any) -> Array:
+        """The same for one sparse matrix, whose rows may each span any number of groups."""
+        return self.forms([X])[0, 0]
+
+    @abstractmethod
+    def mapped(self, T: Any, used: slice) -> Any:
+        """The `MappedCovariance` of T b, for a `LinearMap` that reads only the `used` part of b."""
 
     @abstractmethod
     def draws(self, normal: Callable[[int], Array]) -> Array:

@@ -109,6 +109,10 @@ class SparseFactor(ABC):
         """A factor of D whose results are right at these entries too."""
         return self
 
+    def covers(self, Z: Sparse) -> bool:
+        """Whether its own results are right for the forms of these rows."""
+        return True
+
 
 class Pattern(ABC):
     """The entries that D may have."""
@@ -463,6 +467,10 @@ class GraphFactor(SparseFactor):
     def draw(self, normal: Array, covariance: Sparse) -> Array:
         multiple = max(row_products(covariance, self.D).mean(), 0)
         return np.sqrt(multiple) * self._root_solve(normal)
+
+    def covers(self, Z: Sparse) -> bool:
+        few = np.sum(np.diff(Z.indptr) ** 2.0) <= 10 * (self.D.nnz + Z.shape[0])
+        return bool(few) and self.analysis.covers(abs(Z).T @ abs(Z))
 
     def covering(self, entries: Callable[[], Sparse]) -> "GraphFactor":
         wider, wanted = self._wider or self, entries()

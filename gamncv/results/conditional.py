@@ -19,9 +19,10 @@ from gamncv.formula.expressions import names_in
 from gamncv.formula.parser import Name
 from gamncv.formula.variables import Encoder
 from gamncv.inference.estimate import Estimate
+from gamncv.inference.quantity import critical_value
 from gamncv.results.calls import check_count, check_room, generator
 from gamncv.results.covariates import Combinations, original_columns
-from gamncv.results.predict import Predictor, critical_value, encoded, excluded_labels, outputs
+from gamncv.results.predict import Predictor, encoded, excluded_labels, outputs
 from gamncv.results.spelling import is_factor_of, respelt
 from gamncv.results.term_estimates import (
     CURVE_POINTS,
@@ -67,12 +68,13 @@ class Conditions:
     def frame(self, along: Any, at: Any, type: str, level: float, exclude: Any) -> pd.DataFrame:
         estimate, names = self.estimate, outputs(self.estimate, type)
         excluded = excluded_labels(estimate.model.design, exclude)
-        z, (chosen, swept) = critical_value(level), self._chosen(along, at)
+        critical_value(level)
+        chosen, swept = self._chosen(along, at)
         kept = [term for term in estimate.model.design.terms if term.label not in excluded]
         read = self._columns(key for term in kept for key in term.inputs)
         held = {k: _typical(values) for k, values in self.originals.items() if k not in chosen}
         points = self._occurring(crossed(chosen | held), chosen, swept, kept)
-        predictor = Predictor(estimate, excluded, True, z)
+        predictor = Predictor(estimate, excluded, True, level)
         blocks = self._table(points, chosen).map(getattr(predictor, type))
         parts = [np.vstack([block[key] for block in blocks]) for key in ("fit", *NUMBERS[1:])]
         shown = {

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from gamncv.arrays import Array, Index
 from gamncv.data.factors import level_label
@@ -150,9 +151,14 @@ class Difference(Effect):
             found.append({key: self._columns[key][row] for key in keys} | {self.factor: own})
         return found
 
-    def own(self, B: Array) -> Array:
+    @cached_property
+    def projection(self) -> Array | None:
         effects = [Effect(self.estimate, term, self.grid, self.band) for term in self.parts]
-        return np.concatenate([effect.own(B) for effect in effects])
+        if all(effect.projection is None for effect in effects):
+            return None
+        return block_diag(
+            *(np.eye(len(e.columns)) if e.projection is None else e.projection for e in effects)
+        )
 
     @property
     def summed(self) -> tuple[Term, ...]:
@@ -185,7 +191,7 @@ def differences(
     design, found = estimate.model.design, []
     for factor, terms in _chosen(design, labels):
         means = _means(design, factor, terms[0]) if group_means else []
-        for pair in _pairs(factor, design.variables[factor].levels, reference):
+        for pair in pairs_of(factor, design.variables[factor].levels, reference):
             parts = [t for t in terms if t.smooth and t.smooth.level in (None, *pair)] + means
             found.append(Difference(estimate, terms[0], grid, band, factor, pair, tuple(parts)))
     shared = [difference for difference in found if not difference.is_empty]
@@ -249,7 +255,7 @@ def _means(design: Design, factor: str, smooth: Term) -> list[Term]:
     return alone
 
 
-def _pairs(factor: str, levels: Sequence[str], reference: Any) -> list[tuple[str, str]]:
+def pairs_of(factor: str, levels: Sequence[str], reference: Any) -> list[tuple[str, str]]:
     if len(levels) < 2:
         raise GamError(f"{factor!r} has one level, so there is nothing to compare it with.")
     if reference is not None:

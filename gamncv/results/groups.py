@@ -13,9 +13,14 @@ from gamncv.inference.estimate import Estimate
 from gamncv.smooths.views import Renamed
 
 
-def between_groups(estimate: Estimate, block: Block, excluded: Collection[str]) -> Array:
-    """The covariance, (K, K, n), of the random effects that are excluded, or of a new group."""
-    design, sp = estimate.model.design, estimate.optimum.fit.sp
+def between_groups(
+    estimate: Estimate, block: Block, excluded: Collection[str], factors: Any = 1.0
+) -> Array:
+    """The covariance, (K, K, n), of the random effects that are excluded, or of a new group.
+
+    The `factors` multiply the sp.
+    """
+    design, sp = estimate.model.design, estimate.optimum.fit.sp * factors
     terms, n = {term.label: term for term in design.terms if term.groups}, len(block[OFFSET])
     sets = [
         ([terms.pop(label) for label in own.terms], part.covariance(sp))

@@ -1,25 +1,24 @@
 """Predictions and their uncertainty, a block of rows at a time."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
-from numbers import Real
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import ndtri
 
 from gamncv.arrays import Array, Mask
 from gamncv.data.table import Block, Table
 from gamncv.errors import FormulaError, GamError, suggestion
 from gamncv.families.jet import Derivatives
 from gamncv.formula import OFFSET, Design, Term, as_frame
-from gamncv.formula.compressed import placed
+from gamncv.inference.degrees_of_freedom import t_quantile
 from gamncv.inference.estimate import Estimate
-from gamncv.linalg.dense import DenseMatrix
-from gamncv.linalg.factorizations import triangular_factor
+from gamncv.inference.quantity import Inference, Quantity, critical_value
+from gamncv.linalg.mapped import ALL, Extended, MappedCovariance
+from gamncv.linalg.sparse import Matrix
 from gamncv.results.calls import check_flag, check_room, check_text
 from gamncv.results.groups import between_groups
 from gamncv.results.spelling import as_labels, terms_called, written_as
@@ -43,7 +42,7 @@ def predict(
     design = estimate.model.design
     table, complete, index, excluded = encoded(estimate, newdata, exclude, new_groups)
     uncertain = se_fit or interval is not None
-    predictor = Predictor(estimate, excluded, uncertain, critical_value(level), new_groups)
+    predictor = Predictor(estimate, excluded, uncertain, level, new_groups)
     if type == "lpmatrix":
         check_room(f"An lpmatrix of {len(index):,} rows", 2 * len(index) * len(design.names))
     with estimate.model.cores():
@@ -94,35 +93,21 @@ class Predictor:
     estimate: Estimate
     excluded: list[str]
     uncertain: bool
-    z: float
+    level: float = 0.95
     new_groups: bool = False
     """Whether new and excluded groups add the variance of their random effects."""
 
     @cached_property
-    def root(self) -> Array:
-        return self.estimate.root()
+    def V(self) -> MappedCovariance:
+        return self.estimate.coefficient_covariance()
 
     @cached_property
     def _point_estimates(self) -> Callable[[Block], Array]:
         return self.estimate.model.matrix.times(self.estimate.beta, self.excluded)
 
     @cached_property
-    def _means_of_others(self) -> dict[str, tuple[float, Array]]:
-        """For each constrained smooth, take the mean of all other terms over the fit's rows. These
-        are its variance, and its covariances with the smooth's coefficients."""
-        matrix, table = self.estimate.model.matrix, self.estimate.model.data.sample.table
-        sums = table.map(
-            lambda block: [f(matrix.compressed(block)).sum(axis=0) for f in (lambda X: X, abs)]
-        )
-        means, sizes = np.sum(sums, axis=0) / table.n
-        T, V, found = self.estimate.coordinates.sparse, self.estimate.covariance().total, {}
-        for term in self.shown:
-            if _is_constrained(term, (abs(means) <= 1e-8 * sizes)[term.columns].all()):
-                others = means * matrix.in_predictor[term.predictors[0]]
-                others[term.columns] = 0
-                moved = V @ (working := T.T @ others)
-                found[term.label] = float(working @ moved), T[term.columns] @ moved
-        return found
+    def _with_means(self) -> dict[str, Extended]:
+        return with_means(self.estimate, self.V, self.shown)
 
     @property
     def shown(self) -> list[Term]:
@@ -146,25 +131,22 @@ class Predictor:
 
     def terms(self, block: Block, with_mean: bool = False) -> dict[str, Array]:
         estimate, matrix, shown = self.estimate, self.estimate.model.matrix, self.shown
-        fit, se, z = np.zeros((3, len(block[OFFSET]), len(shown)))
+        found = np.zeros((4, len(block[OFFSET]), len(shown)))
         Z = matrix.sparse_part(block, self.excluded).tocsc()
         dense = {term.label for term in matrix.dense_terms}
         for j, term in enumerate(shown):
             own = term.label in dense
             X = matrix.design.term_matrix(term, block) if own else Z[:, term.columns].tocsr()
-            fit[:, j] = X @ estimate.beta[term.columns]
             if not self.uncertain:
+                found[0, :, j] = X @ estimate.beta[term.columns]
                 continue
-            whole = partial(_among_all, X, term, matrix.p)
-            z[:, j] = estimate.widened(self.z, whole)
-            if estimate.model.elimination:
-                se[:, j] = np.sqrt(estimate.variances([whole()])[0, 0])
-            else:
-                se[:, j] = _lengths(X @ triangular_factor(self.root[term.columns].T).T)
-            if with_mean and term.label in self._means_of_others:
-                variance, covariances = self._means_of_others[term.label]
-                se[:, j] = np.sqrt(np.maximum(se[:, j] ** 2 + 2 * (X @ covariances) + variance, 0))
-        return self._band(fit, se, z)
+            values = replace(
+                Quantity.linear(estimate, X, np.r_[term.columns], self.V), tested=False
+            )
+            if with_mean and term.label in self._with_means:
+                values = beside_mean(values, self._with_means[term.label])
+            found[:, :, j] = values.numbers(Inference(self.level))
+        return dict(zip(["fit", "se", "lower", "upper"], found, strict=True))
 
     def iterms(self, block: Block) -> dict[str, Array]:
         """A constrained smooth's error is taken together with that of its predictor's mean."""
@@ -193,29 +175,19 @@ class Predictor:
         if not self.uncertain:
             eta = self._point_estimates(block)
             return eta + offset, np.zeros((0, 0, eta.shape[1]))
-        if estimate.model.elimination:
-            whole = matrix.compressed(block, self.excluded)
-            parts = [whole @ sparse.diags_array(own, format="csr") for own in matrix.in_predictor]
-            eta, V = np.array([part @ estimate.beta for part in parts]), estimate.variances(parts)
-        else:
-            X = DenseMatrix.split(self.lpmatrix(block)["fit"], matrix.design.predictors)
-            eta, Z = X.times(estimate.beta), X.times(self.root)
-            V = np.array([[np.vecdot(a, b) for b in Z] for a in Z])
+        parts = matrix.by_predictor(block, self.excluded)
+        eta, V = np.array([X @ estimate.beta for X in parts]), self.V.forms(parts)
         if self.new_groups:
             V = V + between_groups(estimate, block, self.excluded)
         return eta + offset, V
 
     def multipliers(self, block: Block) -> Array:
         """Of each predictor's standard error: (K, n), or (K, 1) if the rows share them."""
-        matrix = self.estimate.model.matrix
-        if not self.uncertain:
-            return np.zeros((1, 1))
-
-        def rows(own: Array) -> Any:
-            return matrix.compressed(block, self.excluded) @ sparse.diags_array(own)
-
-        found = (self.estimate.widened(self.z, partial(rows, own)) for own in matrix.in_predictor)
-        return np.array([np.atleast_1d(z) for z in found])
+        estimate, z = self.estimate, critical_value(self.level)
+        if not (self.uncertain and estimate.has_own_df):
+            return np.full((1, 1), z)
+        parts = map(sparse.csr_array, estimate.model.matrix.by_predictor(block, self.excluded))
+        return np.array([t_quantile(z, estimate.contrast_df(X, ALL, False)) for X in parts])
 
     def _band(self, fit: Array, se: Array, z: Array) -> dict[str, Array]:
         if not self.uncertain:
@@ -223,8 +195,36 @@ class Predictor:
         return {"fit": fit, "se": se, "lower": fit - z * se, "upper": fit + z * se}
 
 
-def _among_all(X: Any, term: Term, p: int) -> Any:
-    return placed(sparse.csr_array(X), np.r_[term.columns], p)
+def with_means(
+    estimate: Estimate, V: MappedCovariance, terms: Sequence[Term]
+) -> dict[str, Extended]:
+    """For each constrained smooth, V with one more variable: the mean over the fit's rows of all
+    the other terms."""
+    matrix, table, found = estimate.model.matrix, estimate.model.data.sample.table, {}
+    sums = table.map(
+        lambda block: [f(matrix.compressed(block)).sum(axis=0) for f in (lambda X: X, abs)]
+    )
+    means, sizes = np.sum(sums, axis=0) / table.n
+    for term in terms:
+        if _is_constrained(term, (abs(means) <= 1e-8 * sizes)[term.columns].all()):
+            others = (means * matrix.in_predictor[term.predictors[0]])[:, None]
+            others[term.columns] = 0
+            cross = V.times(others)
+            found[term.label] = Extended(V, cross, others.T @ cross)
+    return found
+
+
+def beside_mean(values: Quantity, V: Extended) -> Quantity:
+    """A smooth's values, with the error of that mean added to their own."""
+    own = values.gradient
+    assert own is not None
+
+    def longer(X: Matrix) -> Matrix:
+        ones = np.ones((X.shape[0], 1))
+        return sparse.hstack([X, ones], "csr") if sparse.issparse(X) else np.hstack([X, ones])
+
+    columns = np.r_[values.columns, V.size - 1]
+    return replace(values, V=V, columns=columns, gradient=lambda f: own(lambda X: f(longer(X))))
 
 
 def _is_constrained(term: Term, centred: bool) -> bool:
@@ -245,7 +245,7 @@ def outputs(estimate: Estimate, type: str) -> list[str]:
     """The names of what is predicted on either scale, as the `term` of a tidy frame."""
     if not isinstance(type, str) or type not in TYPES[:2]:
         raise GamError(f"type must be 'response' or 'link', not {type!r}.")
-    labels = Predictor(estimate, [], False, 0.0).labels(type)
+    labels = Predictor(estimate, [], False).labels(type)
     single = estimate.model.design.response if type == "response" else "eta"
     return [single] if labels == ["fit"] else labels
 
@@ -288,16 +288,6 @@ def aligned(
         values[complete] = known
     frame = pd.DataFrame(values, index, labels, copy=False)
     return frame[labels[0]] if squeeze and len(labels) == 1 else frame
-
-
-def critical_value(level: float) -> float:
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise GamError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return float(ndtri((1 + float(level)) / 2))
-
-
-def _lengths(Z: Array) -> Array:
-    return np.sqrt(np.vecdot(Z, Z))
 
 
 def excluded_labels(

@@ -23,10 +23,11 @@ from gamncv.formula.parser import Name
 from gamncv.inference.estimate import Estimate
 from gamncv.inference.fit import fit_model, with_warnings
 from gamncv.inference.process import Conditional, process_variance
+from gamncv.inference.quantity import critical_value
 from gamncv.linalg.sparse import Sparse
 from gamncv.nei.sites import Sites
 from gamncv.results.groups import between_groups
-from gamncv.results.predict import Predictor, assembled, critical_value, encoded
+from gamncv.results.predict import Predictor, assembled, encoded
 from gamncv.results.predictive import Predictive
 from gamncv.results.spelling import is_factor_of
 from gamncv.specify import eliminated, takes_process
@@ -168,7 +169,7 @@ class Known(Predictor):
         return block["eta"], block["V"]
 
     def multipliers(self, block: Block) -> Array:
-        return np.full((1, 1), self.z)
+        return np.full((1, 1), critical_value(self.level))
 
 
 def predict_with_process(
@@ -193,7 +194,7 @@ def predict_with_process(
         known = rows.given_data(weights, uncertain)
     if interval == "prediction":
         return known.interval(level, weights)
-    predictor = Known(estimate, [], uncertain, critical_value(level))
+    predictor = Known(estimate, [], uncertain, level)
     blocks = [getattr(predictor, type)({"eta": known.eta, "V": known.V})] if known.eta.size else []
     labels = predictor.labels(type)
     return assembled(blocks, labels, known.complete, known.index, type, se_fit, interval)

@@ -19,8 +19,9 @@ from gamncv.formula import OFFSET
 from gamncv.formula.expressions import names_in
 from gamncv.formula.survival import Reader, Surv, indicator
 from gamncv.inference.estimate import Estimate
+from gamncv.inference.quantity import critical_value
 from gamncv.results.calls import check_room
-from gamncv.results.predict import aligned, critical_value, encoded
+from gamncv.results.predict import aligned, encoded
 from gamncv.results.residuals import residuals
 from gamncv.runtime import require_memory
 

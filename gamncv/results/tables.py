@@ -14,9 +14,9 @@ from gamncv.fit.model import Model
 from gamncv.formula import Term
 from gamncv.inference.components import components
 from gamncv.inference.estimate import Estimate
+from gamncv.inference.quantity import critical_value
 from gamncv.inference.random_effects import group_covariances
 from gamncv.linalg.dense import DenseMatrix
-from gamncv.results.predict import critical_value
 from gamncv.runtime import require_room, share_cores
 
 

@@ -1,15 +1,14 @@
 """Terms evaluated on grids, with their bands: the numbers that the plots present."""
 
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from math import prod
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.linalg import eigh
 
 from gamncv.arrays import Array, Index, Mask
@@ -17,14 +16,14 @@ from gamncv.data.table import Block, Table, distinct_rows, stack
 from gamncv.errors import FormulaError, GamError, suggestion
 from gamncv.fit.rows import CovariateSummary, OmittedRows
 from gamncv.formula import Design, Term, Variable
-from gamncv.formula.compressed import SparseTerms, placed
-from gamncv.formula.design import row_count
+from gamncv.formula.compressed import SparseTerms
 from gamncv.inference.estimate import Estimate
-from gamncv.linalg.factorizations import canonical_root, unit_columns
+from gamncv.inference.quantity import Blocks, Inference, Quantity, critical_value
+from gamncv.linalg.mapped import AT_ONCE
 from gamncv.linalg.sparse import Matrix
 from gamncv.results.calls import check_room, check_switch, generator
 from gamncv.results.covariates import Columns, Covariate, Region, covariates_of
-from gamncv.results.predict import critical_value
+from gamncv.results.predict import beside_mean, with_means
 from gamncv.results.spelling import as_labels, terms_called, written_as
 from gamncv.smooths import Smooth
 from gamncv.smooths.basis import BASES
@@ -135,14 +134,6 @@ def far_from(data: Array, points: Array, distance: float) -> Mask:
     return tree.query((points - low) / span, distance_upper_bound=2 * distance)[0] > distance
 
 
-DRAWS = 10_000
-"""With these, the level of a 95% band has a Monte Carlo error of 0.002."""
-LARGE_DRAWS = 1000
-BATCHES = 20
-PINNED = 1e-10
-"""A standard error that is this small beside the largest is a rounded zero."""
-
-
 @dataclass(frozen=True)
 class Band:
     level: float = 0.95
@@ -155,38 +146,6 @@ class Band:
         critical_value(self.level)
         check_switch("simultaneous", self.simultaneous)
         generator(self.seed)
-
-    def multiplier(
-        self, points: Table, matrix: Callable[[Block], Array], root: Array, se: Array
-    ) -> float:
-        """The standard errors either side of X beta, where beta has the covariance root root'.
-
-        For a simultaneous band it is a quantile of max |X (beta - beta_hat)| / se over the points
-        that have a standard error (Ruppert, Wand and Carroll 2003, section 6.5).
-        """
-        pointwise = critical_value(self.level)
-        if not self.simultaneous or not (se > 0).any():
-            return pointwise
-        root, free = canonical_root(root), np.flatnonzero(se > PINNED * np.nanmax(se))
-        normal = generator(self.seed).standard_normal((BATCHES, root.shape[1], DRAWS // BATCHES))
-
-        def largest(block: Block) -> Array:
-            Z = matrix(block) @ root
-            Z /= np.linalg.norm(Z, axis=1, keepdims=True)
-            return np.concatenate([np.abs(Z @ batch).max(axis=0) for batch in normal])
-
-        maxima = np.max(Table(points.rows(free), len(free)).map(largest), axis=0)
-        return max(pointwise, float(np.quantile(maxima, self.level)))
-
-    def multiplier_by_draws(self, values: Callable[..., Array], se: Array) -> float:
-        """The same for a term too large to have a root, given so many draws of its error."""
-        pointwise, random = critical_value(self.level), generator(self.seed)
-        if not self.simultaneous or not (se > 0).any():
-            return pointwise
-        free = se > PINNED * np.nanmax(se)
-        batches = (values(LARGE_DRAWS // BATCHES, random)[free] for _ in range(BATCHES))
-        maxima = [np.abs(batch / se[free, None]).max(axis=0) for batch in batches]
-        return max(pointwise, float(np.quantile(maxima, self.level)))
 
 
 def choose_terms(design: Design, labels: str | Sequence[str] | None) -> list[Term]:
@@ -354,7 +313,7 @@ class Effect:
     def sparse_terms(self) -> dict[str, SparseTerms]:
         """By label, those among them that are too large to be dense."""
         model, wanted = self.estimate.model, {term.label for term in self.summed}
-        alone = [t for t in model.matrix.sparse_terms if model.elimination and len(t.terms) == 1]
+        alone = [t for t in model.matrix.sparse_terms if len(t.terms) == 1]
         return {t.terms[0].label: t for t in alone if t.terms[0].label in wanted}
 
     def matrix(self, points: Block) -> Matrix:
@@ -369,10 +328,14 @@ class Effect:
         large = self.sparse_terms.get(term.label)
         return large.matrix(block) if large else self.design.term_matrix(term, block)
 
-    def own(self, B: Array) -> Array:
-        """The rows of B, which has one for each coefficient, that `matrix` multiplies."""
-        B = B[self.term.columns]
-        return B if self.projection is None else self.projection @ B
+    @cached_property
+    def columns(self) -> Index:
+        """The coefficients that `matrix` multiplies."""
+        return np.r_[tuple(term.columns for term in self.summed)]
+
+    def _projected(self, points: Block) -> Matrix:
+        X = self.matrix(points)
+        return X if self.projection is None else X @ self.projection
 
     @cached_property
     def projection(self) -> Array | None:
@@ -433,44 +396,31 @@ class Effect:
 
     def values(self, B: Array) -> Array:
         """At the points, for each column of coefficients."""
-        B = self.own(B)
-        values = np.vstack(self.points.map(lambda block: self.matrix(block) @ B))
+        B = B[self.columns]
+        values = np.vstack(self.points.map(lambda block: self._projected(block) @ B))
         return np.where(self.far[:, None], np.nan, values)
+
+    @property
+    def quantity(self) -> Quantity:
+        estimate, points = self.estimate, self.points
+        if points.n * len(self.columns) <= AT_ONCE or self.sparse_terms:
+            kept = points.map(self._projected)
+            gradient: Blocks = lambda f: list(map(f, kept))  # noqa: E731
+        else:
+            gradient = lambda f: points.map(lambda block: f(self._projected(block)))  # noqa: E731
+        V, beta = estimate.coefficient_covariance(), estimate.beta[self.columns]
+        value = np.where(self.far, np.nan, np.concatenate(gradient(lambda X: X @ beta)))
+        found = Quantity(estimate, V, self.columns, value, gradient, tested=False)
+        if self.band.with_mean and (wider := with_means(estimate, V, [self.term])):
+            return beside_mean(found, wider[self.term.label])
+        return found
 
     @cached_property
     def frame(self) -> pd.DataFrame:
-        estimate, columns = self.estimate, np.r_[tuple(term.columns for term in self.summed)]
-        beta, root = self.own(estimate.beta), np.zeros((0, 0))
-        if not self.sparse_terms:
-            root = np.zeros((len(estimate.beta), (found := estimate.root_of(columns)).shape[1]))
-            root[columns] = found
-            root = self.own(root)
-
-        def at(block: Block) -> Array:
-            X = self.matrix(block)
-            if not self.sparse_terms:
-                return np.array([X @ beta, np.linalg.norm(X @ root, axis=1)])
-            variances = estimate.variances([placed(X, columns, len(estimate.beta))])
-            return np.array([X @ beta, np.sqrt(variances[0, 0])])
-
-        fit, se = np.where(self.far, np.nan, np.hstack(self.points.map(at)))
-        if self.sparse_terms:
-            z = self.band.multiplier_by_draws(lambda *how: self.values(estimate.draws(*how)), se)
-        else:
-            z = self.band.multiplier(self.points, self.matrix, root, se)
-        margin = se * np.hstack(self.points.map(partial(self._widened, z, columns)))
-        numbers = dict(zip(NUMBERS, [fit, se, fit - margin, fit + margin], strict=True))
-        by_level = pd.Series([self.labels["by_level"]] * len(fit), dtype=object)
+        how = Inference(self.band.level, self.band.simultaneous, self.band.seed)
+        numbers = self.quantity.numbers(how)._asdict()
+        by_level = pd.Series([self.labels["by_level"]] * self.points.n, dtype=object)
         return tidy(self.labels | {"by_level": by_level} | numbers, self.places)
-
-    def _widened(self, z: float, columns: Index, block: Block) -> Array:
-        def rows() -> Any:
-            X, p = sparse.csr_array(self.matrix(block)), len(self.estimate.beta)
-            if self.sparse_terms:
-                return placed(X, columns, p)
-            return placed(sparse.csr_array(X @ self.own(unit_columns(p, columns))), columns, p)
-
-        return np.broadcast_to(self.estimate.widened(z, rows), row_count(block))
 
     def span(self, key: str) -> tuple[float, float]:
         values = self.data[key]

@@ -12,40 +12,31 @@ from gamncv.arrays import Array, Index
 from gamncv.criteria.integration import random_terms
 from gamncv.formula import Design, Term
 from gamncv.formula.design import Coding, Parametric
-from gamncv.inference.degrees_of_freedom import t_quantile
 from gamncv.inference.estimate import Estimate
+from gamncv.inference.quantity import Inference, Quantity
 from gamncv.inference.score_test import affordable, score_test
 from gamncv.inference.significance import Test, variance_test, wald_probability, wald_test
-from gamncv.results.predict import critical_value
 from gamncv.smooths.grouped import RandomEffect
 
 
 def parametric_table(estimate: Estimate) -> pd.DataFrame:
-    table = _t_tests(estimate)
-    return table if estimate.has_own_df else table.drop(columns="df")
+    found, names = _parametric(estimate)
+    table = coefficient_table(found.value, found.se, names, found.df)
+    return table.assign(df=found.df) if estimate.has_own_df else table
 
 
 def interval_table(estimate: Estimate, level: float) -> pd.DataFrame:
-    z, table = critical_value(level), _t_tests(estimate)
-    margin = table["se"] * t_quantile(z, table["df"].to_numpy())
-    table = table.assign(lower=table["estimate"] - margin, upper=table["estimate"] + margin)
-    return table[["estimate", "se", "lower", "upper", "df"]]
+    coefficients, names = _parametric(estimate)
+    numbers = coefficients.numbers(Inference(level))._asdict()
+    return pd.DataFrame(numbers | {"df": coefficients.df}, pd.Index(names, name="term"))
 
 
-def _t_tests(estimate: Estimate) -> pd.DataFrame:
-    design, posterior, covariance = estimate.model.design, estimate.posterior, estimate.covariance()
+def _parametric(estimate: Estimate) -> tuple[Quantity, list[str]]:
+    design = estimate.model.design
     every = range(len(design.names))
-    rows = [j for term in design.terms if term.smooth is None for j in every[term.columns]]
-    units = sparse.eye_array(len(every), format="csr")[rows]
-    if estimate.model.elimination:
-        se = np.sqrt(estimate.variances([units])[0, 0])
-    else:
-        se = np.linalg.norm(estimate.root()[rows], axis=1)
-    df = posterior.contrast_df(covariance, units @ estimate.coordinates.sparse, posterior.test_df)
-    if covariance.clusters is None:
-        df = np.minimum(df, covariance.df or np.inf)
-    names = [design.names[j] for j in rows]
-    return coefficient_table(estimate.beta[rows], se, names, df).assign(df=df)
+    j = np.array([j for t in design.terms if t.smooth is None for j in every[t.columns]], int)
+    units = sparse.eye_array(len(j), format="csr")
+    return Quantity.linear(estimate, units, j), [design.names[k] for k in j]
 
 
 def coefficient_table(beta: Array, se: Array, names: list[str], df: Any) -> pd.DataFrame:
@@ -90,7 +81,7 @@ def smooth_tests(estimate: Estimate) -> dict[str, Test]:
             if term.smooth is None:
                 continue
             j = estimate.coordinates.positions(term.columns)
-            large = estimate.model.elimination and len(j) > MOST_WALD
+            large = not posterior.S.affords(len(j), MOST_WALD)
             if not len(j) or not np.isfinite(variances[j]).all():
                 test = UNTESTED
             elif term.label in estimate.tests:
@@ -156,7 +147,7 @@ def _whole_term(estimate: Estimate, term: Term) -> Test:
     parts += _averaged_interactions(design, term) if estimate.model.has_bars else []
     columns = np.r_[tuple(own.columns for own, _ in parts)]
     L = sparse.hstack([weights for _, weights in parts], "csr")
-    root = L @ estimate.root_of(columns)
+    root = L @ estimate.coefficient_covariance().root(columns)
     se = np.linalg.norm(root, axis=1)
     if not (se.any() and np.isfinite(se).all()):
         return UNTESTED

@@ -37,10 +37,11 @@ from gamncv.families.lookup import as_family
 from gamncv.fit.rows import OMITTED, Partition
 from gamncv.formula import Request, as_frame
 from gamncv.formula.variables import columns_of
+from gamncv.inference.quantity import critical_value
 from gamncv.io import FilePath, save
 from gamncv.io.schema import stored
 from gamncv.results.draw import draw
-from gamncv.results.predict import aligned, critical_value, transformed
+from gamncv.results.predict import aligned, transformed
 from gamncv.results.summary import Printout, coefficients, convergence, rows_used
 from gamncv.results.term_estimates import CURVE_POINTS, NUMBERS, Grid, check_switch, stacked, tidy
 from gamncv.results.tests import coefficient_table
