@@ -40,6 +40,8 @@ T = TypeVar("T")
 WEIGHT, GROUP = "(weight)", "(group)"
 """What a block has besides the variables."""
 DRAWS_AT_ONCE = 100
+FEW_SUMS = 50_000
+"""Entries of their gradient, which every block may then have."""
 GAUSS_HERMITE = {2: 21, 3: 9}
 """Nodes along each axis, by the number of predictors that have random effects. Otherwise five."""
 MOST_SPREAD = 15.0
@@ -263,19 +265,21 @@ class Sums:
                 yield from self._ordered(part).map(function)
 
     def _ordered(self, part: Part) -> Table:
-        """Rows of one sum come together, so that blocks have few sums. If there are few anyway,
-        rows at one place do, where a radial basis then need be worked out only once."""
+        """Rows of one sum come together, so that a block has few sums. If there are few anyway, a
+        block is a small part of any map, where a radial basis is quick to work out."""
         given = part.rows.table
         columns = {key: given.columns[key] for key in (*self.terms.encoder.variables, OFFSET)}
         table = Table({**columns, **part.more, WEIGHT: part.weights, GROUP: part.sums}, given.n)
-        key = part.sums
-        if np.ptp(key) < 100:
-            smooths = (term.smooth for term in self.estimate.model.design.terms)
-            radial = [s for s in smooths if s and isinstance(s.functions, Radial)]
-            key = columns[radial[0].variables[0]] if radial else key[:0]
-        if key.ndim > 1 or table.n <= BLOCK_ROWS or (np.diff(key) >= 0).all():
+        smooths = (term.smooth for term in self.estimate.model.design.terms)
+        maps = [s.variables for s in smooths if s and isinstance(s.functions, Radial)]
+        maps = [keys for keys in maps if len(keys) > 1 and columns[keys[0]].ndim == 1]
+        if table.n <= BLOCK_ROWS:
             return table
-        return Table(table.rows(np.argsort(key)), table.n)
+        if np.ptp(part.sums) * len(self._columns) > FEW_SUMS:
+            return Table(table.rows(np.argsort(part.sums, kind="stable")), table.n)
+        if not maps:
+            return table
+        return Table(table.rows(_tiled(np.array([columns[key] for key in maps[0]]))), table.n)
 
     def _linearized(self, block: Block) -> BlockSums:
         estimate, matrix, excluded = self.estimate, self.estimate.model.matrix, self.terms.excluded
@@ -359,6 +363,15 @@ class Sums:
         for sums, found in self._each(of):
             total[:, sums] += found
         return total.reshape(-1, count)
+
+
+def _tiled(points: Array) -> Index:
+    """An order of the columns in which each block is a box, by cutting the longer side in two."""
+    if (n := points.shape[1]) <= BLOCK_ROWS:
+        return np.arange(n)
+    half = BLOCK_ROWS * (-(-n // BLOCK_ROWS) // 2)
+    order = np.argpartition(points[np.ptp(points, axis=1).argmax()], half)
+    return np.concatenate([j[_tiled(points.take(j, axis=1))] for j in np.split(order, [half])])
 
 
 def _adder(sums: Index, count: int, weights: Array) -> Any:

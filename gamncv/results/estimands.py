@@ -354,6 +354,8 @@ class Estimands:
         if by is not None or self.at:
             arm = self.arm(rows, by, weights, total)
             sums, labels = self.sums([arm], self.estimate.has_own_df)
+            varying = [k for k in labels if len(self.at.get(k, ())) != 1]
+            labels = labels[varying] if varying else labels
             index = (
                 pd.MultiIndex.from_frame(labels)
                 if labels.shape[1] > 1

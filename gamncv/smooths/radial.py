@@ -10,8 +10,9 @@ from typing import Protocol
 
 import numpy as np
 import pandas as pd
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 
-from gamncv.arrays import Array, Index
+from gamncv.arrays import Array, Index, Mask
 from gamncv.data.table import Block, Distinct, Table, stack
 from gamncv.errors import DataError, FitError, FormulaError
 from gamncv.runtime import capacity
@@ -137,13 +138,55 @@ class Radial:
         return replace(self, places=places, values=values)
 
     def _evaluate(self, x: Array) -> Array:
-        values = self.kernel.trend(x) @ self.alpha
+        values, knots, delta = self.kernel.trend(x) @ self.alpha, self.knots, self.delta
+        if (far := self._far_from(x)) is not None:
+            values += interpolated(lambda nodes: self.kernel(nodes, knots[far]) @ delta[far], x)
+            knots, delta = knots[~far], delta[~far]
 
         def add_kernels(rows: slice) -> None:
-            values[rows] += self.kernel(x[rows], self.knots) @ self.delta
+            values[rows] += self.kernel(x[rows], knots) @ delta
 
-        for_panels(add_kernels, len(x), PRODUCT_ROWS)
+        if len(knots):
+            for_panels(add_kernels, len(x), PRODUCT_ROWS * (len(self.knots) // len(knots)))
         return values
+
+    def _far_from(self, x: Array) -> Mask | None:
+        """For many points on a small part of a map, the knots whose sum is smooth enough there to
+        be interpolated, if that would save most of the work."""
+        if x.shape[1] != 2 or len(x) < 4 * NODES**2 or not isinstance(self.kernel, Polyharmonic):
+            return None
+        low, high = _box(x)
+        gaps = np.maximum(np.maximum(low - self.knots, self.knots - high), 0)
+        far = np.hypot(*gaps.T) > (high - low).max()
+        return far if far.sum() > 2 * NODES**2 and (high > low).all() else None
+
+
+NODES = 14
+"""Along each side of a box. Functions whose knots lie the box's width away are then interpolated
+to about ten digits."""
+
+
+def _box(x: Array) -> Array:
+    return np.transpose([(column.min(), column.max()) for column in x.T])
+
+
+def interpolated(f: Callable[[Array], Array], x: Array) -> Array:
+    """A smooth function of two variables at many points, from its values at Chebyshev's nodes."""
+    (low, high), nodes = _box(x), chebpts1(NODES)
+    centre, half = (low + high) / 2, (high - low) / 2
+    inverse = np.linalg.inv(chebvander(nodes, NODES - 1))
+    values = f(centre + half * np.array(list(product(nodes, repeat=2))))
+    # Coefficients fall with the total degree, so those of higher degrees are left out.
+    i, j = np.nonzero(np.add.outer(range(NODES), range(NODES)) <= NODES)
+    coefficients = (inverse[i, :, None] * inverse[j, None]).reshape(len(i), -1) @ values
+    a, b = (chebvander(u, NODES - 1).T for u in ((x - centre) / half).T)
+    found = np.empty((len(x), values.shape[1]))
+
+    def fill(rows: slice) -> None:
+        np.matmul((a[i, rows] * b[j, rows]).T, coefficients, out=found[rows])
+
+    for_panels(fill, len(x), 4 * PRODUCT_ROWS)
+    return found
 
 
 def _first_appearances(x: Array) -> Index:
