@@ -20,7 +20,7 @@ from gamncv.inference.degrees_of_freedom import t_quantile
 from gamncv.inference.estimate import Estimate
 from gamncv.linalg.factorizations import canonical_root, positive_root
 from gamncv.linalg.mapped import AT_ONCE, MappedCovariance
-from gamncv.linalg.sparse import Matrix, as_dense
+from gamncv.linalg.sparse import Matrix
 from gamncv.runtime import require_memory
 
 DRAWS = 10_000
@@ -291,10 +291,10 @@ class Errors:
         V, columns, m = quantity.V, quantity.columns, len(quantity.value)
         assert quantity.gradient is not None
         gradient, count, root = quantity.gradient, DRAWS, None
-        if m < len(columns) and m <= MOST_JOINT and m * V.size <= 4 * AT_ONCE:
-            X = as_dense(quantity.jacobian()) * (self.se > 0)[:, None]
-            size = np.where(self.se > 0, self.se, 1)[:, None]
-            root = size * canonical_root(positive_root(V.joint(np.nan_to_num(X) / size, columns)))
+        if m < len(columns) and m <= MOST_JOINT:
+            size = np.where(self.se > 0, self.se, np.inf)
+            C = V.joint(quantity.jacobian(), columns) / np.outer(size, size)
+            root = np.nan_to_num(self.se)[:, None] * canonical_root(positive_root(C))
             gradient = lambda f: [f(sparse.eye_array(m))]  # noqa: E731
         elif len(columns) <= MOST_JOINT:
             root = canonical_root(V.root(columns))

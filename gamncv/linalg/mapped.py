@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from gamncv.arrays import Array, Index
-from gamncv.linalg.factorizations import canonical_root, positive_root, triangular_factor
+from gamncv.linalg.factorizations import canonical_root, positive_root, symmetric, triangular_factor
 from gamncv.linalg.interface import Covariance
 from gamncv.linalg.sparse import Matrix, Sparse, as_dense
 from gamncv.runtime import require_room
@@ -56,9 +56,13 @@ class MappedCovariance(ABC):
 
     def joint(self, X: Matrix, j: Columns = ALL) -> Array:
         """The covariance of a few rows of X beta[j]."""
-        B = np.zeros((self.size, X.shape[0]))
-        B[j] = as_dense(X).T
-        return B.T @ self.times(B)
+        found, step = [], max(AT_ONCE // 8 // self.size, 1)
+        for start in range(0, X.shape[0], step):
+            some = as_dense(X[start : start + step])
+            B = np.zeros((self.size, len(some)))
+            B[j] = some.T
+            found.append(X @ self.times(B)[j])
+        return symmetric(np.hstack(found))
 
     def forms(self, parts: Sequence[Matrix]) -> Array:
         """Each X_i V X_i', (K, K, n), for rows of the model matrix: a matrix for each predictor."""
