@@ -302,8 +302,8 @@ class Shash(MultiFamily):
     def vanished_spread(self, eta: Array, size: float) -> Mask:
         return _at_floor(self.b, eta[1], size)
 
-    def _shape(self, eta: Values) -> tuple[Array, Array, Array]:
-        return self.b + np.exp(value_of(eta[1])), value_of(eta[2]), np.exp(value_of(eta[3]))
+    def _shape(self, eta: Values) -> tuple[Value, Value, Value]:
+        return self.b + np.exp(eta[1]), eta[2], np.exp(eta[3])
 
 
 def _log_above(b: float, eta: Value) -> Value:

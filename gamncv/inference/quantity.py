@@ -66,7 +66,7 @@ class Range(NamedTuple):
         # This is the inverse logit, in a form that holds when either distance is infinite.
         growth = np.expm1(-np.abs(step))
         near, far = np.where(step < 0, below, above), np.where(step < 0, above, below)
-        taken = -np.sign(step) * growth / (1 / near + (1 + growth) / far)
+        taken = -np.sign(step) * growth / (1 / near + (1 + growth) / far + (step == 0))
         found = value + np.where(step == 0, change, taken)
         within = (self.low <= value) & (value <= self.high)
         return np.where(within, np.clip(found, self.low, self.high), found)
@@ -75,7 +75,8 @@ class Range(NamedTuple):
         """The inverse of `moved`: the change that takes the value to the other."""
         below, above = self._distances(value)
         rate, d = 1 / below + 1 / above, other - value
-        return np.where(rate == 0, d, (np.log1p(d / below) - np.log1p(-d / above)) / rate)
+        step = np.log1p(d / below) - np.log1p(-d / above)
+        return np.where(rate == 0, d, step / (rate + (rate == 0)))
 
 
 class Numbers(NamedTuple):

@@ -122,6 +122,13 @@ class Population:
 
     terms: Terms
 
+    @staticmethod
+    def matters(estimate: Estimate, type: str = "response") -> bool:
+        """Whether the mean over the population differs from the value at its centre."""
+        model = estimate.model
+        varies = model.latent or any(term.groups for term in model.design.terms)
+        return varies and not Response(estimate, type).linear
+
     @cached_property
     def errors(self) -> tuple[Array, Array]:
         """Directions of error in the log sp and log phi, and the errors that they give beta."""
@@ -211,8 +218,7 @@ class Sums:
     def population(self) -> Population | None:
         """None if integrating would change nothing."""
         model = self.estimate.model
-        varies = model.latent or any(term.groups for term in model.design.terms)
-        if not (self.terms.integrated and varies) or self.response.linear:
+        if not (self.terms.integrated and Population.matters(self.estimate, self.response.type)):
             return None
         if poles := {"inverse", "1/mu^2"}.intersection(model.family.link_names):
             raise GamError(

@@ -18,7 +18,7 @@ from gamncv.formula import Variable
 from gamncv.formula.parser import Name
 from gamncv.inference.estimate import Estimate
 from gamncv.inference.quantity import Errors, Inference, Quantity, Range, critical_value
-from gamncv.results.averages import Part, Response, Sums
+from gamncv.results.averages import Part, Population, Response, Sums
 from gamncv.results.calls import check_count, check_room, check_switch, generator
 from gamncv.results.contrasts import pairs_of
 from gamncv.results.covariates import undone
@@ -57,7 +57,6 @@ class Estimands:
 
     terms: Terms
     type: str
-    process: bool
     how: Inference
     data: Any
     """What the fit was given, if that is at hand."""
@@ -90,10 +89,10 @@ class Estimands:
             )
         model, excluded = estimate.model, excluded_labels(estimate.model.design, exclude)
         if (
-            not Response(estimate, type).linear
-            and model.latent
+            model.latent
             and process is None
             and not population
+            and Population.matters(estimate, type)
         ):
             warn(
                 "These predictions put the latent process at zero, so their mean is not that of "
@@ -101,11 +100,10 @@ class Estimands:
                 "any. To keep it at zero without this warning, use process=False."
             )
         excluded += [term.label for term in model.design.terms if term.groups and population]
-        also = model.errors.structure.columns if process and model.errors else ()
-        terms = Terms(estimate, tuple(dict.fromkeys(excluded)), bool(population), tuple(also))
+        terms = Terms(estimate, tuple(dict.fromkeys(excluded)), bool(population), bool(process))
         given = _named(terms, {} if at is None else at, "at")
         points = {name: _listed(values, name) for name, values in given.items()}
-        return cls(terms, type, bool(process), how, data, points)
+        return cls(terms, type, how, data, points)
 
     @property
     def estimate(self) -> Estimate:
@@ -149,7 +147,7 @@ class Estimands:
     def _quantity(
         self, parts: Sequence[Callable[[], Part]], count: int, gradient: bool
     ) -> Quantity:
-        kind = ProcessSums if self.process else Sums
+        kind = ProcessSums if self.terms.process else Sums
         return kind(self.terms, self.response, parts, count).quantity(gradient)
 
     def _labels(self, groups: Groups) -> pd.DataFrame:
@@ -207,6 +205,8 @@ class Estimands:
             raise GamError("newdata= is for dicts of values. Here a or b gives the rows already.")
         if len(frames) == 2:
             rows = [self.rows(frame) for frame in frames]
+            if by is not None and len(rows[1].kept) == 1 and rows[1].frame is not None:
+                rows[1] = self.rows(rows[1].frame.iloc[[0] * len(rows[0].kept)])
             groups = _matched(rows, by, weights)
             return [
                 Arm(r, g if total else g.normalized()) for r, g in zip(rows, groups, strict=True)

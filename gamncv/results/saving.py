@@ -8,6 +8,7 @@ from typing import cast
 from gamncv.errors import DataError
 from gamncv.fit.rows import Dataset, OmittedRows
 from gamncv.inference.estimate import Estimate
+from gamncv.results.averages import Population
 from gamncv.results.calls import check_switch
 from gamncv.results.term_estimates import Band, Effect, Grid
 from gamncv.results.tests import add_score_tests
@@ -21,6 +22,7 @@ def to_save(estimate: Estimate, rows: bool) -> Estimate:
         return estimate
     with suppress(DataError):  # the cluster may be gone
         _ = estimate.aic
+        _ = Population.matters(estimate) and estimate.variance_errors
     add_score_tests(estimate)
     effects = [Effect(estimate, t, Grid(), Band()) for t in model.design.terms if t.variables]
     outlines = {effect.term.label: effect.outline() for effect in effects}

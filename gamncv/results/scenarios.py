@@ -35,8 +35,8 @@ class Terms:
     excluded: tuple[str, ...]
     integrated: bool
     """Whether the excluded random effects are integrated over, which takes their covariates."""
-    sites: tuple[str, ...] = ()
-    """The columns that the process reads, if that is to be added."""
+    process: bool = False
+    """Whether the process is added."""
 
     @property
     def encoder(self) -> Encoder:
@@ -60,7 +60,11 @@ class Terms:
 
     def column(self, name: Any) -> str:
         """The one that is to be changed, which would be futile unless it is read."""
-        name, known = respelt(name, self.encoder.types), [*self.columns, *self.sites]
+        errors = self.estimate.model.errors
+        sites = (
+            errors.structure.coordinates + errors.structure.by if errors and self.process else ()
+        )
+        name, known = respelt(name, self.encoder.types), [*self.columns, *sites]
         if isinstance(name, str) and name in known:
             return name
         if any(name in variable.columns for variable in self.encoder.variables.values()):
@@ -94,9 +98,14 @@ class Scenario:
 
     @classmethod
     def fitted(cls, terms: Terms, data: Any) -> Self:
-        """The rows that took part in the fit."""
+        """The fit's rows of positive prior weight. A process has only those that informed it."""
         whole = terms.estimate.model.data.whole
-        return cls(terms, whole.in_fit.table, whole.used, whole.table.index, None, data)
+        table, kept = whole.table, whole.table.complete.copy()
+        counted = (whole.w if terms.process else table.columns.get(WEIGHTS, whole.w)) > 0
+        kept[whole.table.complete] = counted
+        if not counted.all():
+            table = Table(table.rows(np.flatnonzero(counted)), int(counted.sum()))
+        return cls(terms, table, kept, whole.table.index, None, data, known={"table": table})
 
     @classmethod
     def of(cls, terms: Terms, newdata: Any, given: Mapping[str, Any] = {}) -> Self:
@@ -279,9 +288,11 @@ class Scenario:
         """The columns that the fit keeps, or can recover."""
         if "originals" not in self.known:
             data = self.terms.estimate.model.data
-            found = original_columns(self.terms.encoder, data.whole.in_fit.table.columns)
-            kept = {k: x for k, x in data.sources.items() if not _has_levels(found.get(k))}
-            self.known["originals"] = found | {k: x[data.whole.weighted] for k, x in kept.items()}
+            found = original_columns(self.terms.encoder, self.known["table"].columns)
+            for name, values in data.sources.items():
+                if not _has_levels(found.get(name)):
+                    found[name] = values[self.kept[data.whole.table.complete]]
+            self.known["originals"] = found
         return self.known["originals"]
 
     def _source(self, name: str) -> pd.DataFrame:
@@ -301,7 +312,7 @@ class Scenario:
         """What the fit was given, if that still has the rows that were fitted."""
         if self.data is None:
             return None
-        encoder, fitted = self.terms.encoder, self.terms.estimate.model.data.whole.in_fit.table
+        encoder, fitted = self.terms.encoder, self.known["table"]
         try:
             frame = as_frame(self.data)
             frame = frame if frame.index.equals(self.index) else frame.loc[self.index]
@@ -429,8 +440,9 @@ def read_weights(rows: Scenario, weights: Any) -> Array:
         isinstance(weights, str)
         and rows.frame is None
         and weights == rows.terms.estimate.model.weights_column
+        and WEIGHTS in rows.table.columns
     ):
-        w = rows.terms.estimate.model.data.whole.in_fit.table.columns[WEIGHTS]
+        w = rows.table.columns[WEIGHTS]
     else:
         column = read_column(rows.series(weights, "weights"), "weights=")
         if column.type.kind not in ("number", "boolean") or column.type.width:
