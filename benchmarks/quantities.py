@@ -53,7 +53,7 @@ def series(seed: int) -> dict:
                 "total": covers(fit.average(total=True), mean(eta).sum()),
                 "total of 200 days": covers(fit.average(data[:200], True), mean(eta[:200]).sum()),
                 "difference": covers(fit.contrast(NEW, OLD), new - old),
-                "by draws": covers(fit.contrast(NEW, OLD, draws=500), new - old),
+                "by draws": covers(fit.contrast(NEW, OLD, draws=1000, seed=rng), new - old),
             }
     return found
 
@@ -81,7 +81,9 @@ def groups(seed: int) -> dict:
                 "mean": covers(fit.average(at=NEW, population=True), new),
                 "difference": covers(fit.contrast(NEW, OLD, population=True), new - old),
                 "ratio": covers(fit.contrast(NEW, OLD, True, population=True), new / old),
-                "mean by draws": covers(fit.average(at=NEW, population=True, draws=500), new),
+                "mean by draws": covers(
+                    fit.average(at=NEW, population=True, draws=500, seed=rng), new
+                ),
             }
     return found
 

@@ -42,6 +42,11 @@ def _expit(x: Any) -> Any:
     return 1 / (1 + np.exp(-x))
 
 
+Sampler = Callable[[Callable[[int], Array]], tuple[Array, Array]]
+"""From a source of so many rows of standard normal columns, draws of a process and of its noise,
+whose variances add up to one."""
+
+
 @dataclass(frozen=True)
 class Process(ABC):
     nugget: bool
@@ -131,12 +136,15 @@ class Process(ABC):
 
         return next(filter(None, (conditioning.root(partial(shrunk, x)) for x in JITTERS)))
 
-    def draws(self, t: Array, sites: Sites, normal: Callable[[int], Array]) -> tuple[Array, Array]:
-        """Of the process and of the noise, whose variances add up to one."""
+    def sampler(self, t: Array, sites: Sites) -> Sampler:
         distinct, site = self.located(sites).merged()
-        process = self.root(t, self.conditioning(distinct)).times(normal(len(distinct.group)))
-        noise = self.noise(t)
-        return np.sqrt(1 - noise) * process[site], np.sqrt(noise) * normal(len(site))
+        root, noise = self.root(t, self.conditioning(distinct)), self.noise(t)
+
+        def draws(normal: Callable[[int], Array]) -> tuple[Array, Array]:
+            process = root.times(normal(len(distinct.group)))
+            return np.sqrt(1 - noise) * process[site], np.sqrt(noise) * normal(len(site))
+
+        return draws
 
 
 class NamedProcess(Process):
@@ -381,15 +389,20 @@ class CompoundSymmetry(NamedProcess):
     ) -> Whitener | None:
         return by_complex_steps(lambda t: exchangeable(sites.group, 1 - self.noise(t)), t, slopes)
 
-    def draws(self, t: Array, sites: Sites, normal: Callable[[int], Array]) -> tuple[Array, Array]:
+    def sampler(self, t: Array, sites: Sites) -> Sampler:
         if (noise := self.noise(t)) <= 1:
-            return super().draws(t, sites, normal)
-        # A negative correlation takes a part of their mean away from a group's noise.
-        z, sizes = normal(len(sites.group)), np.bincount(sites.group)[sites.group, None]
-        sums = np.zeros((sites.group.max() + 1, z.shape[1]))
-        np.add.at(sums, sites.group, z)
+            return super().sampler(t, sites)
+        sizes = np.bincount(sites.group)[sites.group, None]
         of_mean = np.sqrt(np.maximum(noise + sizes * (1 - noise), 0))
-        return (of_mean - np.sqrt(noise)) * sums[sites.group] / sizes, np.sqrt(noise) * z
+
+        def draws(normal: Callable[[int], Array]) -> tuple[Array, Array]:
+            """A negative correlation takes a part of their mean away from a group's noise."""
+            z = normal(len(sites.group))
+            sums = np.zeros((sites.group.max() + 1, z.shape[1]))
+            np.add.at(sums, sites.group, z)
+            return (of_mean - np.sqrt(noise)) * sums[sites.group] / sizes, np.sqrt(noise) * z
+
+        return draws
 
 
 class Independent(NamedProcess):

@@ -20,6 +20,7 @@ from gamncv.arrays import Array
 from gamncv.correlation.conditioning import Exact
 from gamncv.correlation.error_model import ErrorModel
 from gamncv.correlation.kriging import ByNeighbours, Kriging, by_smoother
+from gamncv.correlation.processes import Sampler
 from gamncv.fit.latent import latent_effects
 from gamncv.fit.newton import WeightedLoss
 from gamncv.inference.estimate import Estimate
@@ -66,16 +67,27 @@ class Conditional(ABC):
     ) -> tuple[Array, Array]:
         """Columns of beta less its estimate, and of the process."""
 
-    def _fresh(self, known: Sites, count: int, random: np.random.Generator) -> list[Array]:
+    @property
+    @abstractmethod
+    def _known(self) -> Sites: ...
+
+    @abstractmethod
+    def _parts(self) -> Iterable[Kriging]: ...
+
+    @cached_property
+    def _for_draws(self) -> tuple[Sampler, list[Kriging]]:
+        """They are kept, since draws may be made in batches."""
+        sites = self._known.joined(self.new)
+        return self.errors.process.sampler(self.errors.own, sites), list(self._parts())
+
+    def _fresh(self, count: int, random: np.random.Generator) -> list[Array]:
         """The process and the noise, at the known sites and then at the new ones."""
-        found = self.errors.process.draws(
-            self.errors.own, known.joined(self.new), lambda n: random.standard_normal((n, count))
-        )
+        found = self._for_draws[0](lambda n: random.standard_normal((n, count)))
         return [np.sqrt(self.variance) * part for part in found]
 
-    def _kriged(self, parts: Iterable[Kriging], M: Array) -> Array:
+    def _kriged(self, M: Array) -> Array:
         found = np.empty((len(self.new.group), M.shape[1]))
-        for part in parts:
+        for part in self._for_draws[1]:
             found[part.rows] = part.apply(M)
         return found
 
@@ -103,9 +115,12 @@ class Errors(Conditional):
         found = np.hstack(self._rows.table.map(self.estimate.model.matrix.times(B)))[0]
         return self._factors[:, None] * found
 
+    @property
+    def _known(self) -> Sites:
+        return self.errors.process.located(self.errors.sites)
+
     def _parts(self) -> Iterable[Kriging]:
-        errors, process = self.errors, self.errors.process
-        known = process.located(errors.sites)
+        errors, process, known = self.errors, self.errors.process, self._known
         given = process, errors.own, known.joined(self.new), len(known.group)
         if process.has_state(known):
             return [by_smoother(*given)]
@@ -139,7 +154,7 @@ class Errors(Conditional):
         return self.estimate.coefficient_covariance()
 
     def expected(self) -> tuple[Array, Array, Array]:
-        mean = self._kriged(self._parts(), self._residuals())[:, 0]
+        mean = self._kriged(self._residuals())[:, 0]
         return mean, 0 * mean, 0 * mean
 
     def draws(
@@ -148,9 +163,8 @@ class Errors(Conditional):
         e, moves = self._residuals(), np.zeros((len(self.estimate.beta), 1))
         if uncertain:
             e = e - self._fitted(moves := self.estimate.draws(count, random))
-        known, n = self.errors.process.located(self.errors.sites), len(e)
-        process, noise = self._fresh(known, count, random)
-        kriged = self._kriged(self._parts(), e - (process[:n] + noise[:n]))
+        (process, noise), n = self._fresh(count, random), len(e)
+        kriged = self._kriged(e - (process[:n] + noise[:n]))
         return moves, process[n:] + nugget * noise[n:] + kriged
 
 
@@ -208,7 +222,7 @@ class Latent(Conditional):
 
         place = sparse.eye_array(len(posterior.beta), format="csr")[self._values]
         mode, variance, shift = np.zeros((3, len(self.new.group)))
-        for part in self._parts():
+        for part in self._for_draws[1]:
             K = part.matrix @ place
             mode[part.rows], shift[part.rows] = K @ posterior.beta, K @ skew
             of_kriging = self.variance * (1 - self.errors.noise) * part.variance
@@ -220,8 +234,8 @@ class Latent(Conditional):
     ) -> tuple[Array, Array]:
         moves, q = working_draws(self.estimate, count, random, uncertain), len(self._known.group)
         u = self.estimate.posterior.beta[self._values, None] + moves[self._values]
-        process, noise = self._fresh(self._known, count, random)
-        found = process[q:] + nugget * noise[q:] + self._kriged(self._parts(), u - process[:q])
+        process, noise = self._fresh(count, random)
+        found = process[q:] + nugget * noise[q:] + self._kriged(u - process[:q])
         return self.estimate.coordinates.restore(moves), found
 
 

@@ -22,6 +22,7 @@ from gamncv.arrays import Array, Index
 from gamncv.data.table import BLOCK_ROWS, Block, Table
 from gamncv.errors import DataError, GamError, warn
 from gamncv.families.jet import Derivatives
+from gamncv.fit.rows import OmittedRows
 from gamncv.formula import OFFSET
 from gamncv.formula.compressed import placed
 from gamncv.inference.estimate import Estimate
@@ -44,6 +45,8 @@ FEW_SUMS = 50_000
 """Entries of their gradient, which every block may then have."""
 GAUSS_HERMITE = {2: 21, 3: 9}
 """Nodes along each axis, by the number of predictors that have random effects. Otherwise five."""
+MOST_BIAS = 1.0
+"""In standard errors. An interval that is off by as much covers 83% for 95%."""
 MOST_SPREAD = 15.0
 """The standard deviation up to which the quadrature keeps its accuracy."""
 
@@ -369,6 +372,47 @@ class Sums:
         for sums, found in self._each(of):
             total[:, sums] += found
         return total.reshape(-1, count)
+
+
+def warn_of_bias(terms: Terms, response: Response) -> None:
+    """Where integrated random effects make the mean over the fitted rows miss the observed one.
+
+    Effects at their modes are shrunk, and Laplace's approximation is poor for a few binary rows.
+    """
+    estimate, model = terms.estimate, terms.estimate.model
+    random = {term.label for term in model.design.terms if term.groups}
+    if terms.integrated:
+        at_risk = estimate.method.nodes == 1 and (response.limits == [0, 1]).all()
+    else:
+        at_risk = estimate.method.nodes and not (
+            model.latent or random.intersection(terms.excluded)
+        )
+    if not at_risk or response.linear or len(response.names) > 1 or model.family.takes_limits:
+        return
+    if isinstance(model.data, OmittedRows) or not model.data.local:
+        return
+    whole, plain = (
+        model.data.whole,
+        Terms(estimate, tuple(random) * terms.integrated, terms.integrated),
+    )
+    rows = Scenario.fitted(plain, None)
+    counted = rows.kept[whole.table.complete]
+    w = whole.w[counted] / whole.w.sum()
+    part = Part(rows, w, np.zeros(len(w), int))
+    mean, observed = Sums(plain, response, [lambda: part], 1).quantity(), w @ whole.y[counted]
+    if abs(mean.value[0] - observed) > MOST_BIAS * mean.se[0]:
+        cause = (
+            "Laplace's approximation is poor for so few binary rows at each random effect. Fit "
+            "with nAGQ=15 if the model allows it, or estimate the mean without random effects, "
+            "with nei= for the correlation."
+            if terms.integrated
+            else "Each group's effects are shrunk towards zero, which biases a mean over groups. "
+            "Use population=True."
+        )
+        warn(
+            f"Over the fitted rows, this way of averaging gives {mean.value[0]:.4g}, where "
+            f"{observed:.4g} was observed. {cause}"
+        )
 
 
 def _tiled(points: Array) -> Index:

@@ -12,13 +12,13 @@ from scipy import sparse
 
 from gamncv.arrays import Array
 from gamncv.data.columns import Column, read_column
-from gamncv.data.frames import as_series, to_dates, to_durations
+from gamncv.data.frames import as_frame, as_series, to_dates, to_durations
 from gamncv.errors import DataError, GamError, brief, some, warn
 from gamncv.formula import Variable
 from gamncv.formula.parser import Name
 from gamncv.inference.estimate import Estimate
 from gamncv.inference.quantity import Errors, Inference, Quantity, Range, critical_value
-from gamncv.results.averages import Part, Population, Response, Sums
+from gamncv.results.averages import Part, Population, Response, Sums, warn_of_bias
 from gamncv.results.calls import check_count, check_room, check_switch, generator
 from gamncv.results.contrasts import pairs_of
 from gamncv.results.covariates import undone
@@ -147,6 +147,7 @@ class Estimands:
     def _quantity(
         self, parts: Sequence[Callable[[], Part]], count: int, gradient: bool
     ) -> Quantity:
+        warn_of_bias(self.terms, self.response)
         kind = ProcessSums if self.terms.process else Sums
         return kind(self.terms, self.response, parts, count).quantity(gradient)
 
@@ -205,8 +206,8 @@ class Estimands:
             raise GamError("newdata= is for dicts of values. Here a or b gives the rows already.")
         if len(frames) == 2:
             rows = [self.rows(frame) for frame in frames]
-            if by is not None and len(rows[1].kept) == 1 and rows[1].frame is not None:
-                rows[1] = self.rows(rows[1].frame.iloc[[0] * len(rows[0].kept)])
+            if by is not None and len(rows[1].kept) == 1:
+                rows[1] = self.rows(as_frame(b).iloc[[0] * len(rows[0].kept)])
             groups = _matched(rows, by, weights)
             return [
                 Arm(r, g if total else g.normalized()) for r, g in zip(rows, groups, strict=True)

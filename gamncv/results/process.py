@@ -226,9 +226,8 @@ def simulate(
             return found.mean.simulate(nsim, random, weights)
         if afresh:
             errors, sites = found.conditional.errors, found.sites.take(slice(None))
-            paths = errors.process.draws(
-                errors.own, sites, lambda n: random.standard_normal((n, nsim))
-            )
+            draws = errors.process.sampler(errors.own, sites)
+            paths = draws(lambda n: random.standard_normal((n, nsim)))
             beta = estimate.draws(nsim, random) if uncertain else 0 * estimate.beta[:, None]
             path = np.sqrt(process_variance(estimate)) * np.add(*paths)
         else:

@@ -13,6 +13,7 @@ from gamncv.data.columns import Column, ColumnValues, read_column, read_column_a
 from gamncv.data.frames import as_frame, as_series, find_column, from_matrix
 from gamncv.data.table import Table
 from gamncv.errors import DataError, GamError, brief, rows, some, suggestion, warn
+from gamncv.fit.rows import OmittedRows
 from gamncv.formula import OFFSET, WEIGHTS, Variable
 from gamncv.formula.expressions import names_in
 from gamncv.formula.parser import Name, Node
@@ -58,6 +59,13 @@ class Terms:
         own = [name for variable in self.variables.values() for name in variable.columns]
         return list(dict.fromkeys(own + self.encoder.offset_columns))
 
+    @property
+    def wanted(self) -> list[str]:
+        """All that are to be converted from a frame of another library."""
+        model = self.estimate.model
+        others = [model.weights_column, *(model.errors.structure.columns if model.errors else ())]
+        return [*self.encoder.types, *filter(None, others)]
+
     def column(self, name: Any) -> str:
         """The one that is to be changed, which would be futile unless it is read."""
         errors = self.estimate.model.errors
@@ -88,7 +96,7 @@ class Scenario:
     frame: pd.DataFrame | None
     """The data, unless they are the fit's."""
     data: Any = None
-    """For the fit's rows, what it was given, which may have changed since or be None."""
+    """The data as they were given. Those of a fit may have changed since, or be None."""
     changed: Mapping[str, Column] = field(default_factory=dict)
     """As expressions read them."""
     assigned: Mapping[str, pd.Series] = field(default_factory=dict)
@@ -110,7 +118,7 @@ class Scenario:
     @classmethod
     def of(cls, terms: Terms, newdata: Any, given: Mapping[str, Any] = {}) -> Self:
         """New rows. They need not have the columns for which values are `given`."""
-        frame, design = as_frame(newdata), terms.estimate.model.design
+        frame, design = as_frame(newdata, terms.wanted), terms.estimate.model.design
         filled = frame.copy(deep=False)
         for name, values in given.items():
             if name in terms.columns and not callable(values):
@@ -128,7 +136,7 @@ class Scenario:
             )
         own = [name for name in given if name in terms.columns and not callable(given[name])]
         changed = {name: _read(filled, name, terms)[kept] for name in own}
-        return cls(terms, table, kept, frame.index, frame, changed=changed)
+        return cls(terms, table, kept, frame.index, frame, newdata, changed)
 
     def column(self, name: str) -> Column:
         """As the model's expressions read it."""
@@ -200,8 +208,7 @@ class Scenario:
         """
         column, nodes = self.column(name), self._numeric_in(name)
         x = column.values.reshape(self.table.n, -1)
-        size = np.ptp(x) or np.abs(x).max() or 1.0
-        size = max(size, self._fitted_span(name))
+        size = self._fitted_span(name) or np.ptp(x) or max(np.abs(x).max(), 1.0)
         least = 4 * np.spacing(np.abs(x).max(axis=1))
         full = np.maximum(STEP * size, least)
 
@@ -262,11 +269,16 @@ class Scenario:
 
     def _fitted_span(self, name: str) -> float:
         """The column's range in the fit, as far as that is known."""
-        try:
-            values = Scenario.fitted(self.terms, None).column(name).values
-        except DataError:
-            return 0.0
-        return float(np.ptp(values))
+        data = self.terms.estimate.model.data
+        if isinstance(data, OmittedRows):
+            found = [x.values[name] for x in data.outlines.values() if name in x.values]
+        else:
+            found = [
+                x
+                for x in (data.sample.table.columns.get(name), data.sources.get(name))
+                if x is not None
+            ]
+        return max((float(np.ptp(x)) for x in found), default=0.0)
 
     def _evaluate(self, node: Node, defined: bool = True) -> Any:
         encoder, n = self.terms.encoder, self.table.n
@@ -296,25 +308,26 @@ class Scenario:
         return self.known["originals"]
 
     def _source(self, name: str) -> pd.DataFrame:
+        """A frame of all the rows that has this column, if the data do."""
         if self.frame is not None:
-            return self.frame
-        if "data" not in self.known:
-            self.known["data"] = self._unchanged_data()
-        if self.known["data"] is None:
+            return self.frame if name in self.terms.wanted else as_frame(self.data, [name])
+        if (key := f"data with {name}") not in self.known:
+            self.known[key] = self._unchanged_data(name)
+        if self.known[key] is None:
             state = "are not at hand" if self.data is None else "have changed since"
             raise DataError(
                 f"The fit does not keep the column {name!r}, and the data that it was given "
                 f"{state}. Pass the rows as newdata."
             )
-        return self.known["data"]
+        return self.known[key]
 
-    def _unchanged_data(self) -> pd.DataFrame | None:
+    def _unchanged_data(self, name: str) -> pd.DataFrame | None:
         """What the fit was given, if that still has the rows that were fitted."""
         if self.data is None:
             return None
         encoder, fitted = self.terms.encoder, self.known["table"]
         try:
-            frame = as_frame(self.data)
+            frame = as_frame(self.data, [*encoder.types, name])
             frame = frame if frame.index.equals(self.index) else frame.loc[self.index]
             if len(frame) != len(self.kept):
                 return None
@@ -359,8 +372,8 @@ def _spread(values: Any, name: str, index: pd.Index, encoder: Encoder) -> pd.Ser
     if len(series) != len(index):
         raise DataError(
             f"{name!r} is set to {len(series):,} values, but there are {rows(len(index))}. Give "
-            f"one value, or one for each row. For a result at each of them, use at={{{name!r}: "
-            f"{brief(values)}}}."
+            "one value, or one for each row. For a result at each of them, use at=, and for rows "
+            "of your own, a DataFrame."
         )
     return _aligned(series, values, index, repr(name))
 
@@ -420,7 +433,10 @@ def by_columns(rows: Scenario, by: Any) -> dict[str, pd.Series]:
     if by is None:
         return {}
     several = isinstance(by, list | tuple) and (
-        len(by) != len(rows.kept) or len(by) <= 2 or all(map(pd.api.types.is_list_like, by))
+        len(by) != len(rows.kept)
+        or all(
+            pd.api.types.is_list_like(x) or (rows.frame is not None and x in rows.frame) for x in by
+        )
     )
     found = {}
     for given in by if several else [by]:
