@@ -1,9 +1,9 @@
-"""Means, totals, contrasts, slopes and other functions of a fit's predictions, as tidy frames."""
+"""Means, totals and contrasts of a fit's predictions, as tidy frames."""
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,8 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from gamncv.arrays import Array
-from gamncv.data.columns import Column, read_column
-from gamncv.data.frames import as_frame, as_series, to_dates, to_durations
+from gamncv.data.frames import as_frame, as_series
 from gamncv.errors import DataError, GamError, brief, some, warn
 from gamncv.formula import Variable
 from gamncv.formula.parser import Name
@@ -27,7 +26,7 @@ from gamncv.results.process import with_process
 from gamncv.results.process_sums import ProcessSums
 from gamncv.results.scenarios import Groups, Scenario, Terms, by_columns, read_weights
 from gamncv.results.spelling import is_factor_of
-from gamncv.results.term_estimates import stacked, tidy
+from gamncv.results.term_estimates import tidy
 
 DRAWS = 1000
 """Where there is no gradient, and the user has not said how many."""
@@ -138,20 +137,18 @@ class Estimands:
 
         cells, size = list(itertools.product(arms, self.points)), len(arms[0].groups)
         parts = [partial(part, arm, at, size * k) for k, (arm, at) in enumerate(cells)]
-        found = self._quantity(parts, size * len(cells), gradient)
+        found = self.quantity(parts, size * len(cells), gradient)
         totals = np.concatenate([arm.groups.totals for arm, _ in cells])
         low, high = (np.where(totals > 0, np.outer(x, totals), 0) for x in self.response.limits.T)
         limits = Range(low.ravel(), high.ravel())
-        return Labelled(replace(found, limits=limits), self._labels(arms[0].groups))
+        return Labelled(replace(found, limits=limits), self.labels(arms[0].groups))
 
-    def _quantity(
-        self, parts: Sequence[Callable[[], Part]], count: int, gradient: bool
-    ) -> Quantity:
+    def quantity(self, parts: Sequence[Callable[[], Part]], count: int, gradient: bool) -> Quantity:
         warn_of_bias(self.terms, self.response)
         kind = ProcessSums if self.terms.process else Sums
         return kind(self.terms, self.response, parts, count).quantity(gradient)
 
-    def _labels(self, groups: Groups) -> pd.DataFrame:
+    def labels(self, groups: Groups) -> pd.DataFrame:
         if twice := [name for name in self.at if name in groups.labels]:
             raise GamError(
                 f"{twice[0]!r} is in both at= and by=. Use at= to set it in every row, or by= to "
@@ -172,7 +169,7 @@ class Estimands:
         rows = _crossed(pd.DataFrame(index=range(len(names))), table.labels)
         return tidy(own | labels | numbers, dict(rows.items()))
 
-    def _require_mean(self) -> None:
+    def require_mean(self) -> None:
         if self.estimate.model.family.has_baseline and self.type == "response":
             raise GamError(
                 f"A {self.estimate.model.family.name} model has no mean. Use ratio=True in a "
@@ -180,7 +177,7 @@ class Estimands:
             )
 
     def average(self, newdata: Any, by: Any, weights: Any, total: bool) -> pd.DataFrame:
-        self._require_mean()
+        self.require_mean()
         table = self.sums([self.arm(self.rows(newdata), by, weights, total)])
         return self.frame(table, "total" if total else "mean")
 
@@ -267,7 +264,7 @@ class Estimands:
         if odds and (total or (self.response.limits != [0, 1]).any()):
             raise GamError("An odds ratio is for mean probabilities. Use ratio=True instead.")
         if not ratio:
-            self._require_mean()
+            self.require_mean()
         return "odds ratio" if odds else "ratio" if ratio else "difference"
 
     def compared(
@@ -313,133 +310,6 @@ class Estimands:
             fixed[term.columns] = not term.groups
         X = found.jacobian() @ sparse.diags_array(fixed[found.columns])
         return replace(found, known_df=replace(found, gradient=lambda f: [f(X)]).df)
-
-    def slopes(self, along: Any, newdata: Any, by: Any, weights: Any) -> pd.DataFrame:
-        self._require_mean()
-        given = list(along) if pd.api.types.is_list_like(along) else [along]
-        if not (names := list(dict.fromkeys(map(self.terms.column, given)))):
-            raise GamError("Name a column in which to find the slope, as in slopes('x').")
-        arm = self.arm(self.rows(newdata), by, weights, False)
-        return stacked(self.frame(self._slopes(x, arm), "slope", 0, along=x) for x in names)
-
-    def _slopes(self, name: str, arm: Arm) -> Labelled:
-        """The difference of two sums, whose weights are divided by each row's step."""
-        size, count = len(arm.groups), len(arm.groups) * len(self.points)
-        arm.rows.check_slope(name)
-
-        @lru_cache(1)
-        def sides(k: int) -> tuple[Scenario, Scenario, Array]:
-            return arm.rows.set(self.points[k]).either_side(name)
-
-        def part(k: int, side: int) -> Part:
-            higher, lower, step = sides(k)
-            groups = replace(arm.groups, weights=arm.groups.weights / step)
-            return Part.of(lower if side else higher, groups, side * count + k * size)
-
-        parts = [partial(part, k, side) for k in range(len(self.points)) for side in (0, 1)]
-        sums = self._quantity(parts, 2 * count, True)
-        unbounded = Range(*np.outer([-np.inf, np.inf], np.ones(len(sums.value))))
-        table = Labelled(replace(sums, limits=unbounded), self._labels(arm.groups))
-        return self.compared(table, [(0, 1)], "difference")
-
-    def derived(
-        self, function: Any, newdata: Any, by: Any, weights: Any, total: bool
-    ) -> pd.DataFrame:
-        self._require_mean()
-        if not callable(function):
-            raise GamError(
-                f"derived() takes a function of the predictions, such as lambda mu: mu.max(), not "
-                f"{brief(function)}."
-            )
-        rows = self.rows(newdata)
-        if by is not None or self.at:
-            arm = self.arm(rows, by, weights, total)
-            sums, labels = self.sums([arm], self.estimate.has_own_df)
-            varying = [k for k in labels if len(self.at.get(k, ())) != 1]
-            labels = labels[varying] if varying else labels
-            index = (
-                pd.MultiIndex.from_frame(labels)
-                if labels.shape[1] > 1
-                else pd.Index(labels.iloc[:, 0])
-            )
-        elif weights is not None or total:
-            raise GamError(
-                "Without by= or at=, the function is given each row's own prediction, so there is "
-                "nothing to weight or add up. Do that within the function."
-            )
-        else:
-            n, index = rows.table.n, rows.index[rows.kept]
-            each = Groups(np.arange(n), pd.DataFrame(index=range(n)), np.ones(n))
-            sums = self.sums([Arm(rows, each)], self.estimate.has_own_df and n <= DRAWS).quantity
-        own = OwnFunction(function, index, self.response.names)
-        keys, column = own.first(sums.value)
-        found = replace(
-            sums.transformed(own, None), known_df=np.full(len(column.values), np.median(sums.df))
-        )
-        numbers = found.numbers(replace(self.how, draws=self.how.draws or DRAWS))._asdict()
-        for key in ("estimate", "lower", "upper") if column.type.kind == "date" else ():
-            numbers[key] = to_dates(numbers[key], column.type.timezone)
-        for key in numbers if column.type.kind == "duration" else ():
-            numbers[key] = to_durations(numbers[key])
-        name = getattr(function, "__name__", "<lambda>").replace("<lambda>", "function")
-        return tidy({"term": self.estimate.model.design.response, "quantity": name} | numbers, keys)
-
-
-@dataclass(frozen=True)
-class OwnFunction:
-    """The user's function of predictions, applied to each column of a matrix of them."""
-
-    function: Callable[[Any], Any]
-    index: pd.Index
-    names: list[str]
-
-    def _result(self, values: Array) -> tuple[pd.Series, Column]:
-        frame = (
-            pd.DataFrame(values.reshape(len(self.names), -1).T, self.index, self.names, copy=True)
-            if len(self.names) > 1
-            else pd.Series(values, self.index, name=self.names[0], copy=True)
-        )
-        found = self.function(frame)
-        if isinstance(found, Mapping):
-            found = pd.Series(found)
-        if np.ndim(found) > 1 or found is None:
-            raise GamError(
-                f"The function must give a number, or a list, dict or Series of them, not "
-                f"{brief(found)}."
-            )
-        series = as_series(
-            found
-            if np.ndim(found)
-            else [np.asarray(found)[()] if isinstance(found, np.ndarray) else found],
-            "the function's result",
-        )
-        column = read_column(series, "the function's result")
-        if column.type.kind in ("text", "factor") or column.type.width or not len(series):
-            raise GamError(f"The function must give numbers or dates, not {brief(found)}.")
-        if not (column.present.all() and np.isfinite(column.values).all()):
-            raise GamError(
-                "The function gave a missing or infinite value for some draw of the predictions, "
-                "so it has no interval. Make it give a number for any curve."
-            )
-        return series, column
-
-    def first(self, values: Array) -> tuple[dict[str, Any], Column]:
-        """The labels of its results, if it has any, and their type."""
-        series, column = self._result(values)
-        vars(self)["keys"] = series.index
-        if len(series) == 1 and isinstance(series.index, pd.RangeIndex):
-            return {}, column
-        levels = [series.index.get_level_values(k) for k in range(series.index.nlevels)]
-        return {str(x.name or "name" + "_" * k): x for k, x in enumerate(levels)}, column
-
-    def __call__(self, values: Array) -> Array:
-        found = [self._result(column) for column in values.T]
-        if not all(series.index.equals(vars(self)["keys"]) for series, _ in found):
-            raise GamError(
-                "The function's results differ in number or in their labels from draw to draw. "
-                "Make it give the same ones, in the same order."
-            )
-        return np.column_stack([column.values for _, column in found]).astype(float)
 
 
 def check_inference(how: Inference) -> None:

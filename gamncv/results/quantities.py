@@ -8,9 +8,11 @@ import pandas as pd
 from gamncv.errors import without_numpy_warnings
 from gamncv.inference.quantity import Inference
 from gamncv.results.calls import public_methods
+from gamncv.results.derived import derived
 from gamncv.results.effects import Effects
 from gamncv.results.estimands import Estimands
 from gamncv.results.refitting import Call
+from gamncv.results.slopes import slopes
 
 
 @without_numpy_warnings
@@ -351,7 +353,7 @@ class Quantities(Effects):
         """
         which, how = (at, type, exclude, population, process), (level, simultaneous, seed, draws)
         estimands = self._estimands(unconditional, *which, Inference(*how))
-        return estimands.slopes(along, newdata, by, weights)
+        return slopes(estimands, along, newdata, by, weights)
 
     def derived(
         self,
@@ -435,7 +437,7 @@ class Quantities(Effects):
         """
         which, how = (at, type, exclude, population, process), (level, simultaneous, seed, draws)
         estimands = self._estimands(unconditional, *which, Inference(*how))
-        return estimands.derived(function, newdata, by, weights, total)
+        return derived(estimands, function, newdata, by, weights, total)
 
     def _estimands(self, unconditional: bool, *options: Any) -> Estimands:
         data = self._call.arguments.get("data") if self._call else None

@@ -13,7 +13,6 @@ from gamncv.data.columns import Column, ColumnValues, read_column, read_column_a
 from gamncv.data.frames import as_frame, as_series, find_column, from_matrix
 from gamncv.data.table import Table
 from gamncv.errors import DataError, GamError, brief, rows, some, suggestion, warn
-from gamncv.fit.rows import OmittedRows
 from gamncv.formula import OFFSET, WEIGHTS, Variable
 from gamncv.formula.expressions import names_in
 from gamncv.formula.parser import Name, Node
@@ -21,11 +20,6 @@ from gamncv.formula.variables import Encoder
 from gamncv.inference.estimate import Estimate
 from gamncv.results.covariates import original_columns
 from gamncv.results.spelling import respelt
-
-STEP = 2.0**-17
-"""Of a slope's differences, as a share of the column's range or size."""
-STRAIGHT = 1e-3
-"""The most that a transform may bend within a step, relative to its change."""
 
 
 @dataclass(frozen=True)
@@ -186,101 +180,22 @@ class Scenario:
                 if not column.present.all():
                     raise DataError(f"{name!r} is set to a missing value. Give one for every row.")
                 columns[name] = column[np.zeros(self.table.n, int)] if len(series) == 1 else column
-        return replace(self._replaced(columns), assigned=assigned)
+        return replace(self.replaced(columns), assigned=assigned)
 
-    def _replaced(self, columns: Mapping[str, Column], factors: bool = True) -> Self:
+    def replaced(self, columns: Mapping[str, Column], factors: bool = True) -> Self:
         """With the offsets and variables that read these columns worked out again."""
         new, block = replace(self, changed={**self.changed, **columns}), dict(self.table.columns)
         for key, variable in self.terms.variables.items():
             if columns.keys() & variable.columns and (factors or not variable.levels):
-                block[key] = variable.encode(new._evaluate(variable.expression))
+                block[key] = variable.encode(new.evaluate(variable.expression))
         for k, nodes in enumerate(self.terms.encoder.offsets):
             if own := [node for node in nodes if columns.keys() & names_in(node)]:
                 block[OFFSET] = offset = block[OFFSET].copy()
-                offset[:, k] += sum(new._evaluate(node) - self._evaluate(node) for node in own)
+                offset[:, k] += sum(new.evaluate(node) - self.evaluate(node) for node in own)
         return replace(new, table=Table(block, self.table.n))
 
-    def either_side(self, name: str) -> tuple[Self, Self, Array]:
-        """With a numeric column a little higher and a little lower, and how far apart those are.
-
-        Each row's step is short enough that every transform is straight within it. At a jump, as of
-        x %% 7, or at the end of a transform's domain, it is on one side only.
-        """
-        column, nodes = self.column(name), self._numeric_in(name)
-        x = column.values.reshape(self.table.n, -1)
-        size = self._fitted_span(name) or np.ptp(x) or max(np.abs(x).max(), 1.0)
-        least = 4 * np.spacing(np.abs(x).max(axis=1))
-        full = np.maximum(STEP * size, least)
-
-        def moved(h: Array) -> Column:
-            return replace(column, values=(x + h[:, None]).reshape(column.values.shape), exact=None)
-
-        def transforms(h: Array) -> Array:
-            own = replace(self, changed={**self.changed, name: moved(h)})
-            found = [own._evaluate(node, False).reshape(len(x), -1) for node in nodes]
-            return np.hstack([x + h[:, None], *found])
-
-        here = transforms(0 * full)
-        scale = np.maximum(np.ptp(here, axis=0), 1e-6 * np.abs(here).max(axis=0))
-
-        def straight(a: Array, b: Array, c: Array) -> Mask:
-            return (np.abs(a - 2 * b + c) <= STRAIGHT * np.abs(c - a) + 1e-9 * scale).all(axis=1)
-
-        up, down, h, rough = full, full, full, np.ones(len(x), bool)
-        for _ in range(12):
-            settled = rough & straight(transforms(-h), here, transforms(h))
-            up, down, rough = np.where(settled, h, up), np.where(settled, h, down), rough & ~settled
-            if not rough.any():
-                break
-            h = np.maximum(h / 16, least)
-        for side in (1, -1) if rough.any() else ():
-            h = side * full / 16
-            settled = rough & straight(here, transforms(h), transforms(2 * h))
-            up, down = np.where(settled, h, up), np.where(settled, 0, down)
-            rough &= ~settled
-        if rough.any():
-            raise DataError(
-                f"{some(map(str, nodes))} has no finite slope at {rows(int(rough.sum()))}, such as "
-                f"where {name!r} is {x[rough][0, 0]:g}. Give other rows, or use contrast()."
-            )
-        sides = [self._replaced({name: moved(h)}, factors=False) for h in (up, -down)]
-        return sides[0], sides[1], (x[:, 0] + up) - (x[:, 0] - down)
-
-    def _numeric_in(self, name: str) -> list[Node]:
-        """The variables and offsets that move with a column."""
-        variables = self.terms.variables.values()
-        nodes = [v.expression for v in variables if name in v.columns and not v.levels]
-        return nodes + [e for own in self.terms.encoder.offsets for e in own if name in names_in(e)]
-
-    def check_slope(self, name: str) -> None:
-        if name not in self.terms.columns:
-            raise GamError(f"Only the process reads {name!r}, and it has no slope. Use contrast().")
-        numeric = self.terms.encoder.types[name].kind in ("number", "date", "duration")
-        if not (numeric and self._numeric_in(name)):
-            raise GamError(
-                f"{name!r} enters the model only as a factor, so it has no slope. Compare its "
-                f"levels with contrast() or pairwise({name!r})."
-            )
-        if steps := [k for k, v in self.terms.variables.items() if v.levels and name in v.columns]:
-            warn(
-                f"The slope in {name!r} leaves out the jumps of {some(steps)}. For a change that "
-                "includes them, use contrast()."
-            )
-
-    def _fitted_span(self, name: str) -> float:
-        """The column's range in the fit, as far as that is known."""
-        data = self.terms.estimate.model.data
-        if isinstance(data, OmittedRows):
-            found = [x.values[name] for x in data.outlines.values() if name in x.values]
-        else:
-            found = [
-                x
-                for x in (data.sample.table.columns.get(name), data.sources.get(name))
-                if x is not None
-            ]
-        return max((float(np.ptp(x)) for x in found), default=0.0)
-
-    def _evaluate(self, node: Node, defined: bool = True) -> Any:
+    def evaluate(self, node: Node, defined: bool = True) -> Any:
+        """An expression in these rows. Unless it is to be `defined`, it may have NaN."""
         encoder, n = self.terms.encoder, self.table.n
         names = [name for name in names_in(node) if name in encoder.types]
         block = ColumnValues({name: self.column(name) for name in names})
