@@ -1,7 +1,8 @@
 """What every plot shares, and the picture of one fold. Importing this loads matplotlib."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from math import ceil, sqrt
 from typing import Any
 
@@ -18,6 +19,7 @@ from gamncv.data.frames import find_column
 from gamncv.errors import DataError, GamError
 
 PANEL_SIZE = 0.6
+"""Of one panel among several, relative to the user's figure.figsize."""
 
 
 class TermFigure(Figure):
@@ -31,18 +33,45 @@ class TermFigure(Figure):
             plt.close(self)
 
 
-def new_axes(count: int) -> list[Axes]:
-    """A nearly square grid, made through pyplot so that plt.show() finds it."""
+def new_figure(width: float, height: float, layout: str = "constrained") -> Figure:
+    """Made through pyplot, so that plt.show() finds it."""
     import matplotlib.pyplot as plt
 
+    return plt.figure(figsize=(width, height), layout=layout, FigureClass=TermFigure)
+
+
+def new_axes(
+    count: int, beside: Collection[int] = (), least: Sequence[float] = (0, 0)
+) -> list[Axes]:
+    """A nearly square grid, of panels with at least some width and height in inches.
+
+    The panels at the positions in `beside` share a row with the one before.
+    """
     columns = count if count <= 3 else ceil(sqrt(count))
-    rows = ceil(count / columns)
-    size = np.array(mpl.rcParams["figure.figsize"])
-    if count > 1:
-        size = PANEL_SIZE * size * (columns, rows)
-    figure = plt.figure(figsize=tuple(size), layout="constrained", FigureClass=TermFigure)
+    if beside and count > 3:
+        columns -= columns % 2
+    cells = [-1]
+    for j in range(count):
+        cell = cells[-1] + 1
+        cells.append(cell + (j + 1 in beside and (cell + 1) % columns == 0))
+    rows = cells[-1] // columns + 1
+    size = np.array(mpl.rcParams["figure.figsize"]) * (PANEL_SIZE if count > 1 else 1)
+    figure = new_figure(*np.maximum(size, least) * (columns, rows))
     places = figure.add_gridspec(rows, columns)
-    return [figure.add_subplot(places[j]) for j in range(count)]
+    return [figure.add_subplot(places[j]) for j in cells[1:]]
+
+
+@contextmanager
+def closed_on_error(figure: Figure | None) -> Iterator[None]:
+    """So that a refusal leaves no half-drawn figure for plt.show() to find."""
+    import matplotlib.pyplot as plt
+
+    try:
+        yield
+    except GamError:
+        if figure is not None:
+            plt.close(figure)
+        raise
 
 
 def given_axes(ax: Any, count: int) -> list[Axes]:

@@ -5,17 +5,27 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from gamncv.results.calls import check_text, public
+from gamncv.results.frame_columns import check_null
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @public
-def draw(frame: pd.DataFrame, x: str | None = None, *, ax: Any = None, **line: Any) -> "Figure":
-    """Plot a fit's estimates, derivatives, differences, conditional values or samples.
+def draw(
+    frame: pd.DataFrame,
+    x: str | None = None,
+    *,
+    mark: bool = False,
+    uncertainty: bool = False,
+    null: float | None = None,
+    ax: Any = None,
+    **line: Any,
+) -> "Figure":
+    """Plot a fit's estimates, derivatives, differences, averages, contrasts or samples.
 
-    There is a panel for each term. Two covariates with many values make contours, and one with few
-    values makes a line for each.
+    There is a panel for each term or quantity. Two covariates with many values make a surface, and
+    one with few values makes a line for each. Ratios are on a log scale.
 
     Parameters
     ----------
@@ -23,6 +33,14 @@ def draw(frame: pd.DataFrame, x: str | None = None, *, ax: Any = None, **line: A
         The result of a method such as `GAM.derivatives`. It may be filtered first.
     x : str, optional
         The covariate for the horizontal axis.
+    mark : bool, default False
+        Whether to show where the intervals exclude the null value. There, curves are thick, points
+        are solid and surfaces are hatched.
+    uncertainty : bool, default False
+        Whether to put the standard errors beside each surface, and hatch it as `mark` does.
+    null : float, optional
+        The value for a reference line, the centre of the colours and `mark`. By default it is 1
+        for ratios, and 0 for terms, slopes and differences. Predictions have none.
     ax : Axes or list of Axes, optional
         One for each panel. By default a new figure is made.
     **line
@@ -36,6 +54,7 @@ def draw(frame: pd.DataFrame, x: str | None = None, *, ax: Any = None, **line: A
     See Also
     --------
     GAM.plot : Draws the smooths with the data beside them.
+    stretches : Lists what `mark` shows.
 
     Examples
     --------
@@ -49,4 +68,6 @@ def draw(frame: pd.DataFrame, x: str | None = None, *, ax: Any = None, **line: A
     from gamncv.results.plots.panel import Style
 
     check_text("x", x, "temp")
-    return lay_out(sketches(frame, x, Style(residuals=False, rug=False, line=line)), ax)
+    check_null(null)
+    style = Style(residuals=False, rug=False, line=line, uncertainty=uncertainty, mark=mark)
+    return lay_out(sketches(frame, x, null, style), ax)

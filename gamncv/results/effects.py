@@ -1,15 +1,17 @@
 """The methods of a fit that show its effects, each as a tidy frame for `gamncv.draw`."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
-from gamncv.errors import without_numpy_warnings
+from gamncv.errors import GamError, without_numpy_warnings
 from gamncv.inference.estimate import Estimate
 from gamncv.results.calls import check_switch, public_methods
 from gamncv.results.conditional import Conditions, Samples
 from gamncv.results.contrasts import derivatives, differences
+from gamncv.results.predict import outputs
 from gamncv.results.term_estimates import Band, Grid, effects_of, stacked
 
 if TYPE_CHECKING:
@@ -33,6 +35,7 @@ class Effects:
         simultaneous: bool = False,
         unconditional: bool = False,
         seed: Any = 0,
+        seWithMean: bool = False,
     ) -> pd.DataFrame:
         """Evaluate each smooth on a grid, with its standard error and confidence band.
 
@@ -58,6 +61,9 @@ class Effects:
             Whether to allow for the uncertainty of the smoothing parameters. It needs REML or ML.
         seed : int or numpy.random.Generator, default 0
             The seed of the random draws.
+        seWithMean : bool, default False
+            Whether the errors of a centred smooth include that of the overall mean, as in mgcv.
+            The band then does not pinch to nothing where a straight line crosses zero.
 
         Returns
         -------
@@ -77,7 +83,8 @@ class Effects:
         >>> fit.smooth_estimates("s(temp)", n=50).shape
         (50, 7)
         """
-        grid, band = Grid(n, too_far), Band(level, simultaneous, seed)
+        check_switch("seWithMean", seWithMean)
+        grid, band = Grid(n, too_far), Band(level, simultaneous, seed, with_mean=seWithMean)
         effects = effects_of(self._given(unconditional), terms, grid, band)
         return stacked(effect.frame for effect in effects)
 
@@ -93,6 +100,10 @@ class Effects:
         simultaneous: bool = False,
         unconditional: bool = False,
         seed: Any = 0,
+        seWithMean: bool = False,
+        trans: Callable[[Any], Any] | None = None,
+        shift: float = 0.0,
+        uncertainty: bool = False,
         ax: Any = None,
         **line: Any,
     ) -> "Figure":
@@ -123,6 +134,17 @@ class Effects:
             Whether to allow for the uncertainty of the smoothing parameters. It needs REML or ML.
         seed : int or numpy.random.Generator, default 0
             The seed of the random draws.
+        seWithMean : bool, default False
+            Whether the errors of a centred smooth include that of the overall mean, as in mgcv.
+            The band then does not pinch to nothing where a straight line crosses zero.
+        trans : callable, optional
+            A monotone function, such as `np.exp`. A term f is drawn as trans(shift + f), and so
+            are its intervals and partial residuals.
+        shift : float, default 0
+            A constant to add before `trans`, such as the intercept.
+        uncertainty : bool, default False
+            Whether to put the standard errors beside each surface or map of regions, and hatch it
+            where the interval of the term excludes zero.
         ax : Axes or list of Axes, optional
             One for each panel. By default a new figure is made.
         **line
@@ -145,11 +167,91 @@ class Effects:
         >>> len(figure.axes)
         2
         """
-        from gamncv.results.plots import Style, plot
+        from gamncv.results.plots import Style, Transform, plot
 
-        grid, band = Grid(n, too_far), Band(level, simultaneous, seed)
-        style = Style(residuals, rug, line)
+        check_switch("seWithMean", seWithMean)
+        grid, band = Grid(n, too_far), Band(level, simultaneous, seed, with_mean=seWithMean)
+        style = Style(residuals, rug, line, Transform(trans, shift), uncertainty)
         return plot(self._given(unconditional), terms, grid, band, style, ax)
+
+    def plot_map(
+        self,
+        grid: Any,
+        coordinates: Sequence[str],
+        *,
+        by: str | Sequence[str] | Mapping[str, Any] | None = None,
+        type: str = "response",
+        exclude: str | Sequence[str] | None = None,
+        process: bool = False,
+        uncertainty: bool = False,
+        unconditional: bool = False,
+        log: bool = False,
+        limits: tuple[float, float] | None = None,
+        aspect: str | float | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """Map the predictions on a grid, with one colour scale for all its panels.
+
+        A regular grid is drawn as cells, even if it is rotated or has holes, and nothing is painted
+        where it has none. Scattered rows are drawn as points.
+
+        Parameters
+        ----------
+        grid : DataFrame or dict
+            A row for each cell, in any order, with its centre and the model's covariates.
+        coordinates : list of str
+            The horizontal and the vertical column. The model need not use them.
+        by : str, list of str or dict, optional
+            Columns with a map for each of their values. A dict, such as {"year": [2003, 2005]},
+            repeats a grid that lacks them.
+        type : {"response", "link"}, default "response"
+            The scale of the predictions.
+        exclude : str or list of str, optional
+            The labels of terms that are to count as zero. Their variables need not be in the data.
+        process : bool, default False
+            Whether to add the correlated process given the data, as in `predict`.
+        uncertainty : bool, default False
+            Whether to put a map of the standard errors beside each.
+        unconditional : bool, default False
+            Whether the errors allow for the uncertainty of the smoothing parameters.
+        log : bool, default False
+            Whether the colours are on a log scale.
+        limits : pair of float, optional
+            The ends of the colour scale of the predictions. By default they are the extremes.
+        aspect : {"equal", "auto"} or float, optional
+            The length of a vertical unit over that of a horizontal one. By default it is true to
+            scale for columns named like `lon` and `lat`, and otherwise equal, unless one range is
+            over ten times the other.
+        ax : Axes or list of Axes, optional
+            One for each panel. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that holds the panels.
+
+        See Also
+        --------
+        predict : The numbers that are drawn.
+
+        Examples
+        --------
+        >>> from gamncv import datasets, gam
+        >>> ozone = datasets.load("ozone")
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", ozone)
+        >>> fit.plot_map(ozone, ["temp", "ibh"]).axes[1].get_ylabel()
+        'O3'
+        """
+        from gamncv.results.plots.maps import plot_map
+
+        for name, value in {"uncertainty": uncertainty, "log": log}.items():
+            check_switch(name, value)
+        if unconditional and not uncertainty:
+            raise GamError("unconditional=True widens errors. Add uncertainty=True.")
+        names = outputs(self._estimate, type)
+        options = {"exclude": exclude, "process": process, "unconditional": unconditional}
+        predict = partial(cast(Any, self).predict, type=type, se_fit=uncertainty, **options)
+        return plot_map(predict, names, grid, coordinates, by, uncertainty, log, limits, aspect, ax)
 
     def derivatives(
         self,

@@ -74,3 +74,41 @@ def test_what_cannot_be_drawn_is_refused():
         draw(frame, "q")
     with pytest.raises(GamError, match="4 panels"):
         draw(frame, ax=plt.gca())
+
+
+def reported(quantity, estimate, **covariates):
+    y = np.array(estimate, float)
+    numbers = {"estimate": y, "se": 0.1, "lower": y - 0.2, "upper": y + 0.2, "p_value": y / 99}
+    return pd.DataFrame({"term": "y", "quantity": quantity} | numbers | covariates)
+
+
+def test_a_quantity_is_named_and_few_values_are_points():
+    fit = fitted(FORMULA)
+    (ax,) = draw(fit.slopes("z")).axes
+    assert (ax.get_ylabel(), len(ax.containers), len(ax.get_xticks())) == ("slope of y in z", 1, 0)
+    (ax,) = draw(reported("total", range(9), year=range(2001, 2010))).axes
+    assert (ax.get_ylabel(), ax.get_xlabel(), len(ax.containers)) == ("total of y", "year", 1)
+    assert not marked(ax, "zero")
+    assert draw(fit.confint()).axes[0].get_yticklabels()[0].get_text() == "(Intercept)"
+
+
+def test_ratios_with_long_names_are_a_forest_plot_on_a_log_axis():
+    names = [f"region number {k} / the reference" for k in range(30)]
+    frame = reported("ratio", np.linspace(0.5, 4, 30), contrast=pd.Categorical(names, names))
+    (ax,) = draw(frame, mark=True).axes
+    assert [text.get_text() for text in ax.get_yticklabels()] == names
+    assert (ax.get_xscale(), marked(ax, "zero")[0].get_xdata()[0]) == ("log", 1)
+    assert {"0.5", "1", "2"} <= {text.get_text() for text in ax.get_xticklabels()}
+    clear = frame.query("lower > 1 or upper < 1")
+    assert np.array_equal(marked(ax, "excludes")[0].get_xdata(), clear["estimate"])
+
+
+def test_exposure_by_lag_is_a_surface_whose_colours_are_centred_on_one():
+    temp, lag = np.indices((12, 5)).reshape(2, -1)
+    frame = reported("relative risk", np.exp((temp - 3) / 10 / (1 + lag)), temp=temp, lag=lag)
+    ax, errors, *_ = draw(frame, uncertainty=True).axes
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("temp", "lag")
+    assert marked(ax, "cells")[0].norm(1) == pytest.approx(0.5)
+    assert (marked(errors, "cells")[0].get_array() == 0.1).all()
+    hatched = marked(ax, "excludes")[0].get_path().contains_points(frame[["temp", "lag"]])
+    assert np.array_equal(hatched, (frame["lower"] > 1) | (frame["upper"] < 1))

@@ -1,11 +1,11 @@
-"""Pictures of a fit's terms. Importing this package imports matplotlib.
+"""Pictures of a fit. Importing this package imports matplotlib.
 
-`figure` chooses the terms and lays out their `panels`. Each `panel`, one of the `profiles` or
-`maps`, draws a frame of `results.estimates` against the covariates' `scales`,
-over the `observations`. For `gamncv.draw`, `reading` turns a frame alone into `sketches`.
+`figure` lays out panels. They come from `terms` for `plot()`, from `frames` for `draw()`, and from
+`maps` for `plot_map()`. All three paint `surfaces`, in `colours`, on the `cells` of a grid.
 """
 
 from gamncv.results.plots.figure import plot
 from gamncv.results.plots.panel import Style
+from gamncv.results.plots.transform import Transform
 
-__all__ = ["Style", "plot"]
+__all__ = ["Style", "Transform", "plot"]

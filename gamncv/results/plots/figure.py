@@ -4,18 +4,17 @@ from collections.abc import Iterator, Sequence
 from itertools import groupby
 from typing import Any, Protocol
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gamncv.errors import GamError, warn
 from gamncv.formula import Design, Term
 from gamncv.inference.estimate import Estimate
-from gamncv.plotting import given_axes, new_axes
+from gamncv.plotting import closed_on_error, given_axes, new_axes
 from gamncv.results.plots.panel import Style
 from gamncv.results.plots.terms import panels_of
 from gamncv.results.term_estimates import Band, Effect, Grid, choose_terms, split_label
-
-"""Of one panel among several, relative to the user's figure.figsize."""
 
 
 class Drawable(Protocol):
@@ -37,16 +36,16 @@ def plot(
 
 
 def lay_out(panels: Sequence[Drawable], ax: Any) -> Figure:
-    axes = new_axes(len(panels)) if ax is None else given_axes(ax, len(panels))
-    try:
+    """A panel may ask to be `beside` the one before, and for a width and height in `inches`."""
+    if ax is None:
+        beside = [j for j, panel in enumerate(panels) if getattr(panel, "beside", False)]
+        least = np.max([getattr(panel, "inches", (0, 0)) for panel in panels], axis=0)
+        axes = new_axes(len(panels), beside, least)
+    else:
+        axes = given_axes(ax, len(panels))
+    with closed_on_error(axes[0].figure.figure if ax is None else None):
         for panel, place in zip(panels, axes, strict=False):
             panel.draw(place)
-    except GamError:
-        if ax is None:
-            import matplotlib.pyplot as plt
-
-            plt.close(axes[0].figure.figure)
-        raise
     # Axes may lie in a subfigure, whose own `figure` is the whole.
     return axes[0].figure.figure
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import matplotlib as mpl
@@ -14,6 +14,7 @@ from matplotlib.cbook import normalize_kwargs
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from gamncv.arrays import Array
 from gamncv.data.columns import read_column
@@ -22,7 +23,9 @@ from gamncv.errors import GamError, suggestion
 from gamncv.formula import Variable
 from gamncv.formula.parser import Name
 from gamncv.plotting import literal
-from gamncv.results.calls import check_flag
+from gamncv.results.calls import check_flag, check_switch
+from gamncv.results.frame_columns import is_factor
+from gamncv.results.plots.transform import Transform
 from gamncv.results.term_estimates import Effect, split_label
 
 UNITS_A_DAY = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86_400}
@@ -86,9 +89,12 @@ class Scale:
             if len(names) * max(map(len, names)) >= LEVEL_CHARACTERS:
                 axis.set_tick_params(labelrotation=90)
 
-
-def is_factor(values: pd.Series) -> bool:
-    return values.dtype.kind in "ObU"
+    def keep_whole(self, axis: Axis) -> None:
+        """No ticks between years or lags."""
+        if self.values.dtype.kind in "fiu" and not (self.values % 1).any():
+            axis.set_major_locator(
+                MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10])
+            )
 
 
 def in_brief(value: Any) -> str:
@@ -102,7 +108,8 @@ def in_brief(value: Any) -> str:
 
 BARS = ("capsize", "capthick", "ecolor", "elinewidth", "errorevery", "barsabove", "fmt")
 """The keywords that style error bars, and that a curve has no use for."""
-ARGUMENTS = "terms residuals rug n level too_far simultaneous unconditional seed ax"
+ARGUMENTS = """terms residuals rug n level too_far simultaneous unconditional seed ax trans shift
+seWithMean uncertainty mark null"""
 
 
 @dataclass(frozen=True)
@@ -111,10 +118,17 @@ class Style:
     rug: bool
     line: Mapping[str, Any]
     """Matplotlib's properties for the estimate's line, such as color and label."""
+    transform: Transform = field(default_factory=Transform)
+    uncertainty: bool = False
+    """Whether a surface has its standard errors beside it."""
+    mark: bool = False
+    """Whether to show where intervals exclude the null value."""
 
     def __post_init__(self) -> None:
         check_flag("residuals", self.residuals)
         check_flag("rug", self.rug)
+        check_switch("uncertainty", self.uncertainty)
+        check_switch("mark", self.mark)
         label: Any = self.line.get("label")
         if label is pd.NA or np.array(label, object).size != 1 or np.ndim(label) > 1:
             raise GamError(f"label must be one piece of text for the legend, not {label!r:.80}.")
@@ -169,22 +183,30 @@ class Panel(ABC):
 
     @property
     def name(self) -> str:
+        return literal(self.style.transform.label(self.term_name))
+
+    @property
+    def term_name(self) -> str:
         """The term's label and, for a smooth, its degrees of freedom: s(day, 23.9)."""
         term, estimate = self.effect.term, self.effect.estimate
         if term.smooth is None:
-            return literal(f"effect of {term.label}")
+            return f"effect of {term.label}"
         call, by = split_label(term)
         call, _, part = call.rpartition(")")
-        return literal(f"{call}, {estimate.edf_of(term):.1f}){part}{by}")
+        return f"{call}, {estimate.edf_of(term):.1f}){part}{by}"
 
-    def title(self, ax: Axes) -> None:
-        """Say where the other covariates are held, and what a difference is taken from."""
+    @property
+    def notes(self) -> str:
+        """Where the other covariates are held, and what a difference is taken from."""
         effect, smooth = self.effect, self.effect.term.smooth
         notes = [f"{k} = {in_brief(self.scale(k).values.iloc[0])}" for k in self.sliced_by(effect)]
         if smooth and smooth.by and (by := effect.design.variables[smooth.by]).kind == "ordered":
             notes.append(f"{smooth.by}: {smooth.level} minus {by.levels[0]}")
-        if notes:
-            ax.set_title(literal(", ".join(notes)))
+        return literal(", ".join(notes))
+
+    def title(self, ax: Axes) -> None:
+        if self.notes:
+            ax.set_title(self.notes)
 
 
 def dots(ax: Axes, x: Array, y: Array, gid: str, size: float, colour: Any = None) -> None:

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,14 +12,17 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.lines import Line2D
 from matplotlib.path import Path
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter
 from scipy.special import ndtri
 
 from gamncv.arrays import Array, Index
 from gamncv.data.table import Block
 from gamncv.errors import warn
 from gamncv.plotting import literal
+from gamncv.results.frame_columns import FEW_VALUES
+from gamncv.results.plots.colours import Colours
 from gamncv.results.plots.panel import MOST_TICKS, Panel, Scale, Style, dots, ink
+from gamncv.results.plots.surfaces import LINES, Exclusion, Surface, error_colours, hatch
 from gamncv.results.residuals import residuals
 from gamncv.results.term_estimates import Effect
 
@@ -61,7 +65,7 @@ def partial_residuals(effect: Effect, which: Index) -> Array:
     return X @ effect.estimate.beta[effect.term.columns] + working
 
 
-MOST_NAMED = 8
+MOST_NAMED = FEW_VALUES
 """More curves than this have neither bands nor a legend, which would hide them."""
 DASHES = ["-", "--", ":", "-.", (0, (8, 2)), (0, (4, 1, 1, 1, 1, 1)), (0, (1, 3)), (0, (3, 4))]
 """They tell so many apart in grey."""
@@ -70,12 +74,17 @@ DASHES = ["-", "--", ":", "-.", (0, (8, 2)), (0, (4, 1, 1, 1, 1, 1)), (0, (1, 3)
 class Profile(Panel):
     """An effect against one covariate."""
 
+    @cached_property
+    def shown(self) -> pd.DataFrame:
+        return self.style.transform.intervals(self.frame)
+
     def draw(self, ax: Axes) -> None:
         (key,) = self.effect.axes
         scale = self.scale(key)
         # Fits that share an axis do not share their degrees of freedom.
         overlaid = self.effect.term.smooth is not None and ax.get_ylabel() and ax.has_data()
-        ax.set_ylabel(literal(self.effect.term.label) if overlaid else self.name)
+        shared = literal(self.style.transform.label(self.effect.term.label))
+        ax.set_ylabel(shared if overlaid else self.name)
         self.mark(ax, scale)
         self.title(ax)
         self.draw_estimate(ax, scale)
@@ -83,7 +92,8 @@ class Profile(Panel):
         if self.style.residuals and whole and has_partial_residuals(self.effect):
             which = thinned(len(self.effect.rows))
             x = scale.observed(self.effect.data[key][which])
-            self.draw_residuals(ax, x, partial_residuals(self.effect, which), which)
+            y = self.style.transform.points(partial_residuals(self.effect, which))
+            self.draw_residuals(ax, x, y, which)
         if self.style.line.get("label"):
             ax.legend()
 
@@ -108,8 +118,8 @@ class CurvePanel(Profile):
             ax.vlines(ticks, 0, 0.025, transform=ax.get_xaxis_transform(), gid="rug", **look)
 
     def draw_lines(self, ax: Axes, x: Array) -> None:
-        (line,) = ax.plot(x, self.frame["estimate"], **self.style.over(gid="estimate"))
-        band(ax, line, self.frame, alpha=0.25)
+        (line,) = ax.plot(x, self.shown["estimate"], **self.style.over(gid="estimate"))
+        band(ax, line, self.shown, alpha=0.25)
 
 
 MOST_CURVES = 200
@@ -150,7 +160,7 @@ class CurvesPanel(CurvePanel):
         factors = self.effect.factors
         if isinstance(self.effect, SomeCurves):
             ax.set_title(f"{len(self.effect.combinations)} of {len(self.effect.every):,} curves")
-        levels = self.frame.groupby(list(map(self.effect.column, factors)), observed=True)
+        levels = self.shown.groupby(list(map(self.effect.column, factors)), observed=True)
         few = len(levels) <= MOST_NAMED
         look = self.style.over(gid="estimate", **({} if few else {"linewidth": 0.8, "alpha": 0.7}))
         lines = []
@@ -178,6 +188,13 @@ class CurvesPanel(CurvePanel):
 class LevelsPanel(Profile):
     """A point and an interval for each level of a factor, or each column of a matrix."""
 
+    @property
+    def inches(self) -> tuple[float, float]:
+        """With room beneath for long names, which are turned upright."""
+        levels = self.effect.variables[self.effect.axes[0]].levels
+        longest = 0 if self.effect.is_random else max(map(len, levels), default=0)
+        return 0, 2.2 + 0.08 * min(longest, 40)
+
     def mark(self, ax: Axes, scale: Scale) -> None:
         scale.mark(ax.xaxis)
         if not self.effect.term.smooth and not all(c.one_a_row for c in self.effect.covariates):
@@ -186,7 +203,7 @@ class LevelsPanel(Profile):
     def draw_estimate(self, ax: Axes, scale: Scale) -> None:
         # Each fit that is already there moves this one aside.
         x = scale.positions(scale.values) + 0.1 * len(ax.containers)
-        self.draw_points(ax, x, self.frame)
+        self.draw_points(ax, x, self.shown)
         ax.set_xlim(-0.5, len(scale.variable.levels) - 0.5)
 
     def draw_points(self, ax: Axes, x: Array, frame: pd.DataFrame) -> None:
@@ -218,10 +235,11 @@ class NormalScores(LevelsPanel):
         # Of very many, a few are drawn from the crowded middle and all from the tails.
         cells = np.floor(x * (MOST_EFFECTS / 8) if len(x) > MOST_EFFECTS else np.arange(len(x)))
         shown = np.unique(cells, return_index=True)[1]
-        self.draw_points(ax, x[shown], frame.iloc[shown])
+        self.draw_points(ax, x[shown], self.style.transform.intervals(frame.iloc[shown]))
         # Through the quartiles, so that outlying groups stand away from it.
         low, high = np.quantile(frame["estimate"], [0.25, 0.75])
         line = (low + high) / 2 + x * (high - low) / (2 * ndtri(0.75))
+        line = self.style.transform(line)
         ax.plot(x, line, color=ink(), linewidth=0.8, linestyle="--", gid="reference")
 
     def draw_residuals(self, ax: Axes, x: Array, y: Array, which: Index) -> None:
@@ -235,10 +253,14 @@ def legend(ax: Axes, handles: list[Any], names: list[str], title: str) -> None:
         text.set_text(name)
 
 
-def intervals(ax: Axes, x: Array, frame: pd.DataFrame, look: dict[str, Any]) -> Any:
+def intervals(
+    ax: Axes, x: Array, frame: pd.DataFrame, look: dict[str, Any], sideways: bool = False
+) -> Any:
     reach = np.abs(frame[["lower", "upper"]].to_numpy().T - frame["estimate"].to_numpy())
     # A line between levels would suggest values that lie between them.
     look = look | {"linestyle": "none"}
+    if sideways:
+        return ax.errorbar(frame["estimate"], x, xerr=reach, **look)
     return ax.errorbar(x, frame["estimate"], reach, **look)
 
 
@@ -248,32 +270,52 @@ def band(ax: Axes, line: Line2D, frame: pd.DataFrame, alpha: float) -> None:
     ax.fill_between(x, frame["lower"], frame["upper"], zorder=1.5, gid="band", **look)
 
 
+@dataclass(frozen=True)
 class Map(Panel):
+    """An effect in colours, which mean the same in each of its slices."""
+
+    beside: bool = False
+    """Whether this is the panel of standard errors, which are never transformed."""
+
     @property
-    def heights(self) -> Array:
-        """Round values that span every slice, so that a colour means the same in each."""
-        return round_heights(self.effect.frame["estimate"])
+    def values(self) -> Array:
+        if self.beside:
+            return self.frame["se"].to_numpy()
+        return self.style.transform(self.frame["estimate"])
+
+    @property
+    def colours(self) -> Colours:
+        if self.beside:
+            return error_colours(self.effect.frame["se"])
+        return Colours.of_term(self.effect.frame["estimate"], self.style.transform)
+
+    @property
+    def name(self) -> str:
+        return literal(f"standard error of {self.term_name}") if self.beside else super().name
+
+    @property
+    def exclusion(self) -> Exclusion | None:
+        if self.beside or not self.style.uncertainty:
+            return None
+        return Exclusion(self.frame, 0, self.style.transform.centre())
 
 
-class Surface(Map):
+class SurfacePanel(Map):
     """Filled and labelled contours, blank where the data are far away."""
 
     def draw(self, ax: Axes) -> None:
-        scales = [self.scale(key) for key in self.effect.axes]
-        x, y = (np.unique(scale.positions(scale.values)) for scale in scales)
-        z = self.frame["estimate"].to_numpy().reshape(len(y), len(x))
-        for scale, axis in zip(scales, (ax.xaxis, ax.yaxis), strict=True):
-            scale.mark(axis)
-        self.title(ax)
-        contours(ax, x, y, z, self.heights, self.name)
-        if self.style.rug and not self.effect.saved:
+        across, up = scales = [self.scale(key) for key in self.effect.axes]
+        texts = self.name, self.notes
+        Surface((across, up), self.values, self.colours, *texts, True, self.exclusion).draw(ax)
+        # The data explain the errors, so they go on that panel if there is one.
+        if self.style.rug and not self.effect.saved and not self.exclusion:
             data = [self.effect.data[key] for key in self.effect.axes]
             which = thinned(len(data[0]))
             x, y = (scale.observed(v[which]) for scale, v in zip(scales, data, strict=True))
-            dots(ax, x, y, "rug", size=3)
+            dots(ax, x, y, "rug", size=3, colour=LINES)
 
 
-class Globe(Surface):
+class Globe(SurfacePanel):
     """A surface over longitude and latitude, true to scale at the middle latitude."""
 
     def draw(self, ax: Axes) -> None:
@@ -288,31 +330,22 @@ class RegionsPanel(Map):
     """Each region's polygons, filled by its effect. A region without one is left empty."""
 
     def draw(self, ax: Axes) -> None:
-        outlines, regions = polygons(self.effect), self.scale(self.effect.axes[0]).values
-        effects = dict(zip(regions, self.frame["estimate"], strict=True))
+        regions, colours = self.scale(self.effect.axes[0]).values, self.colours
+        outlines = {region: _path(vertices) for region, vertices in polygons(self.effect).items()}
+        effects = dict(zip(regions, self.values, strict=True))
         shapes = PathCollection(
-            list(map(_path, outlines.values())), edgecolors=ink(), linewidths=0.4, gid="regions"
+            list(outlines.values()), edgecolors=ink(), linewidths=0.4, gid="regions", **colours.look
         )
         shapes.set_array([effects.get(region, np.nan) for region in outlines])
-        shapes.set_clim(self.heights[0], self.heights[-1])
         ax.add_collection(shapes)
         ax.autoscale_view()
         ax.set_aspect("equal")
-        ax.figure.colorbar(shapes, ax=ax, label=self.name)
+        colours.bar(shapes, ax, self.name)
         self.title(ax)
-
-
-def round_heights(values: pd.Series) -> Array:
-    z = values.dropna()
-    low, high = (z.min(), z.max()) if len(z) else (0, 0)
-    return np.asarray(MaxNLocator(10, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
-
-
-def contours(ax: Axes, x: Array, y: Array, z: Array, heights: Array, name: str) -> None:
-    z = np.ma.masked_invalid(z)
-    # The fill is pale enough for lines and labels to be read on its darkest part.
-    ax.figure.colorbar(ax.contourf(x, y, z, heights, alpha=0.65), ax=ax, label=name)
-    ax.clabel(ax.contour(x, y, z, heights, colors=ink(), linewidths=0.6), fontsize="small")
+        if found := self.exclusion:
+            for region in regions[found.where & regions.isin(list(outlines))]:
+                hatch(ax, outlines[region])
+            found.explain(ax)
 
 
 def polygons(effect: Effect) -> Mapping[str, Any]:
@@ -352,22 +385,27 @@ def panels_of(effect: Effect, style: Style) -> list[Panel]:
         and len(levels) > MOST_CURVES
     ):
         effect = SomeCurves(effect.estimate, effect.term, effect.grid, effect.band)
-    if not (keys := [effect.column(key) for key in kind.sliced_by(effect)]):
-        return [kind(effect, effect.frame, style)]
-    slices = [frame for _, frame in effect.frame.groupby(keys, observed=True)]
+    slices = [effect.frame]
+    if keys := [effect.column(key) for key in kind.sliced_by(effect)]:
+        slices = [frame for _, frame in effect.frame.groupby(keys, observed=True)]
     if len(slices) > MOST_SLICES:
         warn(
             f"{effect.term.label} has {len(slices):,} slices, and only the first {MOST_SLICES} "
             "are drawn. Draw others from smooth_estimates()."
         )
-    return [kind(effect, frame, style) for frame in slices[:MOST_SLICES]]
+    panels: list[Panel] = []
+    for frame in slices[:MOST_SLICES]:
+        panels.append(panel := kind(effect, frame, style))
+        if style.uncertainty and isinstance(panel, Map):
+            panels.append(replace(panel, beside=True))
+    return panels
 
 
 def _kind(effect: Effect) -> type[Panel]:
     if effect.is_random:
         return NormalScores
     if len(effect.axes) == 2:
-        return Globe if effect.on_sphere(effect.axes[0]) else Surface
+        return Globe if effect.on_sphere(effect.axes[0]) else SurfacePanel
     if effect.axes[0] in effect.factors:
         return RegionsPanel if polygons(effect) else LevelsPanel
     return CurvesPanel if effect.factors else CurvePanel
