@@ -14,7 +14,6 @@ from gamncv.errors import (
     NeighbourhoodError,
     StorageError,
 )
-from gamncv.extras.backtest import Backtest, backtest
 from gamncv.extras.lags import lags
 from gamncv.extras.local import LocalGAM, local_gam
 from gamncv.extras.penalized import PenalizedFit, nonlinear_fit, penalized_fit
@@ -23,6 +22,7 @@ from gamncv.extras.semivariogram import Semivariogram, semivariogram
 from gamncv.io import load
 from gamncv.mgcv_calls import bam, gamm
 from gamncv.nei.automatic import Dependence
+from gamncv.results.backtest import Backtest, backtest
 from gamncv.results.checks import Check
 from gamncv.results.compare import compare
 from gamncv.results.draw import draw

@@ -31,14 +31,14 @@ class TermFigure(Figure):
             plt.close(self)
 
 
-def new_axes(count: int) -> list[Axes]:
+def new_axes(count: int, columns: int | None = None) -> list[Axes]:
     """A nearly square grid, made through pyplot so that plt.show() finds it."""
     import matplotlib.pyplot as plt
 
-    columns = count if count <= 3 else ceil(sqrt(count))
+    columns = columns or (count if count <= 3 else ceil(sqrt(count)))
     rows = ceil(count / columns)
     size = np.array(mpl.rcParams["figure.figsize"])
-    if count > 1:
+    if columns > 1:
         size = PANEL_SIZE * size * (columns, rows)
     figure = plt.figure(figsize=tuple(size), layout="constrained", FigureClass=TermFigure)
     places = figure.add_gridspec(rows, columns)

@@ -12,7 +12,7 @@ from gamncv.correlation.error_model import ErrorModel
 from gamncv.correlation.structures import DISCRETE, Structure
 from gamncv.data.columns import read_column, read_column_as
 from gamncv.data.factors import as_factor
-from gamncv.data.frames import find_column, plain
+from gamncv.data.frames import find_column, from_iso, plain, zone_name
 from gamncv.errors import DataError, GamError, NeighbourhoodError, some, warn
 from gamncv.nei.arguments import quantity
 from gamncv.nei.sites import Sites, Step
@@ -63,6 +63,13 @@ class NewSites(NamedTuple):
                 f"{structure!r} follows the order of the rows, so new rows have no time in it. Fit "
                 "with a column of times, as in corAR1(form=~t) or nei.auto('t')."
             )
+        for name in structure.coordinates:
+            if (
+                known[name].dtype.kind == "M"
+                and (given := find_column(frame, name)).dtype.kind == "O"
+            ):
+                zone = zone_name(pd.DatetimeIndex(known[name]))
+                frame = frame.assign(**{name: from_iso(given, name, zone).array})
         new = site_columns(replace(structure, variance=None), frame, rows)
         group, unseen = _groups(errors, known[list(structure.by)], new[list(structure.by)])
         points = np.zeros((len(rows), 1))

@@ -12,6 +12,7 @@ from gamncv.data.factors import as_factor, how_to_convert
 from gamncv.data.frames import (
     EXACT_INTEGERS,
     converting,
+    from_iso,
     holds_integers,
     plain,
     to_dates,
@@ -103,6 +104,8 @@ def read_column(series: pd.Series, name: str) -> Column:
 def read_column_as(series: pd.Series, name: str, expected: ColumnType) -> Column:
     """A column of new data, which has to mean what it meant in the fit."""
     column = read_column(series, name)
+    if expected.kind == "date" and column.type.kind in ("text", "factor") and not column.type.width:
+        column = read_column(from_iso(series, name, expected.timezone), name)
     found, values = column.type, column.values[column.present]
     if expected.float_levels:
         column = replace(column, exact=None)

@@ -203,7 +203,8 @@ def _numbers(objects: Any) -> Any:
 
 
 def as_frame(data: Any, wanted: Collection[Any] | None = None) -> pd.DataFrame:
-    """A pandas frame as it is; a polars frame, an Arrow table or a dict of columns converted.
+    """A pandas frame as it is; a polars frame, an Arrow table, a dict of columns, a list of
+    records or a Series converted.
 
     Columns that are not `wanted` are not read. They are left blank, so that a message can still
     suggest their names.
@@ -220,6 +221,13 @@ def as_frame(data: Any, wanted: Collection[Any] | None = None) -> pd.DataFrame:
         return _from_mapping(dict(zip(names, data.columns, strict=True)), wanted)
     if isinstance(data, Mapping):
         return _from_mapping(data, wanted)
+    if isinstance(data, pd.Series):
+        return _from_series(data, wanted)
+    if isinstance(data, list | tuple) and not hasattr(data, "_asdict"):
+        if (records := list(map(_as_record, data))) and None not in records:
+            return _from_records(records, wanted)
+    elif (record := _as_record(data)) is not None:
+        return _from_records([record], wanted)
     if is_dask(data):
         raise DataError(
             "This needs the rows in memory, but the data are a Dask frame. Call .compute() first."
@@ -227,8 +235,8 @@ def as_frame(data: Any, wanted: Collection[Any] | None = None) -> pd.DataFrame:
     # A query that is run for the fit and again for a check need not give its rows in one order.
     remedy = " Call .collect() first." if _is(data, "polars", "LazyFrame") else ""
     raise DataError(
-        "The data must be a pandas or polars DataFrame, an Arrow table or a dict of columns, "
-        f"not {type(data).__name__}.{remedy}"
+        "The data must be a pandas or polars DataFrame, an Arrow table, a dict of columns or a "
+        f"list of records, not {type(data).__name__}.{remedy}"
     )
 
 
@@ -323,6 +331,37 @@ def _from_mapping(data: Mapping[str, Any], wanted: Collection[Any] | None) -> pd
     return pd.DataFrame(blank | used | aligned, index=index, copy=False)
 
 
+def _as_record(value: Any) -> dict[Any, Any] | None:
+    if isinstance(value, Mapping | pd.Series):
+        return dict(value.items())
+    return value._asdict() if isinstance(value, tuple) and hasattr(value, "_asdict") else None
+
+
+def _from_records(records: list[Any], wanted: Collection[Any] | None) -> pd.DataFrame:
+    """A key that a record lacks is a missing value."""
+    names = dict.fromkeys(name for record in records for name in record)
+    cells = {name: (record.get(name) for record in records) for name in names}
+    return _from_mapping(
+        {k: np.fromiter(x, object, len(records)) for k, x in cells.items()}, wanted
+    )
+
+
+def _from_series(series: pd.Series, wanted: Collection[Any] | None) -> pd.DataFrame:
+    """A column if it is named as one that is wanted, and otherwise one row."""
+    labels = series.index.inferred_type == "string"
+    is_row = labels and (wanted is None or series.index.isin(list(wanted)).any())
+    if is_row and series.index.is_unique:
+        return _from_records([dict(series.items())], wanted).set_axis(
+            [0 if series.name is None else series.name]
+        )
+    if is_row or series.name is None:
+        raise DataError(
+            "A Series must be one row, with each column's name once in its index, or else have "
+            "the name of its column. Use .rename('x'), or a DataFrame."
+        )
+    return series.to_frame()
+
+
 def _is_column(values: Any) -> bool:
     return pd.api.types.is_list_like(values)
 
@@ -355,6 +394,39 @@ def to_durations(days: Array) -> pd.TimedeltaIndex:
 def to_dates(days: Array, zone: str | None) -> pd.DatetimeIndex:
     dates = pd.DatetimeIndex(np.datetime64(0, "us") + _microseconds(days))
     return dates if zone is None else dates.tz_localize("UTC").tz_convert(zone)
+
+
+ISO_DATE = r"\d{4}-\d\d(-\d\d([T ]\d\d(:\d\d(:\d\d(\.\d+)?)?)?(Z|[+-]\d\d(:?\d\d)?)?)?)?"
+ISO_OFFSET = r"[T ].*[Z+-]"
+
+
+def from_iso(series: pd.Series, name: str, zone: str | None) -> pd.Series:
+    """Text in ISO 8601 as dates. Any that has no offset is read on the clock of the `zone`."""
+    codes, distinct = pd.factorize(series.astype(object))
+    text = pd.Series(list(map(str, distinct)), dtype=object)
+    if not (valid := text.str.fullmatch(ISO_DATE)).all():
+        raise DataError(
+            f"{name!r} held dates in the fit, but now holds text such as {text[~valid].iloc[0]!r}. "
+            "Write it as 2024-03-31 or 2024-03-31T18:30, or convert it with pd.to_datetime()."
+        )
+    aware = text.str.contains(ISO_OFFSET).to_numpy(bool)
+    if aware.any() and zone is None:
+        raise DataError(
+            f"{name!r} had no time zone in the fit, but {text[aware].iloc[0]!r} has one. Give the "
+            "time on the clock that the fit's data used, without an offset."
+        )
+    try:
+        dates = pd.to_datetime(text, format="ISO8601", utc=True)
+        local = dates[~aware].dt.tz_localize(None).dt.tz_localize(zone)
+    except Exception as error:  # of which pytz has its own kinds
+        raise DataError(
+            f"Cannot read {name!r} as dates: {str(error).splitlines()[0]} Correct it, or if the "
+            "clocks changed then, add an offset such as +01:00."
+        ) from None
+    found = (
+        pd.concat([dates[aware].dt.tz_convert(zone), local]).sort_index() if aware.any() else local
+    )
+    return pd.Series(found.array.take(codes, allow_fill=True), series.index, name=series.name)
 
 
 def zone_name(dates: pd.DatetimeIndex) -> str | None:

@@ -319,6 +319,8 @@ class OmittedRows:
     has_weights: bool
     outlines: dict[str, CovariateSummary]
     """By the terms' labels."""
+    ranges: dict[str, tuple[float, float]] | None = None
+    """Of the numeric columns."""
 
     def _refuse(self) -> NoReturn:
         raise DataError(OMITTED)

@@ -166,7 +166,8 @@ class Quantity:
         )
 
     def exp(self) -> Self:
-        return self.transformed(np.exp, sparse.diags_array(np.exp(self.value)), Range(0))
+        slopes = sparse.diags_array(np.exp(self.value), format="csr")
+        return self.transformed(np.exp, slopes, Range(0))
 
     def _at(self, D: Array) -> Array:
         if self.at is not None:

@@ -298,7 +298,9 @@ record(
     "n zero_weight=weightless folds predicted fold_sizes correlated not_jackknife",
 )
 record("covariate summary", CovariateSummary, "values projection far")
-record("row summary", OmittedRows, "incomplete missing counts has_weights covariates=outlines")
+record(
+    "row summary", OmittedRows, "incomplete missing counts has_weights covariates=outlines ranges"
+)
 
 
 def _partition_parts(rows: Partition) -> Parts:

@@ -1,6 +1,6 @@
 """Neighbourhoods in a series: windows, and the folds of a forecast."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import pandas as pd
 from gamncv.arrays import Array, Index, Mask
 from gamncv.errors import NeighbourhoodError
 from gamncv.nei.arguments import (
+    DAY,
     RELATIVE_SLACK,
     Duration,
     DurationLike,
@@ -34,6 +35,7 @@ from gamncv.nei.arguments import (
 from gamncv.nei.conditions import APART, Boxes, Condition
 from gamncv.nei.folds import Counted, Folds, FoldSizes, Neighbourhood, Purpose, assemble
 from gamncv.nei.rowsets import RowSets, check_room, pointers
+from gamncv.nei.sites import JITTER, Sites
 
 
 def window(
@@ -290,6 +292,9 @@ def forecast(
     )
 
 
+MOST_STEPS = 1000
+
+
 @dataclass(frozen=True, repr=False)
 class Forecast(Neighbourhood):
     along: str
@@ -302,9 +307,7 @@ class Forecast(Neighbourhood):
         return (self.along,)
 
     def _folds(self, frame: pd.DataFrame, complete: Mask) -> Folds:
-        column = quantity(read(frame, complete, self.along))
-        since_start = self._times_since_start if is_time(column) else self._numbers_since_start
-        elapsed = since_start(column)
+        column, elapsed = self._since_start(frame, complete)
         horizon, gap, n = _size(self.horizon), _size(self.gap), len(column)
         order = np.argsort(elapsed, kind="stable")
         elapsed = elapsed[order]
@@ -326,6 +329,48 @@ class Forecast(Neighbourhood):
         drop = RowSets.from_slices(order, starts, np.full(len(starts), n))
         predict = RowSets.tidy(pointers(sizes), order[past:])
         return assemble(drop, predict, n, Purpose.VALIDATION)
+
+    def leads(self, frame: pd.DataFrame, complete: Mask) -> pd.DataFrame:
+        """For each complete row from the start on, its `origin` and its `horizon`.
+
+        The origin is the time before which rows are fitted. The horizon counts steps of the series
+        from 1 there, or tenths of the period if there are no steps, or too many.
+        """
+        column, elapsed = self._since_start(frame, complete)
+        length, step = _size(self.horizon), Sites.read(frame, complete, [self.along], []).step
+        since = elapsed // length * length - _size(self.gap)
+        size = step.size * (DAY if step.dated else 1) if step else 0
+        if step and length <= MOST_STEPS * size:
+            steps = (elapsed - since) / size + (1e-6 if step.exact else JITTER)
+        else:
+            steps = (elapsed - since) / (length / 10)
+        if not isinstance(self.horizon, Duration):
+            origin = pd.Series(self.start + since)
+        elif column.dtype.kind == "m":
+            origin = pd.Series(pd.to_timedelta((microseconds(self.start) or 0) + since, "us"))
+        else:
+            start, local = self._start_date(column), self.horizon.calendar
+            dates = (start.tz_localize(None) if local else start) + pd.to_timedelta(since, "us")
+            if local:
+                dates = dates.tz_localize(start.tz, np.ones(len(dates), bool), "shift_forward")
+            origin = pd.Series(dates)
+        found = pd.DataFrame({"origin": origin, "horizon": pd.array(steps // 1 + 1, "Int64")})
+        return found.where(pd.Series(elapsed >= 0), axis=0)
+
+    def scores(self, frame: pd.DataFrame) -> bool:
+        """Whether any of these rows, which all have a time, is at the start or later."""
+        return bool(self._since_start(frame, np.ones(len(frame), bool))[1].max() >= 0)
+
+    def with_last_quarter(self, frame: pd.DataFrame) -> "Forecast":
+        """With an earlier start, if that is needed to score a quarter of these rows."""
+        column, elapsed = self._since_start(frame, np.ones(len(frame), bool))
+        late = np.argsort(elapsed)[3 * len(elapsed) // 4]
+        return self if elapsed[late] >= 0 else replace(self, start=as_python(column.iloc[late]))
+
+    def _since_start(self, frame: pd.DataFrame, complete: Mask) -> tuple[pd.Series, Array]:
+        column = quantity(read(frame, complete, self.along))
+        since = self._times_since_start if is_time(column) else self._numbers_since_start
+        return column, since(column)
 
     def _numbers_since_start(self, column: pd.Series) -> Array:
         """How far each number is past the start, nudged so that rounding never makes it early."""

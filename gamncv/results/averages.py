@@ -250,7 +250,7 @@ class Sums:
         check_room(f"The gradients of {J * self.count:,} results", 6 * J * self.count * dense)
         blocks = list(self._each(self._linearized))
         sums = np.concatenate([block.sums for block in blocks])
-        add = _adder(sums, self.count, np.ones(len(sums)))
+        add = weighted_sums(sums, self.count, np.ones(len(sums)))
         value = (add @ np.hstack([block.value for block in blocks]).T).T.ravel()
         G = _stack([add @ _stack([block.gradient[j] for block in blocks]) for j in range(J)])
         return Quantity(estimate, V, columns, self._finite(value), lambda f: [f(G)], self._at)
@@ -314,10 +314,10 @@ class Sums:
                 np.zeros((len(self.response.names), len(X), 0)),
             )
 
-        add, gradients = _adder(group, len(sums), block[WEIGHT]), []
+        add, gradients = weighted_sums(group, len(sums), block[WEIGHT]), []
         kept = np.isin(matrix.dense_columns, self._columns)
         for of_eta, of_variances in zip(slopes, moved, strict=True):
-            adders = [_adder(group, len(sums), block[WEIGHT] * slope) for slope in of_eta]
+            adders = [weighted_sums(group, len(sums), block[WEIGHT] * slope) for slope in of_eta]
             G: Any = sum((A @ X) * own for A, own in zip(adders, of_dense, strict=True))
             if kept.sum() == len(self._columns):
                 gradients.append(np.hstack([G[:, kept], add @ of_variances]))
@@ -350,7 +350,7 @@ class Sums:
         def of(block: Block) -> tuple[Index, Array]:
             sums, group = np.unique(block[GROUP], return_inverse=True)
             add, parts = (
-                _adder(group, len(sums), block[WEIGHT]),
+                weighted_sums(group, len(sums), block[WEIGHT]),
                 matrix.by_predictor(block, self.terms.excluded),
             )
             found = np.empty((len(self.response.names), len(sums), count))
@@ -424,7 +424,7 @@ def _tiled(points: Array) -> Index:
     return np.concatenate([j[_tiled(points.take(j, axis=1))] for j in np.split(order, [half])])
 
 
-def _adder(sums: Index, count: int, weights: Array) -> Any:
+def weighted_sums(sums: Index, count: int, weights: Array) -> Any:
     """The sparse matrix that makes weighted sums of rows."""
     return sparse.csr_array((weights, (sums, np.arange(len(sums)))), (count, len(sums)))
 

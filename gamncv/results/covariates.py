@@ -11,6 +11,8 @@ from gamncv.arrays import Array, Index, Mask
 from gamncv.data.columns import level_values
 from gamncv.data.factors import with_levels
 from gamncv.data.table import Block
+from gamncv.fit.model import Model
+from gamncv.fit.rows import OmittedRows
 from gamncv.formula import Design, Term, Variable
 from gamncv.formula.expressions import builtin_name
 from gamncv.formula.functions import TRANSFORMS, State
@@ -130,6 +132,26 @@ def original_columns(encoder: Encoder, block: Block) -> dict[str, Any]:
             found[name] = undone(encoder, variable, block[key])
             if found[name] is None:
                 del found[name]
+    return found
+
+
+def column_ranges(model: Model) -> dict[str, tuple[float, float]]:
+    """Those of the numeric columns in the rows that count, as far as the fit keeps them."""
+    data, encoder = model.data, model.design.encoder
+    if isinstance(data, OmittedRows):
+        if data.ranges is not None:
+            return data.ranges
+        curves = [data.outlines[t.label] for t in model.design.terms if 0 < len(t.variables) <= 2]
+        known = [item for outline in curves for item in outline.values.items()]
+    else:
+        rows = data.sample.weighted
+        known = list(original_columns(encoder, data.sample.table.rows(rows)).items())
+        known += [(name, values[rows]) for name, values in data.sources.items()]
+    found: dict[str, tuple[float, float]] = {}
+    for name, x in known:
+        if name in encoder.types and isinstance(x, np.ndarray) and x.dtype == float:
+            low, high = found.get(name, (np.inf, -np.inf))
+            found[name] = min(low, float(x.min())), max(high, float(x.max()))
     return found
 
 

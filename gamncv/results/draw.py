@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from gamncv.results.backtest import Backtest
 from gamncv.results.calls import check_text, public
 
 if TYPE_CHECKING:
@@ -11,11 +12,19 @@ if TYPE_CHECKING:
 
 
 @public
-def draw(frame: pd.DataFrame, x: str | None = None, *, ax: Any = None, **line: Any) -> "Figure":
-    """Plot a fit's estimates, derivatives, differences, conditional values or samples.
+def draw(
+    frame: pd.DataFrame,
+    x: str | None = None,
+    *,
+    mark: bool = False,
+    uncertainty: bool = False,
+    ax: Any = None,
+    **line: Any,
+) -> "Figure":
+    """Plot a frame of a fit's estimates, contrasts, slopes, risks or samples, or a backtest.
 
-    There is a panel for each term. Two covariates with many values make contours, and one with few
-    values makes a line for each.
+    There is a panel for each term. Two covariates with many values make contours or a map, and one
+    with few values makes a line for each.
 
     Parameters
     ----------
@@ -23,6 +32,12 @@ def draw(frame: pd.DataFrame, x: str | None = None, *, ax: Any = None, **line: A
         The result of a method such as `GAM.derivatives`. It may be filtered first.
     x : str, optional
         The covariate for the horizontal axis.
+    mark : bool, default False
+        Whether to thicken a curve over the `stretches` where its band excludes zero, or for a ratio
+        one.
+    uncertainty : bool, default False
+        Whether each surface has its standard error beside it, and is hatched where its interval
+        includes that value.
     ax : Axes or list of Axes, optional
         One for each panel. By default a new figure is made.
     **line
@@ -47,6 +62,10 @@ def draw(frame: pd.DataFrame, x: str | None = None, *, ax: Any = None, **line: A
     from gamncv.results.plots.figure import lay_out
     from gamncv.results.plots.frames import sketches
     from gamncv.results.plots.panel import Style
+    from gamncv.results.plots.predictions import plot_backtest
 
     check_text("x", x, "temp")
-    return lay_out(sketches(frame, x, Style(residuals=False, rug=False, line=line)), ax)
+    style = Style(False, False, line, uncertainty, mark)
+    if isinstance(frame, Backtest):
+        return plot_backtest(frame, style, ax)
+    return lay_out(sketches(frame, x, style), ax)

@@ -1,6 +1,6 @@
 """The methods of a fit that show its effects, each as a tidy frame for `gamncv.draw`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -33,6 +33,7 @@ class Effects:
         simultaneous: bool = False,
         unconditional: bool = False,
         seed: Any = 0,
+        seWithMean: bool = False,
     ) -> pd.DataFrame:
         """Evaluate each smooth on a grid, with its standard error and confidence band.
 
@@ -58,6 +59,9 @@ class Effects:
             Whether to allow for the uncertainty of the smoothing parameters. It needs REML or ML.
         seed : int or numpy.random.Generator, default 0
             The seed of the random draws.
+        seWithMean : bool, default False
+            Whether a centred smooth's band includes the error of its linear predictor's mean, as in
+            mgcv. It then does not pinch to nothing where a straight line crosses zero.
 
         Returns
         -------
@@ -77,7 +81,7 @@ class Effects:
         >>> fit.smooth_estimates("s(temp)", n=50).shape
         (50, 7)
         """
-        grid, band = Grid(n, too_far), Band(level, simultaneous, seed)
+        grid, band = Grid(n, too_far), Band(level, simultaneous, seed, seWithMean)
         effects = effects_of(self._given(unconditional), terms, grid, band)
         return stacked(effect.frame for effect in effects)
 
@@ -93,6 +97,10 @@ class Effects:
         simultaneous: bool = False,
         unconditional: bool = False,
         seed: Any = 0,
+        seWithMean: bool = False,
+        shift: float = 0.0,
+        trans: Callable[[Any], Any] | None = None,
+        uncertainty: bool = False,
         ax: Any = None,
         **line: Any,
     ) -> "Figure":
@@ -123,6 +131,16 @@ class Effects:
             Whether to allow for the uncertainty of the smoothing parameters. It needs REML or ML.
         seed : int or numpy.random.Generator, default 0
             The seed of the random draws.
+        seWithMean : bool, default False
+            Whether a centred smooth's band includes the error of its linear predictor's mean, as in
+            mgcv. It then does not pinch to nothing where a straight line crosses zero.
+        shift : float, default 0
+            A number to add to each term, such as the intercept.
+        trans : callable, optional
+            A monotone function to apply after that, such as `np.exp`. It is given arrays.
+        uncertainty : bool, default False
+            Whether each surface or map has its standard error beside it. A surface is then hatched
+            where its interval includes zero.
         ax : Axes or list of Axes, optional
             One for each panel. By default a new figure is made.
         **line
@@ -147,8 +165,8 @@ class Effects:
         """
         from gamncv.results.plots import Style, plot
 
-        grid, band = Grid(n, too_far), Band(level, simultaneous, seed)
-        style = Style(residuals, rug, line)
+        grid, band = Grid(n, too_far), Band(level, simultaneous, seed, seWithMean)
+        style = Style(residuals, rug, line, uncertainty, trans=trans, shift=shift)
         return plot(self._given(unconditional), terms, grid, band, style, ax)
 
     def derivatives(

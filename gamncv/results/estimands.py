@@ -100,7 +100,7 @@ class Estimands:
             )
         excluded += [term.label for term in model.design.terms if term.groups and population]
         terms = Terms(estimate, tuple(dict.fromkeys(excluded)), bool(population), bool(process))
-        given = _named(terms, {} if at is None else at, "at")
+        given = named(terms, {} if at is None else at, "at")
         points = {name: _listed(values, name) for name, values in given.items()}
         return cls(terms, type, how, data, points)
 
@@ -155,7 +155,7 @@ class Estimands:
                 "group the rows by the values that they have."
             )
         points = pd.DataFrame(self.points, pd.RangeIndex(len(self.points)))
-        return _crossed(points, groups.labels)
+        return crossed_frames(points, groups.labels)
 
     def frame(
         self, table: Labelled, quantity: str, null: float | None = None, **labels: str
@@ -166,7 +166,7 @@ class Estimands:
         if null is not None:
             numbers["p_value"] = errors.p_values(null)
         own = {"term": np.repeat(names, len(table.labels)).astype(object), "quantity": quantity}
-        rows = _crossed(pd.DataFrame(index=range(len(names))), table.labels)
+        rows = crossed_frames(pd.DataFrame(index=range(len(names))), table.labels)
         return tidy(own | labels | numbers, dict(rows.items()))
 
     def require_mean(self) -> None:
@@ -209,9 +209,7 @@ class Estimands:
             return [
                 Arm(r, g if total else g.normalized()) for r, g in zip(rows, groups, strict=True)
             ]
-        first, second = (
-            _named(self.terms, x, "") if isinstance(x, Mapping) else {} for x in (a, b)
-        )
+        first, second = (named(self.terms, x, "") if isinstance(x, Mapping) else {} for x in (a, b))
         if not (first or second):
             raise GamError("There is nothing to compare. Set a column, as in {'arm': 'new'}.")
         both = {
@@ -236,7 +234,7 @@ class Estimands:
         found = self.compared(table, [(places[a], places[b]) for a, b in pairs], comparison)
         names = [f"{a} {'/' if ratio else '-'} {b}" for a, b in pairs]
         contrasts = pd.DataFrame({"contrast": pd.Categorical(names, list(dict.fromkeys(names)))})
-        labels = _crossed(contrasts, table.labels.rename(columns={"contrast": "contrast_"}))
+        labels = crossed_frames(contrasts, table.labels.rename(columns={"contrast": "contrast_"}))
         return self.frame(found._replace(labels=labels), comparison, float(bool(ratio)))
 
     def _levels(self, name: str) -> dict[str, Any]:
@@ -322,7 +320,7 @@ def check_inference(how: Inference) -> None:
             raise GamError(f"draws={how.draws} is too few for an interval. Use about {DRAWS}.")
 
 
-def _named(terms: Terms, values: Any, argument: str) -> dict[str, Any]:
+def named(terms: Terms, values: Any, argument: str) -> dict[str, Any]:
     """Values by column, under the names that the model has."""
     if not isinstance(values, Mapping):
         raise GamError(f"{argument}= must be a dict such as {{'x': [1, 2]}}, not {brief(values)}.")
@@ -339,7 +337,7 @@ def _listed(values: Any, name: str) -> list[Any]:
     return found
 
 
-def _crossed(slow: pd.DataFrame, fast: pd.DataFrame) -> pd.DataFrame:
+def crossed_frames(slow: pd.DataFrame, fast: pd.DataFrame) -> pd.DataFrame:
     i, j = np.indices((len(slow), len(fast))).reshape(2, -1)
     parts = [frame.iloc[rows].reset_index(drop=True) for frame, rows in ((slow, i), (fast, j))]
     return pd.concat(parts, axis=1)
@@ -350,9 +348,9 @@ def _matched(rows: Sequence[Scenario], by: Any, weights: Any) -> list[Groups]:
     its rows are a reference for the first's, row for row."""
     first, second = rows
     own = by_columns(first, by)
-    named = {x for x in (by if isinstance(by, list | tuple) else [by]) if isinstance(x, str)}
+    texts = {x for x in (by if isinstance(by, list | tuple) else [by]) if isinstance(x, str)}
     assert second.frame is not None
-    absent = [name for name in own if name in named and name not in second.frame]
+    absent = [name for name in own if name in texts and name not in second.frame]
     other = by_columns(second, [x for x in own if x not in absent] if absent else by)
     for name in own:
         if name in absent or (other[name].nunique() == 1 and own[name].nunique() > 1):

@@ -9,16 +9,19 @@ import pandas as pd
 
 from gamncv.arrays import Array
 from gamncv.correlation import Correlation
+from gamncv.data.frames import as_frame, find_column
 from gamncv.errors import GamError, without_numpy_warnings
 from gamncv.families import Family
 from gamncv.formula import is_dask
 from gamncv.formula.design import axis_scales
 from gamncv.inference.estimate import Estimate
+from gamncv.inference.quantity import critical_value
 from gamncv.inference.random_effects import group_covariances
 from gamncv.io import FilePath, save
 from gamncv.io.archive import as_path
 from gamncv.io.schema import stored
 from gamncv.nei import Neighbourhood, auto
+from gamncv.nei.arguments import by_names
 from gamncv.nei.automatic import Dependence
 from gamncv.results.anova import compare_nested
 from gamncv.results.calls import (
@@ -33,10 +36,10 @@ from gamncv.results.checks import Check, check
 from gamncv.results.distributed_lags import DistributedLags
 from gamncv.results.groups import require_groups
 from gamncv.results.influence import influence_table
-from gamncv.results.predict import aligned, all_but, check_options, critical_value, predict
+from gamncv.results.outside import with_outside
+from gamncv.results.predict import aligned, all_but, check_options, outputs, predict
 from gamncv.results.predictive import Predictive
 from gamncv.results.process import predict_with_process, process_table, simulate, with_process
-from gamncv.results.quantities import Quantities
 from gamncv.results.refitting import Call
 from gamncv.results.residuals import residuals
 from gamncv.results.saving import to_save
@@ -45,7 +48,6 @@ from gamncv.results.survival import hazard_residuals, survival
 from gamncv.results.tables import concurvity_table, correlation_table, variance_table
 from gamncv.results.term_estimates import random_effects_table
 from gamncv.results.tests import anova_table, interval_table
-from gamncv.runtime import require_room
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,7 +56,7 @@ if TYPE_CHECKING:
 @stored("gam", "fit=_estimate call=_call", fit=True)
 @without_numpy_warnings
 @public_methods
-class GAM(Quantities, DistributedLags):
+class GAM(DistributedLags):
     """A fitted generalized additive model, as returned by `gam()`.
 
     >>> from gamncv import datasets, gam
@@ -271,6 +273,9 @@ class GAM(Quantities, DistributedLags):
 
         A row that no fold predicts is NaN, and one that several predict has the mean of their
         linear predictors. Any process takes part, as it is predicted from the other rows.
+
+        The bases, the smoothing parameters and any correlation have seen every row. So with
+        `nei.forecast` these errors are optimistic, and `gamncv.backtest` gives honest ones.
         """
         return self._responses(self._estimate.held_out_eta, "cv_predictions")
 
@@ -346,12 +351,10 @@ class GAM(Quantities, DistributedLags):
         """
         check_text("kind", kind, "bayesian")
         names = list(self._estimate.model.design.names)
-        if self._estimate.model.elimination:
-            require_room("vcov() is dense in all the coefficients, and the model", len(names))
         root = self._estimate.root(kind)
         return pd.DataFrame(root @ root.T, names, names)
 
-    def confint(self, level: float = 0.95) -> pd.DataFrame:
+    def confint(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
         """Give confidence intervals for the parametric coefficients.
 
         They agree with the tests of `summary`, and have the same degrees of freedom.
@@ -360,6 +363,8 @@ class GAM(Quantities, DistributedLags):
         ----------
         level : float, default 0.95
             The coverage of the intervals.
+        exponentiate : bool, default False
+            Whether to give odds, rate or hazard ratios. Their `se` is by the delta method.
 
         Returns
         -------
@@ -377,7 +382,8 @@ class GAM(Quantities, DistributedLags):
         >>> round(float(fit.confint().loc["(Intercept)", "df"]))
         4
         """
-        return interval_table(self._estimate, level)
+        check_flag("exponentiate", exponentiate)
+        return interval_table(self._estimate, level, exponentiate)
 
     def predict(
         self,
@@ -393,6 +399,7 @@ class GAM(Quantities, DistributedLags):
         unconditional: bool = False,
         between_groups: bool = False,
         process: bool = False,
+        outside: bool = False,
     ) -> Any:
         """Predict for new rows, with standard errors or intervals if they are wanted.
 
@@ -401,8 +408,9 @@ class GAM(Quantities, DistributedLags):
 
         Parameters
         ----------
-        newdata : DataFrame or dict, optional
-            The rows at which to evaluate the fit. By default they are those that were fitted.
+        newdata : DataFrame, dict, list of records or Series, optional
+            The rows at which to evaluate the fit. By default they are those that were fitted. A
+            Series is one row, or a named column. Dates may be text in ISO 8601.
         type : {"response", "link", "terms", "iterms", "lpmatrix"}, default "response"
             What to predict. "response" is the mean, or for `cox.ph` the chance of surviving to the
             row's time. "link" is the linear predictor. "terms" has a column for each term, without
@@ -432,6 +440,9 @@ class GAM(Quantities, DistributedLags):
             Whether to add the correlated process given the data, which is kriging in space and a
             forecast in time. It needs `correlation=` or `nei.auto()`, and the new rows' times or
             places. A nugget is left out, except from a prediction interval.
+        outside : bool, default False
+            Whether to add a column `outside`, which is True where a covariate is beyond its range
+            in the fit, or a group is new. The result is then always a frame.
 
         Returns
         -------
@@ -456,6 +467,7 @@ class GAM(Quantities, DistributedLags):
         check_flag("unconditional", unconditional)
         check_flag("between_groups", between_groups)
         check_flag("process", process)
+        check_flag("outside", outside)
         for name, given in {
             "unconditional": unconditional,
             "between_groups": between_groups,
@@ -471,13 +483,21 @@ class GAM(Quantities, DistributedLags):
         options = type, se_fit, interval, level, exclude
         others = {"weights": weights, "between_groups": between_groups, "process": process}
         if unconditional:
-            return GAM(self._given(unconditional)).predict(newdata, *options, **others)
+            return GAM(self._given(unconditional)).predict(
+                newdata, *options, **others, outside=outside
+            )
         if is_dask(newdata):
             from gamncv.cluster.workers import by_partition
 
             if pd.api.types.is_list_like(weights):
                 raise GamError("With a Dask frame, weights= must be a number or a column's name.")
-            return by_partition(lambda rows: self.predict(rows, *options, **others), newdata)
+            return by_partition(
+                lambda rows: self.predict(rows, *options, **others, outside=outside), newdata
+            )
+        if outside:
+            return with_outside(
+                self.predict(newdata, *options, **others), self._estimate, newdata, exclude
+            )
         if process:
             return predict_with_process(self._estimate, newdata, *options, weights, between_groups)
         if self.family.has_baseline and type == "response" and interval != "prediction":
@@ -604,6 +624,75 @@ class GAM(Quantities, DistributedLags):
         errors = with_process(self._estimate, "plot_process()").model.errors
         assert errors is not None
         return plot_process(process_table(self._estimate, newdata, level), errors.structure, ax)
+
+    def plot_map(
+        self,
+        newdata: Any,
+        columns: Sequence[str],
+        by: str | Sequence[str] | None = None,
+        *,
+        type: str = "response",
+        exclude: str | Sequence[str] | None = None,
+        process: bool = False,
+        uncertainty: bool = False,
+        log: bool = False,
+        ax: Any = None,
+    ) -> "Figure":
+        """Map the predictions on a grid of any outline, or at scattered places.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict
+            The places, with all that the model reads.
+        columns : list of str
+            The horizontal coordinate and the vertical one.
+        by : str or list of str, optional
+            Columns whose groups of rows each have a map. All share one scale of colours.
+        type : {"response", "link"}, default "response"
+            The scale of the predictions.
+        exclude : str or list of str, optional
+            The labels of terms that are to count as zero.
+        process : bool, default False
+            Whether to add the correlated process given the data, as `predict` does.
+        uncertainty : bool, default False
+            Whether each map has that of its standard error beside it.
+        log : bool, default False
+            Whether the colours are on a log scale, of at most four powers of ten.
+        ax : Axes or list of Axes, optional
+            One for each map. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that holds the maps.
+
+        See Also
+        --------
+        average : The total over the same grid.
+
+        Examples
+        --------
+        >>> from gamncv import datasets, gam
+        >>> houses = datasets.load("ames").drop_duplicates(["lon", "lat"])
+        >>> fit = gam("log(price) ~ s(lon, lat)", houses, method="REML")
+        >>> fit.plot_map(houses, ["lon", "lat"]).axes[0].get_xlabel()
+        'lon'
+        """
+        from gamncv.results.plots.predictions import plot_map
+
+        names, axes = outputs(self._estimate, type), by_names(columns)
+        check_flag("log", log)
+        if len(set(axes)) != 2 or len(set(keys := [*axes, *by_names(by)])) < len(keys):
+            raise GamError(
+                f"A map needs two coordinates, and other columns in by=, not {columns!r} and {by!r}."
+            )
+        frame = as_frame(newdata)
+        places = pd.DataFrame({key: find_column(frame, key).array for key in keys})
+        found = self.predict(frame, type, uncertainty, exclude=exclude, process=process)
+        fit, *se = (
+            pd.DataFrame(x).set_axis(names, axis=1) for x in (found if uncertainty else [found])
+        )
+        return plot_map(places, fit, se[0] if se else None, log, ax)
 
     def cdf(self, y: Any, newdata: Any = None, *, weights: Any = None) -> pd.Series:
         """Give the fitted probability that the response is at most `y`.
@@ -769,8 +858,15 @@ class GAM(Quantities, DistributedLags):
             )
         return self._call.again(formula, changes)
 
-    def summary(self) -> Summary:
+    def summary(self, level: float | None = None, *, exponentiate: bool = False) -> Summary:
         """Test the terms, and report how the fit was reached.
+
+        Parameters
+        ----------
+        level : float, optional
+            If it is given, the parametric coefficients have confidence intervals of this coverage.
+        exponentiate : bool, default False
+            Whether to show those as odds, rate or hazard ratios, by default with 95% intervals.
 
         Returns
         -------
@@ -788,7 +884,9 @@ class GAM(Quantities, DistributedLags):
         >>> list(fit.summary().smooth.index)
         ['s(temp)', 's(ibh)']
         """
-        return summarize(self._estimate)
+        check_flag("exponentiate", exponentiate)
+        level = 0.95 if exponentiate and level is None else level
+        return summarize(self._estimate, level, exponentiate)
 
     def check(
         self,

@@ -439,6 +439,10 @@ class Quantities(Effects):
         estimands = self._estimands(unconditional, *which, Inference(*how))
         return derived(estimands, function, newdata, by, weights, total)
 
+    @property
+    def _data(self) -> Any:
+        """What the fit was given, if it still has that."""
+        return self._call.arguments.get("data") if self._call else None
+
     def _estimands(self, unconditional: bool, *options: Any) -> Estimands:
-        data = self._call.arguments.get("data") if self._call else None
-        return Estimands.of(self._given(unconditional), data, *options)
+        return Estimands.of(self._given(unconditional), self._data, *options)

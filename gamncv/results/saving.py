@@ -10,6 +10,7 @@ from gamncv.fit.rows import Dataset, OmittedRows
 from gamncv.inference.estimate import Estimate
 from gamncv.results.averages import Population
 from gamncv.results.calls import check_switch
+from gamncv.results.covariates import column_ranges
 from gamncv.results.term_estimates import Band, Effect, Grid
 from gamncv.results.tests import add_score_tests
 
@@ -26,7 +27,9 @@ def to_save(estimate: Estimate, rows: bool) -> Estimate:
     add_score_tests(estimate)
     effects = [Effect(estimate, t, Grid(), Band()) for t in model.design.terms if t.variables]
     outlines = {effect.term.label: effect.outline() for effect in effects}
-    omitted = OmittedRows(data.incomplete, data.missing, data.counts, data.has_weights, outlines)
+    omitted = OmittedRows(
+        data.incomplete, data.missing, data.counts, data.has_weights, outlines, column_ranges(model)
+    )
     errors = model.errors and model.errors.without_rows()
     bare = copy(estimate)
     bare.model = replace(model, data=cast(Dataset, omitted), errors=errors, found_errors=None)

@@ -1,6 +1,7 @@
 """Rows at which a fit is evaluated: its own or new ones, with some columns set to other values."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -193,6 +194,17 @@ class Scenario:
                 block[OFFSET] = offset = block[OFFSET].copy()
                 offset[:, k] += sum(new.evaluate(node) - self.evaluate(node) for node in own)
         return replace(new, table=Table(block, self.table.n))
+
+    def take(self, rows: Index) -> Self:
+        """Some of the rows, which can then be `replaced` but have lost their labels."""
+        changed = {}
+        for name in self.terms.columns:
+            with suppress(DataError):  # it is missed only if it is needed
+                changed[name] = self.column(name)[rows]
+        table, index = Table(self.table.rows(rows), len(rows)), pd.RangeIndex(len(rows))
+        return type(self)(
+            self.terms, table, np.ones(table.n, bool), index, pd.DataFrame(), None, changed
+        )
 
     def evaluate(self, node: Node, defined: bool = True) -> Any:
         """An expression in these rows. Unless it is to be `defined`, it may have NaN."""

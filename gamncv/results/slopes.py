@@ -10,11 +10,11 @@ import pandas as pd
 from gamncv.arrays import Array, Mask
 from gamncv.data.columns import Column
 from gamncv.errors import DataError, GamError, rows, some, warn
-from gamncv.fit.rows import OmittedRows
 from gamncv.formula.expressions import names_in
 from gamncv.formula.parser import Node
 from gamncv.inference.quantity import Range
 from gamncv.results.averages import Part
+from gamncv.results.covariates import column_ranges
 from gamncv.results.estimands import Arm, Estimands, Labelled
 from gamncv.results.scenarios import Scenario, Terms
 from gamncv.results.term_estimates import stacked
@@ -88,7 +88,8 @@ def _either_side(scenario: Scenario, name: str) -> tuple[Scenario, Scenario, Arr
     """
     column, nodes = scenario.column(name), _moving(scenario.terms, name)
     x = column.values.reshape(scenario.table.n, -1)
-    size = _fitted_range(scenario.terms, name) or np.ptp(x) or max(np.abs(x).max(), 1.0)
+    fitted = column_ranges(scenario.terms.estimate.model).get(name, (0, 0))
+    size = np.ptp(fitted) or np.ptp(x) or max(np.abs(x).max(), 1.0)
     least = 4 * np.spacing(np.abs(x).max(axis=1))
     full = np.maximum(STEP * size, least)
 
@@ -124,13 +125,3 @@ def _either_side(scenario: Scenario, name: str) -> tuple[Scenario, Scenario, Arr
         )
     higher, lower = (scenario.replaced({name: moved(h)}, factors=False) for h in (up, -down))
     return higher, lower, (x[:, 0] + up) - (x[:, 0] - down)
-
-
-def _fitted_range(terms: Terms, name: str) -> float:
-    """That of a column in the fit, as far as it is known."""
-    data = terms.estimate.model.data
-    if isinstance(data, OmittedRows):
-        kept: list[Any] = [outline.values for outline in data.outlines.values()]
-    else:
-        kept = [data.sample.table.columns, data.sources]
-    return max((float(np.ptp(own[name])) for own in kept if name in own), default=0.0)

@@ -148,7 +148,7 @@ class Summary(Printout):
     ----------
     parametric : pandas.DataFrame
         For each coefficient, its `estimate`, `se`, `statistic` and `p_value`. With bar terms or
-        clusters, each also has its own `df`.
+        clusters, each also has its own `df`. With a `level`, each has `lower` and `upper`.
     smooth : pandas.DataFrame
         For each smooth and each random term, its `edf`, `ref_df`, `statistic` and `p_value`.
     random : pandas.DataFrame
@@ -175,23 +175,36 @@ class Summary(Printout):
     _foot: list[tuple[str, str]]
     random: pd.DataFrame
     _residual_variance: float | None
+    _level: float | None = None
+    _exponentiated: bool = False
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
         headings = ["edf", "Ref.df", "F" if self._scale_estimated else "Chi.sq", "p-value"]
         bars = self.smooth.index.isin(self.random.index)
         shown = [
             ("Random effects", _as_in_lme4(self.random, self._residual_variance)),
-            coefficients(self.parametric, self._scale_estimated),
+            coefficients(self.parametric, self._scale_estimated, self._level, self._exponentiated),
             ("Approximate significance of smooth terms", _formatted(self.smooth[~bars], headings)),
             ("Approximate significance of random terms", _formatted(self.smooth[bars], headings)),
         ]
         return [(title, table) for title, table in shown if len(table)]
 
 
-def coefficients(table: pd.DataFrame, scale_estimated: bool) -> tuple[str, pd.DataFrame]:
+def coefficients(
+    table: pd.DataFrame,
+    scale_estimated: bool,
+    level: float | None = None,
+    exponentiated: bool = False,
+) -> tuple[str, pd.DataFrame]:
     t = "t" if scale_estimated or "df" in table else "z"
-    headings = {"estimate": "Estimate", "se": "Std. Error", "df": "df"}
-    headings |= {"statistic": f"{t} value", "p_value": f"Pr(>|{t}|)"}
+    headings = (
+        {"estimate": "exp(Estimate)"}
+        if exponentiated
+        else {"estimate": "Estimate", "se": "Std. Error"}
+    )
+    if level is not None:
+        headings |= {"lower": f"{50 * (1 - level):.4g}%", "upper": f"{50 * (1 + level):.4g}%"}
+    headings |= {"df": "df", "statistic": f"{t} value", "p_value": f"Pr(>|{t}|)"}
     shown = [name for name in headings if name in table]
     return "Parametric coefficients", _formatted(table[shown], [headings[name] for name in shown])
 
@@ -216,7 +229,9 @@ def _as_in_lme4(random: pd.DataFrame, residual: float | None) -> pd.DataFrame:
     return pd.DataFrame(columns, labels, dtype=object)
 
 
-def summarize(estimate: Estimate) -> Summary:
+def summarize(
+    estimate: Estimate, level: float | None = None, exponentiate: bool = False
+) -> Summary:
     model, posterior = estimate.model, estimate.posterior
     r_squared, explained = estimate.goodness.r_squared, estimate.goodness.deviance_explained
     parameters = model.family.parameters(estimate.theta)
@@ -256,7 +271,7 @@ def summarize(estimate: Estimate) -> Summary:
         ("Convergence", convergence(estimate.optimum.iterations, estimate.optimum.failure)),
         *(("Warning", message) for message, _ in estimate.warnings),
     ]
-    parametric, smooth = parametric_table(estimate), table_of(estimate, tests)
+    parametric, smooth = parametric_table(estimate, level, exponentiate), table_of(estimate, tests)
     residual = (
         estimate.likelihood_scale * estimate.reference_variance
         if model.has_bars and model.family.quadratic
@@ -265,6 +280,8 @@ def summarize(estimate: Estimate) -> Summary:
     return Summary(
         *(parametric, smooth, r_squared, explained, posterior.scale_estimated),
         *(head, foot, random, residual),
+        _level=level,
+        _exponentiated=exponentiate,
     )
 
 

@@ -21,7 +21,7 @@ from gamncv.inference.estimate import Estimate
 from gamncv.inference.quantity import Blocks, Inference, Quantity, critical_value
 from gamncv.linalg.mapped import AT_ONCE
 from gamncv.linalg.sparse import Matrix
-from gamncv.results.calls import check_room, check_switch, generator
+from gamncv.results.calls import check_flag, check_room, check_switch, generator
 from gamncv.results.covariates import Columns, Covariate, Region, covariates_of
 from gamncv.results.predict import beside_mean, with_means
 from gamncv.results.spelling import as_labels, terms_called, written_as
@@ -145,6 +145,7 @@ class Band:
     def __post_init__(self) -> None:
         critical_value(self.level)
         check_switch("simultaneous", self.simultaneous)
+        check_flag("seWithMean", self.with_mean)
         generator(self.seed)
 
 

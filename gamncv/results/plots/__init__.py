@@ -1,8 +1,8 @@
 """Pictures of a fit's terms. Importing this package imports matplotlib.
 
-`figure` chooses the terms and lays out their `panels`. Each `panel`, one of the `profiles` or
-`maps`, draws a frame of `results.estimates` against the covariates' `scales`,
-over the `observations`. For `gamncv.draw`, `reading` turns a frame alone into `sketches`.
+`figure` chooses the terms and lays out their panels, of which `terms` has one for each kind of
+term. For `gamncv.draw`, `frames` makes panels from a tidy frame alone. Both colour surfaces through
+`maps`.
 """
 
 from gamncv.results.plots.figure import plot

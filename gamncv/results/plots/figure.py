@@ -15,8 +15,6 @@ from gamncv.results.plots.panel import Style
 from gamncv.results.plots.terms import panels_of
 from gamncv.results.term_estimates import Band, Effect, Grid, choose_terms, split_label
 
-"""Of one panel among several, relative to the user's figure.figsize."""
-
 
 class Drawable(Protocol):
     def draw(self, ax: Axes) -> None: ...

@@ -8,27 +8,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.collections import LineCollection
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from gamncv.arrays import Array
-from gamncv.errors import GamError, some, suggestion, warn
+from gamncv.errors import GamError, suggestion, warn
 from gamncv.plotting import literal
-from gamncv.results.plots.panel import Scale, Style, dots, in_brief, ink, is_factor
+from gamncv.results.layout import Layout, is_factor, null_value, split
+from gamncv.results.plots.maps import Colours, Field
+from gamncv.results.plots.panel import (
+    LEVEL_CHARACTERS,
+    MOST_TICKS,
+    Scale,
+    Style,
+    dots,
+    in_brief,
+    ink,
+)
 from gamncv.results.plots.terms import (
     DASHES,
     MOST_NAMED,
     MOST_SLICES,
     band,
-    contours,
     intervals,
     legend,
-    round_heights,
 )
 from gamncv.results.spelling import respelt
-from gamncv.results.term_estimates import NUMBERS
+from gamncv.results.stretches import runs
 
 MARKERS = "os^Dv<>P"
 NOTES_A_LINE = 3
+MOST_APART = 12
 
 
 @dataclass(frozen=True)
@@ -40,6 +51,8 @@ class FramePanel(ABC):
     name: str
     notes: list[str]
     style: Style
+    null: float | None
+    """The value of no effect, if there is one."""
 
     @abstractmethod
     def draw(self, ax: Axes) -> None: ...
@@ -50,18 +63,51 @@ class FramePanel(ABC):
             ax.set_title(literal("\n".join(lines)), fontsize="medium")
 
 
-class Contours(FramePanel):
+@dataclass(frozen=True)
+class Surface(FramePanel):
+    """Contours on a whole grid, and otherwise a map of cells."""
+
+    colours: Colours
+
     def draw(self, ax: Axes) -> None:
-        scales = [Scale.of(self.frame[key]) for key in self.axes]
-        (x, i), (y, j) = (np.unique(s.positions(s.values), return_inverse=True) for s in scales)
-        if min(len(x), len(y)) < 2 or len(np.unique(i + len(x) * j)) < len(i):
+        places, scales = self.frame[self.axes], [Scale.of(self.frame[key]) for key in self.axes]
+        if places.nunique().min() < 2 or places.duplicated().any():
             raise GamError(f"The rows of {self.name} do not form one grid. Choose an axis with x=.")
-        z = np.full((len(y), len(x)), np.nan)
-        z[j, i] = self.frame[self.height]
-        for scale, axis in zip(scales, (ax.xaxis, ax.yaxis), strict=True):
-            scale.mark(axis)
         self.title(ax)
-        contours(ax, x, y, z, round_heights(self.frame[self.height]), literal(self.name))
+        name, hatched = literal(self.name), self.style.uncertainty and self.height != "value"
+        field = Field(self.frame, scales, self.height, self.colours, name, hatched)
+        (field.contours if places.nunique().prod() == len(places) else field.cells)(ax)
+
+
+class Forest(FramePanel):
+    """Points in intervals, one beneath another, for a few results with long names or none."""
+
+    def draw(self, ax: Axes) -> None:
+        rows, y = self.frame, np.arange(len(self.frame)) + 0.15 * len(ax.containers)
+        reach = np.abs(rows[["lower", "upper"]].to_numpy().T - rows["estimate"].to_numpy())
+        look = {"capsize": 3} | self.style.over(marker="o", gid="estimate") | self.style.bars
+        ax.errorbar(rows["estimate"], y, xerr=reach, **look | {"linestyle": "none"})
+        names = [literal(in_brief(x)) for key in self.axes for x in rows[key]]
+        ax.set_yticks(range(len(names)), names)
+        ax.set(xlabel=literal(self.name), ylim=(len(rows) - 0.5, -0.5))
+        self.title(ax)
+        if self.null is not None:
+            ax.axvline(self.null, color=ink(), linewidth=0.6, zorder=1.6, gid="zero")
+        if self.null == 1:
+            _ratio_scale(ax.set_xscale, ax.xaxis, rows)
+        if self.style.line.get("label"):
+            ax.legend()
+
+
+def _ratio_scale(set_scale: Any, axis: Axis, rows: pd.DataFrame) -> None:
+    """A log scale, with plain numbers for its ticks."""
+    low, high = min(rows["lower"].min(), 1), max(rows["upper"].max(), 1)
+    if low > 0 and np.isfinite(high):
+        set_scale("log")
+        steps = (1, 2, 5) if high / low < 300 else (1,)
+        axis.set_major_locator(MaxNLocator(6) if high / low < 6 else LogLocator(subs=steps))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_locator(NullLocator())
 
 
 @dataclass(frozen=True)
@@ -69,6 +115,8 @@ class Lines(FramePanel):
     """Curves in bands, or for a factor points in intervals, or a sheaf of draws of either."""
 
     groups: list[str]
+    apart: bool
+    """Whether numbers are few enough to be drawn as points."""
 
     def draw(self, ax: Axes) -> None:
         scale = Scale.of(self.frame[self.axes[0]])
@@ -78,7 +126,8 @@ class Lines(FramePanel):
         x = pd.Series(scale.positions(scale.values), self.frame.index)
         frame = self.frame.loc[x.sort_values(kind="stable").index]
         parts = list(frame.groupby(self.groups, observed=True)) if self.groups else [((), frame)]
-        few, discrete = len(parts) <= MOST_NAMED, bool(scale.variable.levels)
+        few, discrete = len(parts) <= MOST_NAMED, bool(scale.variable.levels) or self.apart
+        step = np.diff(np.unique(x)).min() if self.apart and x.nunique() > 1 else 1
 
         # What is already on the axes has taken the first dashes and markers.
         taken = len(ax.containers) or sum(line.get_gid() == "estimate" for line in ax.lines)
@@ -88,15 +137,26 @@ class Lines(FramePanel):
             look: dict[str, Any] = {"linestyle": DASHES[turn]} if few else {"linewidth": 0.8}
             if discrete:
                 look = {"marker": MARKERS[turn]}
-                at = at + 0.1 * taken + min(0.15, 0.8 / len(parts)) * (j - (len(parts) - 1) / 2)
+                aside = min(0.15, 0.8 / len(parts)) * (j - (len(parts) - 1) / 2)
+                at = at + step * (0.1 * taken + aside)
             look = self.style.over(gid="estimate", **look)
             if j:
                 look.pop("label", None)
             handles.append(self._one(ax, at, rows, look, discrete, few))
-        if discrete:
+        if (
+            self.apart
+            and x.dtype == float
+            and not (x % 1).any()
+            and scale.variable.kind == "number"
+        ):
+            ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        if scale.variable.levels:
             ax.set_xlim(-0.5, len(scale.variable.levels) - 0.5)
-        if {"order", "reference"} & set(frame.loc[:, : self.height].columns):
-            ax.axhline(0, color=ink(), linewidth=0.6, zorder=1.6, gid="zero")
+        compared = {"order", "reference", "quantity"} & set(frame.loc[:, : self.height].columns)
+        if self.null is not None and (compared or self.style.mark):
+            ax.axhline(self.null, color=ink(), linewidth=0.6, zorder=1.6, gid="zero")
+        if self.null == 1:
+            _ratio_scale(ax.set_yscale, ax.yaxis, frame)
         if self.style.line.get("label"):
             ax.legend()
         elif self.groups and few:
@@ -115,6 +175,18 @@ class Lines(FramePanel):
         (line,) = ax.plot(x, rows["estimate"], **look)
         if few:
             band(ax, line, rows, alpha=0.15 if self.groups else 0.25)
+        if self.style.mark and self.null is not None:
+            heavy = {"color": line.get_color(), "linewidth": 2.5 * line.get_linewidth()}
+            for first, last, _ in zip(*runs(rows, self.null), strict=True):
+                some = slice(first, last + 1)
+                ax.plot(
+                    x[some],
+                    rows["estimate"].iloc[some],
+                    solid_capstyle="round",
+                    marker="." * bool(first == last),
+                    gid="stretch",
+                    **heavy,
+                )
         return line
 
 
@@ -136,7 +208,7 @@ def _sheaf(ax: Axes, x: Array, rows: pd.DataFrame, look: dict[str, Any], dot: bo
 
 
 def sketches(frame: pd.DataFrame, x: str | None, style: Style) -> list[FramePanel]:
-    labels, numbers, covariates = _layout(frame)
+    labels, numbers, covariates = Layout.of(frame, "draw()")
     x = respelt(x, covariates)
     if x is not None and x not in (known := covariates + ["row"] * ("row" in labels)):
         raise GamError(f"The frame has no covariate {x!r}. {suggestion(str(x), known)}")
@@ -144,7 +216,7 @@ def sketches(frame: pd.DataFrame, x: str | None, style: Style) -> list[FramePane
     if "coefficient" in covariates and "by_level" not in labels and "row" not in labels:
         names = ["term"] if frame["coefficient"].nunique() > MOST_SLICES else []
     frame, found = frame.reset_index(drop=True), list[FramePanel]()
-    for rows in _split(frame, names):
+    for rows in split(frame, names):
         present = [key for key in covariates if rows[key].notna().any()]
         found += _of_term(rows, names, numbers[0], present, "row" in labels, x, style)
     if len(found) > MOST_SLICES:
@@ -153,38 +225,6 @@ def sketches(frame: pd.DataFrame, x: str | None, style: Style) -> list[FramePane
             "Filter it to see others."
         )
     return found[:MOST_SLICES]
-
-
-def _layout(frame: pd.DataFrame) -> tuple[list[str], list[str], list[str]]:
-    """The columns of labels, of numbers and of covariates."""
-    columns = list(frame.columns) if isinstance(frame, pd.DataFrame) else []
-    drawn = "draw" in columns and columns[columns.index("draw") :][:2] == ["draw", "value"]
-    numbers = ["value"] if drawn else NUMBERS
-    if not {"term", *numbers} <= set(columns):
-        raise GamError(
-            "draw() takes the frame of a method such as fit.smooth_estimates(), derivatives() or "
-            "smooth_samples(), with its columns in order. For a fit itself, use fit.plot(). "
-            + (
-                f"This frame lacks {some(key for key in ['term', *numbers] if key not in columns)}."
-                if isinstance(frame, pd.DataFrame)
-                else f"It was given a {type(frame).__name__}."
-            )
-        )
-    if twice := [key for key in columns if columns.count(key) > 1]:
-        raise GamError(f"The frame has two columns named {twice[0]!r}. Drop or rename one.")
-    if columns.index("term") > columns.index(numbers[0]) or numbers != [
-        key for key in columns if key in numbers
-    ]:
-        raise GamError(f"The frame's columns {some(['term', *numbers])} must be in that order.")
-    for key in numbers if len(frame) else ():
-        if frame[key].dtype.kind not in "fiu":
-            raise GamError(f"The frame's {key!r} holds {frame[key].dtype}. Convert it to numbers.")
-    for key, other in ("order", "along"), ("reference", "by_level"):
-        if key in columns[: columns.index(numbers[0])] and other not in columns:
-            raise GamError(f"The frame has {key!r} without {other!r}. Keep both columns.")
-    if frame.empty:
-        raise GamError("The frame has no rows, so there is nothing to draw.")
-    return columns[: columns.index(numbers[0])], numbers, columns[columns.index(numbers[-1]) + 1 :]
 
 
 def _of_term(
@@ -205,29 +245,58 @@ def _of_term(
         x = "row"
     if x is not None and x not in covariates and not scattered:
         raise GamError(f"{label.get('term')} has no covariate {x!r}. Filter the frame by term.")
-    if x is None and not covariates:
+    if x is None and not covariates and ("quantity" not in label or len(rows) > 1):
         raise GamError("The frame has no covariate to draw against. Keep those columns.")
-    axes = [x] if x else fine[:2] or (numeric or varying or covariates)[:1]
+    name, null, reported = _name(label), null_value(label), "quantity" in label
+    if style.mark and (null is None or height == "value"):
+        raise GamError(f"mark=True needs a band and a value of no effect, and {name} lacks one.")
+    if reported and x is None and (len(rows) == 1 or _is_list(rows, varying)):
+        notes = _notes(label, rows, [key for key in covariates if key not in varying])
+        yield Forest(rows, varying, height, name, notes, style, null)
+        return
+    ordered = sorted(numeric, key=lambda key: -rows[key].nunique()) if reported else numeric
+    axes = [x] if x else fine[:2] or (ordered or varying or covariates)[:1]
     rest = [key for key in varying if key not in axes and not (scattered and key in fine)]
     rest = [] if x == "row" else rest
     fixed = [key for key in covariates if key not in varying + axes]
     if len(axes) == 1:
-        notes = _notes(label, rows, fixed)
-        yield Lines(rows.dropna(subset=axes), axes, height, _name(label), notes, style, rest)
+        apart = reported and rows[axes[0]].nunique() <= MOST_APART and not style.mark
+        notes, rows = _notes(label, rows, fixed), rows.dropna(subset=axes)
+        yield Lines(
+            rows,
+            axes,
+            height,
+            name,
+            notes,
+            style,
+            null,
+            rest,
+            apart and not is_factor(rows[axes[0]]),
+        )
         return
     rest += ["draw"] * (height == "value")
-    for part in _split(rows, rest):
-        yield Contours(part, axes, height, _name(label), _notes(label, part, rest + fixed), style)
+    own = Colours.of_ratios(rows[height]) if null == 1 else Colours.of(rows[height], null)
+    for part in split(rows, rest):
+        notes = _notes(label, part, rest + fixed)
+        yield Surface(part, axes, height, name, notes, style, null, own)
+        if style.uncertainty and height != "value":
+            yield Surface(
+                part, axes, "se", "standard error", notes, style, None, Colours.of(rows["se"])
+            )
 
 
-def _split(frame: pd.DataFrame, keys: list[str]) -> list[pd.DataFrame]:
-    if not keys:
-        return [frame]
-    return [rows for _, rows in frame.groupby(keys, sort=False, dropna=False, observed=True)]
+def _is_list(rows: pd.DataFrame, varying: list[str]) -> bool:
+    """Whether the rows differ in one factor, whose levels would not fit side by side."""
+    if len(varying) != 1 or not is_factor(names := rows[varying[0]]) or not names.is_unique:
+        return False
+    return names.astype(str).str.len().sum() >= LEVEL_CHARACTERS and len(names) <= 2 * MOST_TICKS
 
 
 def _name(label: dict[str, Any]) -> str:
     term = label.get("term", "value")
+    if pd.notna(label.get("quantity")):
+        along = f" in {label['along']}" if pd.notna(label.get("along")) else ""
+        return f"{label['quantity']} {'in' if label['quantity'] == 'difference' else 'of'} {term}{along}"
     if pd.notna(label.get("order")):
         return f"{'slope' if label['order'] == 1 else 'curvature'} of {term} in {label['along']}"
     return f"difference in {term}" if pd.notna(label.get("reference")) else str(term)

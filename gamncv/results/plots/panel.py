@@ -1,8 +1,9 @@
 """What every panel of a plot shares: its style, and the scales of its axes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Self
 
 import matplotlib as mpl
@@ -23,6 +24,7 @@ from gamncv.formula import Variable
 from gamncv.formula.parser import Name
 from gamncv.plotting import literal
 from gamncv.results.calls import check_flag
+from gamncv.results.layout import is_factor
 from gamncv.results.term_estimates import Effect, split_label
 
 UNITS_A_DAY = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86_400}
@@ -87,10 +89,6 @@ class Scale:
                 axis.set_tick_params(labelrotation=90)
 
 
-def is_factor(values: pd.Series) -> bool:
-    return values.dtype.kind in "ObU"
-
-
 def in_brief(value: Any) -> str:
     """A value at which a covariate is held, for a title."""
     if isinstance(value, pd.Timestamp):
@@ -102,7 +100,8 @@ def in_brief(value: Any) -> str:
 
 BARS = ("capsize", "capthick", "ecolor", "elinewidth", "errorevery", "barsabove", "fmt")
 """The keywords that style error bars, and that a curve has no use for."""
-ARGUMENTS = "terms residuals rug n level too_far simultaneous unconditional seed ax"
+ARGUMENTS = """terms residuals rug n level too_far simultaneous unconditional seed ax trans shift
+seWithMean uncertainty mark"""
 
 
 @dataclass(frozen=True)
@@ -111,10 +110,22 @@ class Style:
     rug: bool
     line: Mapping[str, Any]
     """Matplotlib's properties for the estimate's line, such as color and label."""
+    uncertainty: bool = False
+    """Whether a surface has its standard error beside it."""
+    mark: bool = False
+    """Whether to mark where a band leaves out the value of no effect."""
+    trans: Callable[[Array], Array] | None = None
+    shift: float = 0.0
 
     def __post_init__(self) -> None:
         check_flag("residuals", self.residuals)
         check_flag("rug", self.rug)
+        check_flag("uncertainty", self.uncertainty)
+        check_flag("mark", self.mark)
+        if not (self.trans is None or callable(self.trans)):
+            raise GamError(f"trans must be a function, such as np.exp, not {self.trans!r:.80}.")
+        if not (isinstance(self.shift, Real) and np.isfinite(self.shift)):
+            raise GamError(f"shift must be one number, not {self.shift!r:.80}.")
         label: Any = self.line.get("label")
         if label is pd.NA or np.array(label, object).size != 1 or np.ndim(label) > 1:
             raise GamError(f"label must be one piece of text for the legend, not {label!r:.80}.")
@@ -138,6 +149,31 @@ class Style:
             self.over()
         except TypeError as error:
             raise GamError(f"{error}. Give only one.") from None
+
+    def transformed(self, values: Any) -> Array:
+        values = np.asarray(values, float) + self.shift
+        try:
+            found = values if self.trans is None else np.asarray(self.trans(values), float)
+        except TypeError:  # as from math.exp
+            found = np.empty(0)
+        if found.shape != values.shape:
+            raise GamError("trans must give a number for each entry of an array, as np.exp does.")
+        return found
+
+    def shown(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A term's estimates as they are drawn."""
+        if self.trans is None and not self.shift:
+            return frame
+        f, value, se = self.transformed, frame["estimate"], frame["se"]
+        lower, upper = np.sort([f(frame["lower"]), f(frame["upper"])], axis=0)
+        se = np.abs(f(value + 1e-4 * se) - f(value - 1e-4 * se)) / 2e-4
+        return frame.assign(estimate=f(value), se=se, lower=lower, upper=upper)
+
+    def named(self, term: str) -> str:
+        """What is drawn for a term."""
+        term += f" {'-' if self.shift < 0 else '+'} {abs(self.shift):.3g}" * bool(self.shift)
+        name = getattr(self.trans, "__name__", "<lambda>").replace("<lambda>", "trans")
+        return literal(term if self.trans is None else f"{name}({term})")
 
     @property
     def bars(self) -> dict[str, Any]:
@@ -172,10 +208,10 @@ class Panel(ABC):
         """The term's label and, for a smooth, its degrees of freedom: s(day, 23.9)."""
         term, estimate = self.effect.term, self.effect.estimate
         if term.smooth is None:
-            return literal(f"effect of {term.label}")
+            return self.style.named(f"effect of {term.label}")
         call, by = split_label(term)
         call, _, part = call.rpartition(")")
-        return literal(f"{call}, {estimate.edf_of(term):.1f}){part}{by}")
+        return self.style.named(f"{call}, {estimate.edf_of(term):.1f}){part}{by}")
 
     def title(self, ax: Axes) -> None:
         """Say where the other covariates are held, and what a difference is taken from."""

@@ -3,21 +3,18 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.figure import Figure
 
 from gamncv.correlation.structures import Structure
 from gamncv.errors import GamError, warn
 from gamncv.plotting import literal
 from gamncv.results.plots.figure import Drawable, lay_out
+from gamncv.results.plots.maps import CellMap, Colours, Field
 from gamncv.results.plots.panel import Scale, in_brief, ink
 
 MOST_GROUPS = 12
-FULL_GRID = 0.15
-"""Sites are drawn as cells if they fill this share of the grid that their coordinates span."""
 
 
 def plot_process(table: pd.DataFrame, structure: Structure, ax: Any) -> Figure:
@@ -38,17 +35,18 @@ def plot_process(table: pd.DataFrame, structure: Structure, ax: Any) -> Figure:
             "Give the rows of others as newdata."
         )
     shown = pd.concat([rows for _, rows in groups[:MOST_GROUPS]])
-    colours = {
-        "estimate": CenteredNorm(0, shown["estimate"].abs().max() or 1),
-        "se": Normalize(0, shown["se"].max() or 1),
-    }
+    maps = [
+        ("estimate", Colours.of(shown["estimate"], 0.0), "process"),
+        ("se", Colours.of([0, shown["se"].max()]), "standard error"),
+    ]
     panels: list[Drawable] = []
     for labels, rows in groups[:MOST_GROUPS]:
         title = ", ".join(f"{k} = {in_brief(x)}" for k, x in zip(keys, labels, strict=True))
         if len(axes) == 1:
             panels.append(Series(rows.sort_values(axes[0]), axes[0], title))
         else:
-            panels += [Map(rows, axes, title, *item) for item in colours.items()]
+            scales = [Scale.of(rows[name]) for name in axes]
+            panels += [CellMap(Field(rows, scales, *own), title, to_scale=True) for own in maps]
     return lay_out(panels, ax)
 
 
@@ -72,31 +70,3 @@ class Series:
             ax.fill_between(x, rows["lower"], rows["upper"], **band)
         scale.mark(ax.xaxis)
         ax.set(ylabel="process", title=literal(self.title))
-
-
-@dataclass(frozen=True)
-class Map:
-    rows: pd.DataFrame
-    axes: list[str]
-    title: str
-    column: str
-    norm: Normalize
-
-    def draw(self, ax: Axes) -> None:
-        scales = [Scale.of(self.rows[name]) for name in self.axes]
-        x, y = (scale.positions(scale.values) for scale in scales)
-        (xs, i), (ys, j) = (np.unique(v, return_inverse=True) for v in (x, y))
-        values, signed = self.rows[self.column].to_numpy(), self.column == "estimate"
-        look: dict[str, Any] = {"norm": self.norm, "cmap": "RdBu_r" if signed else "viridis"}
-        drawn: Any
-        if min(len(xs), len(ys)) > 2 and len(x) >= FULL_GRID * len(xs) * len(ys):
-            cells = np.full((len(ys), len(xs)), np.nan)
-            cells[j, i] = values
-            drawn = ax.pcolormesh(xs, ys, cells, shading="nearest", rasterized=True, **look)
-        else:
-            size = float(np.clip(6000 / len(x), 1, 30))
-            drawn = ax.scatter(x, y, size, values, linewidths=0, **look)
-        ax.figure.colorbar(drawn, ax=ax, label="process" if signed else "standard error")
-        scales[0].mark(ax.xaxis)
-        scales[1].mark(ax.yaxis)
-        ax.set(title=literal(self.title), aspect="equal")

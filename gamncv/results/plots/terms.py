@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -11,13 +12,14 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.lines import Line2D
 from matplotlib.path import Path
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter
 from scipy.special import ndtri
 
 from gamncv.arrays import Array, Index
 from gamncv.data.table import Block
 from gamncv.errors import warn
 from gamncv.plotting import literal
+from gamncv.results.plots.maps import Colours, Field
 from gamncv.results.plots.panel import MOST_TICKS, Panel, Scale, Style, dots, ink
 from gamncv.results.residuals import residuals
 from gamncv.results.term_estimates import Effect
@@ -75,7 +77,7 @@ class Profile(Panel):
         scale = self.scale(key)
         # Fits that share an axis do not share their degrees of freedom.
         overlaid = self.effect.term.smooth is not None and ax.get_ylabel() and ax.has_data()
-        ax.set_ylabel(literal(self.effect.term.label) if overlaid else self.name)
+        ax.set_ylabel(self.style.named(self.effect.term.label) if overlaid else self.name)
         self.mark(ax, scale)
         self.title(ax)
         self.draw_estimate(ax, scale)
@@ -83,7 +85,8 @@ class Profile(Panel):
         if self.style.residuals and whole and has_partial_residuals(self.effect):
             which = thinned(len(self.effect.rows))
             x = scale.observed(self.effect.data[key][which])
-            self.draw_residuals(ax, x, partial_residuals(self.effect, which), which)
+            y = self.style.transformed(partial_residuals(self.effect, which))
+            self.draw_residuals(ax, x, y, which)
         if self.style.line.get("label"):
             ax.legend()
 
@@ -248,24 +251,33 @@ def band(ax: Axes, line: Line2D, frame: pd.DataFrame, alpha: float) -> None:
     ax.fill_between(x, frame["lower"], frame["upper"], zorder=1.5, gid="band", **look)
 
 
+@dataclass(frozen=True)
 class Map(Panel):
+    column: str = "estimate"
+    """Or else "se"."""
+
     @property
-    def heights(self) -> Array:
-        """Round values that span every slice, so that a colour means the same in each."""
-        return round_heights(self.effect.frame["estimate"])
+    def colours(self) -> Colours:
+        frame, style = self.effect.frame, self.style
+        values = style.shown(frame)[self.column]
+        if self.column == "se":
+            return Colours.of(values)
+        ends = style.transformed(frame["estimate"].abs().max() * np.array([-1, 1]))
+        centre = style.transformed([0.0])[0]
+        return Colours.of(values, centre if np.isfinite(centre) else None, ends)
+
+    @property
+    def name(self) -> str:
+        return "standard error" if self.column == "se" else super().name
 
 
 class Surface(Map):
     """Filled and labelled contours, blank where the data are far away."""
 
     def draw(self, ax: Axes) -> None:
-        scales = [self.scale(key) for key in self.effect.axes]
-        x, y = (np.unique(scale.positions(scale.values)) for scale in scales)
-        z = self.frame["estimate"].to_numpy().reshape(len(y), len(x))
-        for scale, axis in zip(scales, (ax.xaxis, ax.yaxis), strict=True):
-            scale.mark(axis)
+        scales, hatched = [self.scale(key) for key in self.effect.axes], self.style.uncertainty
         self.title(ax)
-        contours(ax, x, y, z, self.heights, self.name)
+        Field(self.frame, scales, self.column, self.colours, self.name, hatched).contours(ax)
         if self.style.rug and not self.effect.saved:
             data = [self.effect.data[key] for key in self.effect.axes]
             which = thinned(len(data[0]))
@@ -289,30 +301,16 @@ class RegionsPanel(Map):
 
     def draw(self, ax: Axes) -> None:
         outlines, regions = polygons(self.effect), self.scale(self.effect.axes[0]).values
-        effects = dict(zip(regions, self.frame["estimate"], strict=True))
+        effects = dict(zip(regions, self.frame[self.column], strict=True))
         shapes = PathCollection(
             list(map(_path, outlines.values())), edgecolors=ink(), linewidths=0.4, gid="regions"
         )
-        shapes.set_array([effects.get(region, np.nan) for region in outlines])
-        shapes.set_clim(self.heights[0], self.heights[-1])
+        shapes.set(array=[effects.get(region, np.nan) for region in outlines], **self.colours.look)
         ax.add_collection(shapes)
         ax.autoscale_view()
         ax.set_aspect("equal")
         ax.figure.colorbar(shapes, ax=ax, label=self.name)
         self.title(ax)
-
-
-def round_heights(values: pd.Series) -> Array:
-    z = values.dropna()
-    low, high = (z.min(), z.max()) if len(z) else (0, 0)
-    return np.asarray(MaxNLocator(10, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
-
-
-def contours(ax: Axes, x: Array, y: Array, z: Array, heights: Array, name: str) -> None:
-    z = np.ma.masked_invalid(z)
-    # The fill is pale enough for lines and labels to be read on its darkest part.
-    ax.figure.colorbar(ax.contourf(x, y, z, heights, alpha=0.65), ax=ax, label=name)
-    ax.clabel(ax.contour(x, y, z, heights, colors=ink(), linewidths=0.6), fontsize="small")
 
 
 def polygons(effect: Effect) -> Mapping[str, Any]:
@@ -352,14 +350,17 @@ def panels_of(effect: Effect, style: Style) -> list[Panel]:
         and len(levels) > MOST_CURVES
     ):
         effect = SomeCurves(effect.estimate, effect.term, effect.grid, effect.band)
-    if not (keys := [effect.column(key) for key in kind.sliced_by(effect)]):
-        return [kind(effect, effect.frame, style)]
-    slices = [frame for _, frame in effect.frame.groupby(keys, observed=True)]
+    keys, whole = [effect.column(key) for key in kind.sliced_by(effect)], style.shown(effect.frame)
+    slices = [frame for _, frame in whole.groupby(keys, observed=True)] if keys else [whole]
     if len(slices) > MOST_SLICES:
         warn(
             f"{effect.term.label} has {len(slices):,} slices, and only the first {MOST_SLICES} "
             "are drawn. Draw others from smooth_estimates()."
         )
+    if issubclass(kind, Map) and style.uncertainty:
+        return [
+            kind(effect, x, style, key) for x in slices[:MOST_SLICES] for key in ("estimate", "se")
+        ]
     return [kind(effect, frame, style) for frame in slices[:MOST_SLICES]]
 
 
