@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from gamncv.results.backtest import Backtest
 from gamncv.results.calls import check_text, public
 from gamncv.results.frame_columns import check_null
 
@@ -22,7 +23,7 @@ def draw(
     ax: Any = None,
     **line: Any,
 ) -> "Figure":
-    """Plot a fit's estimates, derivatives, differences, averages, contrasts or samples.
+    """Plot a frame of a fit's estimates, contrasts, slopes, risks or samples, or a backtest.
 
     There is a panel for each term or quantity. Two covariates with many values make a surface, and
     one with few values makes a line for each. Ratios are on a log scale.
@@ -66,8 +67,11 @@ def draw(
     from gamncv.results.plots.figure import lay_out
     from gamncv.results.plots.frames import sketches
     from gamncv.results.plots.panel import Style
+    from gamncv.results.plots.predictions import plot_backtest
 
     check_text("x", x, "temp")
     check_null(null)
     style = Style(residuals=False, rug=False, line=line, uncertainty=uncertainty, mark=mark)
+    if isinstance(frame, Backtest):
+        return plot_backtest(frame, style, ax)
     return lay_out(sketches(frame, x, null, style), ax)

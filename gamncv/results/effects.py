@@ -83,7 +83,6 @@ class Effects:
         >>> fit.smooth_estimates("s(temp)", n=50).shape
         (50, 7)
         """
-        check_switch("seWithMean", seWithMean)
         grid, band = Grid(n, too_far), Band(level, simultaneous, seed, with_mean=seWithMean)
         effects = effects_of(self._given(unconditional), terms, grid, band)
         return stacked(effect.frame for effect in effects)
@@ -169,17 +168,16 @@ class Effects:
         """
         from gamncv.results.plots import Style, Transform, plot
 
-        check_switch("seWithMean", seWithMean)
         grid, band = Grid(n, too_far), Band(level, simultaneous, seed, with_mean=seWithMean)
         style = Style(residuals, rug, line, Transform(trans, shift), uncertainty)
         return plot(self._given(unconditional), terms, grid, band, style, ax)
 
     def plot_map(
         self,
-        grid: Any,
-        coordinates: Sequence[str],
-        *,
+        newdata: Any,
+        columns: Sequence[str],
         by: str | Sequence[str] | Mapping[str, Any] | None = None,
+        *,
         type: str = "response",
         exclude: str | Sequence[str] | None = None,
         process: bool = False,
@@ -197,9 +195,9 @@ class Effects:
 
         Parameters
         ----------
-        grid : DataFrame or dict
+        newdata : DataFrame or dict
             A row for each cell, in any order, with its centre and the model's covariates.
-        coordinates : list of str
+        columns : list of str
             The horizontal and the vertical column. The model need not use them.
         by : str, list of str or dict, optional
             Columns with a map for each of their values. A dict, such as {"year": [2003, 2005]},
@@ -251,7 +249,7 @@ class Effects:
         names = outputs(self._estimate, type)
         options = {"exclude": exclude, "process": process, "unconditional": unconditional}
         predict = partial(cast(Any, self).predict, type=type, se_fit=uncertainty, **options)
-        return plot_map(predict, names, grid, coordinates, by, uncertainty, log, limits, aspect, ax)
+        return plot_map(predict, names, newdata, columns, by, uncertainty, log, limits, aspect, ax)
 
     def derivatives(
         self,

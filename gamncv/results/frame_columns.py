@@ -11,7 +11,7 @@ from gamncv.arrays import Index
 from gamncv.errors import GamError, some
 from gamncv.results.term_estimates import NUMBERS
 
-RATIOS = ("ratio", "odds ratio", "relative risk")
+RATIOS = ("ratio", "odds ratio", "relative risk", "hazard ratio")
 SIGNED = ("difference", "slope", "attributable number", "attributable fraction")
 FEW_VALUES = 8
 """A number with no more values than this tells curves apart, as a factor does."""

@@ -26,9 +26,7 @@ OWN = ["covariate", "start", "end", "direction"]
 
 
 @public
-def stretches(
-    frame: pd.DataFrame, x: str | None = None, *, null: float | None = None
-) -> pd.DataFrame:
+def stretches(frame: pd.DataFrame, x: str | None = None, null: float | None = None) -> pd.DataFrame:
     """List the stretches of a covariate over which a band excludes the null value.
 
     A stretch runs from the first to the last of some consecutive points of a curve, and a missing
@@ -40,8 +38,8 @@ def stretches(
     frame : DataFrame
         The result of a method such as `GAM.derivatives`, `GAM.differences` or `GAM.contrast`.
     x : str, optional
-        The number or date along which the curves run. By default it is each term's covariate with
-        the most values. Terms that lack it are left out.
+        The number or date along which the curves run. By default it is that of a slope, or else
+        the one with the most values. Terms that lack it are left out.
     null : float, optional
         By default 1 for ratios, and 0 for terms, slopes and differences. Predictions need one.
 
@@ -76,7 +74,7 @@ def stretches(
     for rows in split(frame, labels) if len(frame) else ():
         label = {key: rows[key].iloc[0] for key in labels}
         present = [key for key in covariates if rows[key].notna().any()]
-        if (along := _axis(rows, present, x, name_of(label))) is None:
+        if (along := _axis(rows, present, x, label)) is None:
             continue
         if (value := null_of(label, null)) is None:
             raise lacks_null(label)
@@ -96,14 +94,18 @@ def stretches(
     return pd.concat([first[labels], listed[OWN[:1]], named, listed[OWN[1:]]], axis=1)
 
 
-def _axis(rows: pd.DataFrame, present: list[str], x: str | None, name: str) -> str | None:
+def _axis(
+    rows: pd.DataFrame, present: list[str], x: str | None, label: dict[str, Any]
+) -> str | None:
     counts = {key: rows[key].nunique() for key in present if not is_factor(rows[key])}
     if x is not None:
         return x if x in counts else None
+    if pd.notna(along := label.get("along")) and counts.get(along, 0) > 1:
+        return str(along)
     if len(fine := [key for key in counts if counts[key] > FEW_VALUES]) > 1:
         raise GamError(
-            f"{name} varies along both {fine[0]!r} and {fine[1]!r}. Choose one with x=, or show "
-            "the surface with draw(frame, mark=True)."
+            f"{name_of(label)} varies along both {fine[0]!r} and {fine[1]!r}. Choose one with x=, "
+            "or show the surface with draw(frame, mark=True)."
         )
     return max(counts, key=counts.__getitem__, default=None)
 

@@ -76,8 +76,7 @@ def _located(frame: pd.DataFrame, coordinates: Any) -> tuple[pd.DataFrame, pd.Da
     keys = list(coordinates) if pd.api.types.is_list_like(coordinates) else []
     if len(keys) != 2 or not all(isinstance(key, str) for key in keys) or keys[0] == keys[1]:
         raise GamError(
-            "coordinates must name two columns of the grid, such as ['X', 'Y'], not "
-            f"{coordinates!r:.80}."
+            f"columns must name the two coordinates, such as ['X', 'Y'], not {coordinates!r:.80}."
         )
     frame = frame.reset_index(drop=True)
     places = pd.DataFrame({key: find_column(frame, key) for key in keys})
