@@ -213,9 +213,9 @@ class Effects:
         unconditional : bool, default False
             Whether the errors allow for the uncertainty of the smoothing parameters.
         log : bool, default False
-            Whether the colours are on a log scale.
+            Whether the colours are on a log scale, by default of at most four powers of ten.
         limits : pair of float, optional
-            The ends of the colour scale of the predictions. By default they are the extremes.
+            The ends of the colour scale of the predictions.
         aspect : {"equal", "auto"} or float, optional
             The length of a vertical unit over that of a horizontal one. By default it is true to
             scale for columns named like `lon` and `lat`, and otherwise equal, unless one range is

@@ -100,8 +100,8 @@ def _axis(
     counts = {key: rows[key].nunique() for key in present if not is_factor(rows[key])}
     if x is not None:
         return x if x in counts else None
-    if pd.notna(along := label.get("along")) and counts.get(along, 0) > 1:
-        return str(along)
+    if isinstance(along := label.get("along"), str) and counts.get(along, 0) > 1:
+        return along
     if len(fine := [key for key in counts if counts[key] > FEW_VALUES]) > 1:
         raise GamError(
             f"{name_of(label)} varies along both {fine[0]!r} and {fine[1]!r}. Choose one with x=, "

@@ -102,3 +102,9 @@ def test_a_surface_is_hatched_where_it_excludes_zero_beside_its_errors():
     assert term.get_legend().get_texts()[0].get_text() == "interval excludes 1"
     assert errors.findobj(ContourSet)[0].zmin == fit.smooth_estimates(n=12)["se"].min()
     assert bar.get_ylabel().startswith("standard error of te(x,z")
+
+
+def test_colours_span_a_constant_and_at_most_four_decades():
+    assert_allclose(Colours.sequential([2, 2]).norm([1.9, 2.1]), [0, 1], atol=1e-12)
+    colours = Colours.sequential([1e-9, 10], log=True)
+    assert (colours.norm.vmin, colours.extend) == (1e-3, "min")

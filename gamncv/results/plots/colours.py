@@ -1,6 +1,6 @@
 """Colour scales for surfaces, and round numbers for logarithmic ones."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import ceil
 from typing import Any, Self
 
@@ -20,6 +20,8 @@ SEQUENTIAL = "viridis"
 ERRORS = ListedColormap(mpl.colormaps["magma_r"](np.linspace(0.08, 0.85, 256)))
 """Neither end is mistaken for paper or for ink."""
 CONTOURS = 10
+MOST_DECADES = 4
+"""Of a sequential log scale, so that a few values near zero do not take most of its colours."""
 
 
 def round_heights(low: float, high: float, count: int = CONTOURS) -> Array:
@@ -61,9 +63,14 @@ def mark_ratios(axis: Axis) -> None:
 
 
 def _span(values: Any) -> tuple[float, float]:
+    """The extremes, moved apart if they differ only by rounding."""
     z = np.asarray(values, float)
     z = z[np.isfinite(z)]
-    return (float(z.min()), float(z.max())) if len(z) else (0.0, 0.0)
+    if not z.any():
+        return 0.0, 1.0
+    low, high = float(z.min()), float(z.max())
+    margin = 0.05 * abs(high) if high - low < 1e-10 * abs(high) else 0
+    return low - margin, high + margin
 
 
 @dataclass(frozen=True)
@@ -80,24 +87,26 @@ class Colours:
     @classmethod
     def sequential(cls, values: Any, log: bool = False, cmap: Any = SEQUENTIAL) -> Self:
         low, high = _span(values)
-        if log and 0 < low < high:
-            return cls(cmap, LogNorm(low, high), round_ratios(low, high))
-        heights = round_heights(low, high)
-        return cls(cmap, Normalize(*((low, high) if low < high else heights[[0, -1]])), heights)
+        if log and low > 0:
+            least = max(low, high / 10**MOST_DECADES)
+            extend = "min" if low < least else "neither"
+            return cls(cmap, LogNorm(least, high), round_ratios(least, high), extend)
+        return cls(cmap, Normalize(low, high), round_heights(low, high))
 
     @classmethod
     def within(cls, values: Any, limits: tuple[float, float], log: bool) -> Self:
         low, high = _span(values)
         beyond = ["neither", "min", "max", "both"][(low < limits[0]) + 2 * (high > limits[1])]
-        return replace(cls.sequential(limits, log), extend=beyond)
+        norm, heights = (LogNorm, round_ratios) if log else (Normalize, round_heights)
+        return cls(SEQUENTIAL, norm(*limits), heights(*limits), beyond)
 
     @classmethod
     def diverging(cls, values: Any, centre: float, log: bool = False) -> Self:
         low, high = _span(values)
-        if log and min(low, centre) > 0 and low < high:
+        if log and min(low, centre) > 0:
             reach = max(high / centre, centre / low)
             return cls(DIVERGING, LogNorm(centre / reach, centre * reach), round_ratios(low, high))
-        reach = max(high - centre, centre - low) or 1
+        reach = max(high - centre, centre - low)
         heights = centre + round_heights(low - centre, high - centre)
         return cls(DIVERGING, Normalize(centre - reach, centre + reach), heights)
 

@@ -208,7 +208,10 @@ class Lines:
         if self.subject.style.mark and null is not None:
             width = 2.5 * line.get_linewidth()
             for first, last in runs(sides(rows, null)):
-                thick = {"marker": "o" if first == last else "", "markersize": width}
+                thick: dict[str, Any] = {
+                    "marker": "o" if first == last else "",
+                    "markersize": width,
+                }
                 thick |= {"color": line.get_color(), "linewidth": width, "linestyle": "-"}
                 at = slice(first, last + 1)
                 ax.plot(x[at], y[at], solid_capstyle="butt", gid="excludes", **thick)
@@ -285,11 +288,11 @@ def _panels(
     if x is not None and x not in covariates and not scattered:
         term = subject.label.get("term")
         raise GamError(f"{term} has no covariate {x!r}. Filter the frame by term.")
-    if x is None and not covariates:
-        if len(rows) > 1:
-            raise GamError("The frame has no covariate to draw against. Keep those columns.")
-        yield Lines(subject, rows.assign(**{"": "all"}), "", [], "")
+    if x is None and len(rows) == 1 and (subject.is_quantity or not covariates):
+        yield Lines(subject, rows.assign(**{"": "all"}), "", [], subject.title(rows, covariates))
         return
+    if x is None and not covariates:
+        raise GamError("The frame has no covariate to draw against. Keep those columns.")
     if subject.is_quantity:
         numeric, varying = (sorted(keys, key=lambda k: -counts[k]) for keys in (numeric, varying))
         if fine and "lag" in numeric and counts["lag"] >= FEWEST_LAGS:
