@@ -64,10 +64,10 @@ def draw(
     >>> len(draw(fit.derivatives(), color="black").axes)
     2
     """
+    from gamncv.results.plots.backtest import plot_backtest
     from gamncv.results.plots.figure import lay_out
     from gamncv.results.plots.frames import sketches
     from gamncv.results.plots.panel import Style
-    from gamncv.results.plots.predictions import plot_backtest
 
     check_text("x", x, "temp")
     check_null(null)

@@ -9,7 +9,6 @@ import pandas as pd
 
 from gamncv.arrays import Array
 from gamncv.correlation import Correlation
-from gamncv.data.frames import as_frame, find_column
 from gamncv.errors import GamError, without_numpy_warnings
 from gamncv.families import Family
 from gamncv.formula import is_dask
@@ -21,7 +20,6 @@ from gamncv.io import FilePath, save
 from gamncv.io.archive import as_path
 from gamncv.io.schema import stored
 from gamncv.nei import Neighbourhood, auto
-from gamncv.nei.arguments import by_names
 from gamncv.nei.automatic import Dependence
 from gamncv.results.anova import compare_nested
 from gamncv.results.calls import (
@@ -37,7 +35,7 @@ from gamncv.results.distributed_lags import DistributedLags
 from gamncv.results.groups import require_groups
 from gamncv.results.influence import influence_table
 from gamncv.results.outside import with_outside
-from gamncv.results.predict import aligned, all_but, check_options, outputs, predict
+from gamncv.results.predict import aligned, all_but, check_options, predict
 from gamncv.results.predictive import Predictive
 from gamncv.results.process import predict_with_process, process_table, simulate, with_process
 from gamncv.results.refitting import Call
@@ -624,75 +622,6 @@ class GAM(DistributedLags):
         errors = with_process(self._estimate, "plot_process()").model.errors
         assert errors is not None
         return plot_process(process_table(self._estimate, newdata, level), errors.structure, ax)
-
-    def plot_map(
-        self,
-        newdata: Any,
-        columns: Sequence[str],
-        by: str | Sequence[str] | None = None,
-        *,
-        type: str = "response",
-        exclude: str | Sequence[str] | None = None,
-        process: bool = False,
-        uncertainty: bool = False,
-        log: bool = False,
-        ax: Any = None,
-    ) -> "Figure":
-        """Map the predictions on a grid of any outline, or at scattered places.
-
-        Parameters
-        ----------
-        newdata : DataFrame or dict
-            The places, with all that the model reads.
-        columns : list of str
-            The horizontal coordinate and the vertical one.
-        by : str or list of str, optional
-            Columns whose groups of rows each have a map. All share one scale of colours.
-        type : {"response", "link"}, default "response"
-            The scale of the predictions.
-        exclude : str or list of str, optional
-            The labels of terms that are to count as zero.
-        process : bool, default False
-            Whether to add the correlated process given the data, as `predict` does.
-        uncertainty : bool, default False
-            Whether each map has that of its standard error beside it.
-        log : bool, default False
-            Whether the colours are on a log scale, of at most four powers of ten.
-        ax : Axes or list of Axes, optional
-            One for each map. By default a new figure is made.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            The figure that holds the maps.
-
-        See Also
-        --------
-        average : The total over the same grid.
-
-        Examples
-        --------
-        >>> from gamncv import datasets, gam
-        >>> houses = datasets.load("ames").drop_duplicates(["lon", "lat"])
-        >>> fit = gam("log(price) ~ s(lon, lat)", houses, method="REML")
-        >>> fit.plot_map(houses, ["lon", "lat"]).axes[0].get_xlabel()
-        'lon'
-        """
-        from gamncv.results.plots.predictions import plot_map
-
-        names, axes = outputs(self._estimate, type), by_names(columns)
-        check_flag("log", log)
-        if len(set(axes)) != 2 or len(set(keys := [*axes, *by_names(by)])) < len(keys):
-            raise GamError(
-                f"A map needs two coordinates, and other columns in by=, not {columns!r} and {by!r}."
-            )
-        frame = as_frame(newdata)
-        places = pd.DataFrame({key: find_column(frame, key).array for key in keys})
-        found = self.predict(frame, type, uncertainty, exclude=exclude, process=process)
-        fit, *se = (
-            pd.DataFrame(x).set_axis(names, axis=1) for x in (found if uncertainty else [found])
-        )
-        return plot_map(places, fit, se[0] if se else None, log, ax)
 
     def cdf(self, y: Any, newdata: Any = None, *, weights: Any = None) -> pd.Series:
         """Give the fitted probability that the response is at most `y`.

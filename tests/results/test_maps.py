@@ -7,7 +7,6 @@ from matplotlib.colors import LogNorm
 from numpy.testing import assert_allclose
 
 from gamncv import GamError, GamWarning
-from gamncv.results.effects import Effects
 from gamncv.results.plots.surfaces import map_aspect
 from tests.results.test_draw import marked
 from tests.results.test_effects import SIM, fitted
@@ -45,7 +44,7 @@ def test_a_rotated_grid_has_rotated_cells_and_scattered_rows_are_points():
 
 def test_panels_share_their_colours_and_have_their_errors_beside_them():
     fit, grid = fitted(FORMULA), GRID.drop(columns="g")
-    axes = Effects.plot_map(fit, grid, ["x", "z"], by={"g": ["a", "c"]}, uncertainty=True).axes
+    axes = fit.plot_map(grid, ["x", "z"], by={"g": ["a", "c"]}, uncertainty=True).axes
     assert [ax.get_title() for ax in axes] == ["g = a"] * 2 + ["g = c"] * 2 + [""] * 2
     a, _, c, errors = (marked(ax, "cells")[0] for ax in axes[:4])
     both = fit.predict(pd.concat([grid.assign(g="a"), grid.assign(g="c")]))
@@ -56,9 +55,7 @@ def test_panels_share_their_colours_and_have_their_errors_beside_them():
 
 def test_colours_may_be_logarithmic_and_limited():
     fit = fitted("count ~ s(x)", "poisson")
-    (cells,) = marked(
-        Effects.plot_map(fit, GRID, ["x", "z"], log=True, limits=(1e-3, 1)).axes[0], "cells"
-    )
+    (cells,) = marked(fit.plot_map(GRID, ["x", "z"], log=True, limits=(1e-3, 1)).axes[0], "cells")
     assert isinstance(cells.norm, LogNorm)
     assert (cells.get_clim(), cells.colorbar.extend) == ((1e-3, 1), "max")
 
@@ -87,4 +84,4 @@ def test_the_aspect_suits_the_coordinates():
 )
 def test_what_cannot_be_mapped_is_refused(options, message):
     with pytest.raises(GamError, match=message):
-        Effects.plot_map(fitted(FORMULA), **{"newdata": GRID, "columns": ["x", "z"]} | options)
+        fitted(FORMULA).plot_map(**{"newdata": GRID, "columns": ["x", "z"]} | options)

@@ -1,4 +1,4 @@
-"""Maps of predictions, and the forecasts of a backtest."""
+"""The forecasts of a backtest."""
 
 from typing import Any
 
@@ -11,22 +11,8 @@ from matplotlib.ticker import MaxNLocator
 
 from gamncv.errors import GamError
 from gamncv.plotting import given_axes, new_figure
-from gamncv.results.plots import maps
 from gamncv.results.plots.panel import Scale, Style, dots, ink
 from gamncv.results.plots.terms import band
-
-
-def plot_map(
-    places: pd.DataFrame, fit: pd.DataFrame, se: pd.DataFrame | None, log: bool, ax: Any
-) -> Figure:
-    """`places` has two coordinates and then any groups. The others have a column for each thing
-    that is predicted."""
-
-    def predict(rows: pd.DataFrame) -> Any:
-        return [found.iloc[rows.index] for found in (fit, se) if found is not None]
-
-    axes, by = list(places.columns[:2]), list(places.columns[2:])
-    return maps.plot_map(predict, list(fit), places, axes, by, se is not None, log, None, None, ax)
 
 
 def plot_backtest(found: Any, style: Style, ax: Any) -> Figure:
