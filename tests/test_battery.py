@@ -121,9 +121,13 @@ OPERATIONS = {
     "process": lambda fit: fit._estimate.model.errors and fit.predict(untidy()[:20], process=True),
     "components": lambda fit: fit.variance_components(),
     "correlation": lambda fit: fit.correlation_parameters(),
+    "contrast": lambda fit: fit.contrast(
+        {"x": 0.8}, {}, True, newdata=untidy()[:20], population=True
+    ),
+    "slopes": lambda fit: fit.slopes("x", untidy()[:20], by="g", type="link"),
     "check": lambda fit: str(fit.check()),
 }
-WITHOUT_ROWS = "summary", "predict", "terms", "anova", "confint"
+WITHOUT_ROWS = "summary", "predict", "terms", "anova", "confint", "contrast"
 
 
 class Draw:

@@ -94,7 +94,8 @@ def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
     blocked = package / "criteria" / "__pycache__"
     blocked.touch()
     (package / "linalg" / "__pycache__").touch()
-    source, *loaded = run(2000, tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked))
+    folders = {"HOME": str(blocked), "XDG_CACHE_HOME": str(blocked)}
+    source, *loaded = run(2000, tmp_path, NUMBA_OPT="0", **folders)  # which compiles sooner
     assert Path(source).parent == package and "numba" in loaded
 
 

@@ -7,12 +7,18 @@ import warnings
 from contextlib import chdir, redirect_stdout
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import matplotlib.pyplot as plt
 import pytest
+from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 VIGNETTES = Path(__file__).parents[1] / "vignettes"
+
+
+def save_coarsely(figure, name, savefig=Figure.savefig, **options):
+    savefig(figure, name, **options | {"dpi": 30})
 
 
 @pytest.fixture(scope="module")
@@ -24,6 +30,7 @@ def run(tmp_path_factory):
         with (
             chdir(folder),
             plt.rc_context(),
+            patch.object(Figure, "savefig", save_coarsely),
             warnings.catch_warnings(action="error", category=UserWarning),
             redirect_stdout(io.StringIO()) as printed,
         ):

@@ -10,9 +10,9 @@ from pandas.api.types import union_categoricals
 from gamncv.arrays import Array, Index, Mask
 from gamncv.correlation.error_model import ErrorModel
 from gamncv.correlation.structures import DISCRETE, Structure
-from gamncv.data.columns import read_column, read_column_as
+from gamncv.data.columns import read_column, read_column_as, read_dates
 from gamncv.data.factors import as_factor
-from gamncv.data.frames import find_column, from_iso, plain, zone_name
+from gamncv.data.frames import find_column, plain, zone_name
 from gamncv.errors import DataError, GamError, NeighbourhoodError, some, warn
 from gamncv.nei.arguments import quantity
 from gamncv.nei.sites import Sites, Step
@@ -69,7 +69,7 @@ class NewSites(NamedTuple):
                 and (given := find_column(frame, name)).dtype.kind == "O"
             ):
                 zone = zone_name(pd.DatetimeIndex(known[name]))
-                frame = frame.assign(**{name: from_iso(given, name, zone).array})
+                frame = frame.assign(**{name: read_dates(given, name, zone).array})
         new = site_columns(replace(structure, variance=None), frame, rows)
         group, unseen = _groups(errors, known[list(structure.by)], new[list(structure.by)])
         points = np.zeros((len(rows), 1))

@@ -1,7 +1,9 @@
 """A column of any dtype, as one of the few kinds that a model tells apart."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import date
 from typing import Any, Literal
 
 import numpy as np
@@ -12,7 +14,6 @@ from gamncv.data.factors import as_factor, how_to_convert
 from gamncv.data.frames import (
     EXACT_INTEGERS,
     converting,
-    from_iso,
     holds_integers,
     plain,
     to_dates,
@@ -20,7 +21,7 @@ from gamncv.data.frames import (
     to_durations,
     zone_name,
 )
-from gamncv.errors import DataError
+from gamncv.errors import DataError, some
 
 ROWS = (np.ndarray, list, tuple, pd.Series)
 """What the cells of a matrix may be."""
@@ -105,7 +106,7 @@ def read_column_as(series: pd.Series, name: str, expected: ColumnType) -> Column
     """A column of new data, which has to mean what it meant in the fit."""
     column = read_column(series, name)
     if expected.kind == "date" and column.type.kind in ("text", "factor") and not column.type.width:
-        column = read_column(from_iso(series, name, expected.timezone), name)
+        column = read_column(read_dates(series, name, expected.timezone), name)
     found, values = column.type, column.values[column.present]
     if expected.float_levels:
         column = replace(column, exact=None)
@@ -137,6 +138,48 @@ def read_column_as(series: pd.Series, name: str, expected: ColumnType) -> Column
         case _:
             remedy = f"Convert it to {expected}."
     raise DataError(f"{name!r} held {expected} in the fit, but now holds {found}. {remedy}")
+
+
+ISO_8601 = re.compile(
+    r"\d{4}-\d\d|(\d{4}-\d\d-\d\d|\d{8})"
+    r"([T ]\d\d(:?\d\d(:?\d\d(\.\d+)?)?)?(?P<offset> ?(Z|[-+]\d\d(:?\d\d)?))?)?"
+)
+
+
+def read_dates(series: pd.Series, name: str, zone: str | None) -> pd.Series:
+    """From ISO 8601 text, for a fit in this time zone. Text without an offset is on its clock."""
+    codes, distinct = pd.factorize(plain(series).astype(object))
+    texts = pd.Series(
+        [x.isoformat() if isinstance(x, date) else str(x).strip() for x in distinct], dtype=object
+    )
+    matches = [ISO_8601.fullmatch(text) for text in texts]
+    has_offset = np.array([bool(m and m["offset"]) for m in matches], bool)
+    # In pandas 2, text without an offset would take that of the text before it.
+    parts = (texts[has_offset], texts[~has_offset])
+    read = [pd.to_datetime(x, format="ISO8601", utc=True, errors="coerce") for x in parts]
+    instants = pd.concat([x.dt.as_unit("us") for x in read]).sort_index()
+    if (bad := instants.isna().to_numpy() | np.array([not m for m in matches], bool)).any():
+        raise DataError(
+            f"{name!r} held dates in the fit, but now holds text that is no date in ISO 8601: "
+            f"{some(texts[bad], 3)}. Write 2020-01-31 or 2020-01-31T14:30, or convert it with "
+            "pd.to_datetime() and a format=."
+        )
+    dates = instants.dt.tz_localize(None)
+    if zone is None and has_offset.any():
+        raise DataError(
+            f"{name!r} had no time zone in the fit, so {some(texts[has_offset], 1)} cannot be "
+            "placed on its clock. Leave out the offset and give that clock's time, or fit with "
+            "a time zone."
+        )
+    if zone is not None:
+        local = dates.dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+        dates = instants.dt.tz_convert(zone).where(has_offset, local)
+        if dates.isna().any():
+            raise DataError(
+                f"In {name!r}, the clocks of {zone} skip or repeat {some(texts[dates.isna()], 3)}. "
+                "Add the offset from UTC, as in 2020-10-25T02:30+01:00."
+            )
+    return pd.Series(dates.array.take(codes, allow_fill=True), series.index, name=series.name)
 
 
 def _convert(series: pd.Series, name: str) -> Column:

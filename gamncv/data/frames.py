@@ -1,7 +1,7 @@
 """Any container of columns as a pandas frame, with values, types and times kept exact."""
 
 import sys
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import timezone
 from decimal import Decimal
@@ -14,7 +14,7 @@ from pandas.api.types import infer_dtype
 
 from gamncv.arrays import Array, Mask
 from gamncv.data.factors import note_on_form
-from gamncv.errors import DataError, GamError, suggestion
+from gamncv.errors import DataError, GamError, brief, some, suggestion
 
 # A column in any library's dtype, as the same values in one of a few plain pandas dtypes.
 #
@@ -203,8 +203,7 @@ def _numbers(objects: Any) -> Any:
 
 
 def as_frame(data: Any, wanted: Collection[Any] | None = None) -> pd.DataFrame:
-    """A pandas frame as it is; a polars frame, an Arrow table, a dict of columns, a list of
-    records or a Series converted.
+    """A pandas frame as it is; any other container of columns or of records converted.
 
     Columns that are not `wanted` are not read. They are left blank, so that a message can still
     suggest their names.
@@ -222,12 +221,9 @@ def as_frame(data: Any, wanted: Collection[Any] | None = None) -> pd.DataFrame:
     if isinstance(data, Mapping):
         return _from_mapping(data, wanted)
     if isinstance(data, pd.Series):
-        return _from_series(data, wanted)
-    if isinstance(data, list | tuple) and not hasattr(data, "_asdict"):
-        if (records := list(map(_as_record, data))) and None not in records:
-            return _from_records(records, wanted)
-    elif (record := _as_record(data)) is not None:
-        return _from_records([record], wanted)
+        return _from_row_or_column(data, wanted)
+    if isinstance(data, list | tuple):
+        return _from_records([data] if hasattr(data, "_asdict") else data, wanted)
     if is_dask(data):
         raise DataError(
             "This needs the rows in memory, but the data are a Dask frame. Call .compute() first."
@@ -331,35 +327,49 @@ def _from_mapping(data: Mapping[str, Any], wanted: Collection[Any] | None) -> pd
     return pd.DataFrame(blank | used | aligned, index=index, copy=False)
 
 
-def _as_record(value: Any) -> dict[Any, Any] | None:
-    if isinstance(value, Mapping | pd.Series):
-        return dict(value.items())
-    return value._asdict() if isinstance(value, tuple) and hasattr(value, "_asdict") else None
+def _from_records(records: Sequence[Any], wanted: Collection[Any] | None) -> pd.DataFrame:
+    """A record is a dict, a named tuple or a Series. A key that it lacks is a missing value."""
+    rows = [row._asdict() if hasattr(row, "_asdict") else row for row in records]
+    for j, row in enumerate(rows):
+        if not isinstance(row, Mapping | pd.Series):
+            raise DataError(
+                f"The data are a list, so they must be records such as {{'x': 1.5}}, but item {j} "
+                f"is {brief(row)}. Name the values, or give a DataFrame or a dict of columns."
+            )
+        if isinstance(row, pd.Series):
+            for name in row.index[row.index.duplicated()]:
+                if wanted is None or name in wanted:
+                    raise _repeated(name, row.index.tolist().count(name))
+            rows[j] = dict(zip(row.index, row.array, strict=True))
+    names = dict.fromkeys(name for row in rows for name in row) if rows else wanted or ()
+    columns: dict[str, Any] = dict.fromkeys(names, np.broadcast_to(np.nan, len(rows)))
+    for name in columns:
+        if wanted is None or name in wanted:
+            with converting(name, "object"):
+                columns[name] = _from_list([row.get(name) for row in rows])
+    return pd.DataFrame(columns, pd.RangeIndex(len(rows)), copy=False)
 
 
-def _from_records(records: list[Any], wanted: Collection[Any] | None) -> pd.DataFrame:
-    """A key that a record lacks is a missing value."""
-    names = dict.fromkeys(name for record in records for name in record)
-    cells = {name: (record.get(name) for record in records) for name in names}
-    return _from_mapping(
-        {k: np.fromiter(x, object, len(records)) for k, x in cells.items()}, wanted
-    )
-
-
-def _from_series(series: pd.Series, wanted: Collection[Any] | None) -> pd.DataFrame:
-    """A column if it is named as one that is wanted, and otherwise one row."""
-    labels = series.index.inferred_type == "string"
-    is_row = labels and (wanted is None or series.index.isin(list(wanted)).any())
-    if is_row and series.index.is_unique:
-        return _from_records([dict(series.items())], wanted).set_axis(
-            [0 if series.name is None else series.name]
-        )
-    if is_row or series.name is None:
+def _from_row_or_column(series: pd.Series, wanted: Collection[Any] | None) -> pd.DataFrame:
+    """It is a row if its index names the columns, and a column if its own name is one's."""
+    names = list(wanted or ())
+    is_row, is_column = series.index.to_flat_index().isin(names).any(), series.name in names
+    if is_row and is_column:
         raise DataError(
-            "A Series must be one row, with each column's name once in its index, or else have "
-            "the name of its column. Use .rename('x'), or a DataFrame."
+            f"This Series could be the column {series.name!r} or one row. Use .to_frame() for a "
+            "column, or .to_dict() for a row."
         )
-    return series.to_frame()
+    if is_column or (
+        not is_row and isinstance(series.name, str) and series.index.dtype.kind != "O"
+    ):
+        return series.to_frame()
+    if not is_row and infer_dtype(series.index) != "string":
+        raise DataError(
+            "A Series must be one row, with the names of the columns as its index, or one column, "
+            f"with its name. Name it with .rename(){f', as one of {some(names)}' * bool(names)}."
+        )
+    label = 0 if series.name is None else series.name
+    return _from_records([series], wanted).set_axis(pd.Index([label]))
 
 
 def _is_column(values: Any) -> bool:
@@ -394,39 +404,6 @@ def to_durations(days: Array) -> pd.TimedeltaIndex:
 def to_dates(days: Array, zone: str | None) -> pd.DatetimeIndex:
     dates = pd.DatetimeIndex(np.datetime64(0, "us") + _microseconds(days))
     return dates if zone is None else dates.tz_localize("UTC").tz_convert(zone)
-
-
-ISO_DATE = r"\d{4}-\d\d(-\d\d([T ]\d\d(:\d\d(:\d\d(\.\d+)?)?)?(Z|[+-]\d\d(:?\d\d)?)?)?)?"
-ISO_OFFSET = r"[T ].*[Z+-]"
-
-
-def from_iso(series: pd.Series, name: str, zone: str | None) -> pd.Series:
-    """Text in ISO 8601 as dates. Any that has no offset is read on the clock of the `zone`."""
-    codes, distinct = pd.factorize(series.astype(object))
-    text = pd.Series(list(map(str, distinct)), dtype=object)
-    if not (valid := text.str.fullmatch(ISO_DATE)).all():
-        raise DataError(
-            f"{name!r} held dates in the fit, but now holds text such as {text[~valid].iloc[0]!r}. "
-            "Write it as 2024-03-31 or 2024-03-31T18:30, or convert it with pd.to_datetime()."
-        )
-    aware = text.str.contains(ISO_OFFSET).to_numpy(bool)
-    if aware.any() and zone is None:
-        raise DataError(
-            f"{name!r} had no time zone in the fit, but {text[aware].iloc[0]!r} has one. Give the "
-            "time on the clock that the fit's data used, without an offset."
-        )
-    try:
-        dates = pd.to_datetime(text, format="ISO8601", utc=True)
-        local = dates[~aware].dt.tz_localize(None).dt.tz_localize(zone)
-    except Exception as error:  # of which pytz has its own kinds
-        raise DataError(
-            f"Cannot read {name!r} as dates: {str(error).splitlines()[0]} Correct it, or if the "
-            "clocks changed then, add an offset such as +01:00."
-        ) from None
-    found = (
-        pd.concat([dates[aware].dt.tz_convert(zone), local]).sort_index() if aware.any() else local
-    )
-    return pd.Series(found.array.take(codes, allow_fill=True), series.index, name=series.name)
 
 
 def zone_name(dates: pd.DatetimeIndex) -> str | None:

@@ -1,121 +1,158 @@
-"""The history of an exposure, as the matrix columns of a distributed lag model."""
+"""The matrices of a distributed lag: each row's history of an exposure, and the lags."""
 
-from collections.abc import Sequence
-from numbers import Integral
+import sys
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gamncv.arrays import Index
+from gamncv.arrays import Array, Index
 from gamncv.data.columns import read_column
 from gamncv.data.frames import as_frame, find_column, from_matrix
-from gamncv.errors import DataError, GamError, brief
-from gamncv.nei.arguments import by_names, column_name
+from gamncv.errors import DataError, GamError, rows, warn
+from gamncv.nei.arguments import by_names, column_name, column_names, is_number
 from gamncv.nei.sites import Sites
 from gamncv.results.calls import check_room, public
+from gamncv.results.exposures import LAG, SUFFIX, listed_lags
 
 
 @public
 def lags(
     data: Any,
-    columns: str | Sequence[str],
+    exposure: str | Sequence[str],
     lag: int | Sequence[int],
-    along: str | None = None,
-    by: str | Sequence[str] | None = None,
     *,
-    name: str = "lag",
-) -> pd.DataFrame:
-    """Add each exposure's history as a matrix column, for a term such as te(temp_lags, lag).
+    along: str,
+    by: str | Sequence[str] | None = None,
+    name: str = LAG,
+) -> Any:
+    """Add the matrices for a distributed lag, such as `te(x_lags, lag)` or `s(lag, by=x_lags)`.
 
-    Earlier values are found by time. One that falls in a gap or before the start of its series is
-    missing, so a fit leaves out that row.
+    Lags are found by time, so the rows may be in any order. An entry is missing if its time is
+    absent from the row's group, or has no exposure. A fit leaves out rows with such entries.
 
     Parameters
     ----------
     data : DataFrame or dict
-        The rows, in any order. They are not changed.
-    columns : str or list of str
-        The exposures. Each gets a column with "_lags" after its name.
-    lag : int or list of int
-        The longest lag, counted from 0 in steps of the series; or else all the lags.
-    along : str, optional
-        The column of times. By default the rows are taken to be in order and without gaps.
+        At most one row for each time in each group.
+    exposure : str or list of str
+        The columns whose histories are wanted.
+    lag : int, range or list of int
+        The longest lag, so that 21 means 0 to 21; or else the lags themselves. They count the
+        steps of the series: days if the dates are daily, and months if they are monthly.
+    along : str
+        The column of times: numbers, dates or durations.
     by : str or list of str, optional
-        Columns that define separate series.
+        The columns whose groups are separate series.
     name : str, default "lag"
-        That of the matrix column which holds the lags themselves.
+        The name of the matrix of lags. Exposures with different lags need different names.
 
     Returns
     -------
-    pandas.DataFrame
-        A copy of the data with the new columns.
+    DataFrame or dict
+        A copy of the data with a matrix `x_lags` for each exposure `x`, and the matrix of lags.
+        A polars frame or a dict stays one, and anything else becomes a pandas frame.
 
     See Also
     --------
-    GAM.relative_risk : The effect of the exposure, in all and by lag.
+    GAM.relative_risk : The effect of the exposure, over all lags or by lag.
+    GAM.attributable : The cases that are due to it.
 
     Examples
     --------
-    >>> found = lags({"day": [1, 2, 3, 5], "temp": [10, 20, 30, 50]}, "temp", 1, along="day")
-    >>> [row.tolist() for row in found["temp_lags"]]
-    [[10.0, nan], [20.0, 10.0], [30.0, 20.0], [50.0, nan]]
+    >>> from gamncv import lags
+    >>> lags({"day": [1, 2, 4], "x": [10, 20, 40]}, "x", 2, along="day")["x_lags"]
+    array([[10., nan, nan],
+           [20., 10., nan],
+           [40., nan, 20.]])
     """
-    frame, steps = as_frame(data), _steps(lag)
-    exposures = [
-        column_name(x, "`columns`") for x in ([columns] if np.ndim(columns) == 0 else columns)
-    ]
-    check_room(f"{len(steps):,} lags", 4 * len(frame) * len(steps) * len(exposures))
-    source, added = _sources(frame, steps, along, by_names(by)), {}
-    for exposure in exposures:
-        column = read_column(find_column(frame, exposure), exposure)
-        if column.type.kind not in ("number", "boolean") or column.type.width:
-            raise DataError(f"{exposure!r} holds {column.type}, and an exposure must be numbers.")
-        added[f"{exposure}_lags"] = np.r_[np.where(column.present, column.values, np.nan), np.nan][
-            source
-        ]
-    added[column_name(name, "`name`")] = np.broadcast_to(steps.astype(float), source.shape)
-    for key, matrix in added.items():
-        if key in frame and not np.array_equal(read_column(frame[key], key).values, matrix):
-            raise DataError(
-                f"The data have another column {key!r} already. Rename it, or for a second set of "
-                "lags give name=."
-            )
-    return frame.assign(**{key: from_matrix(matrix).array for key, matrix in added.items()})
+    exposures, groups = column_names(exposure, "`exposure`"), by_names(by)
+    along, name = column_name(along, "`along`"), column_name(name, "`name`")
+    names = [x + SUFFIX for x in exposures]
+    if name in names:
+        raise GamError(f"{name!r} is to hold an exposure's history. Choose another name=.")
+    frame = as_frame(data, [*exposures, along, *groups, *names, name])
+    steps = _steps(lag, len(frame) * (len(exposures) + 3))
+    added = {name: np.tile(steps, (len(frame), 1))}
+    values = [_numbers(frame, x) for x in exposures]
+    earlier = _earlier_rows(frame, along, groups, steps)
+    added = {key: np.r_[x, np.nan][earlier] for key, x in zip(names, values, strict=True)} | added
+    _check_names(frame, added, name)
+
+    if isinstance(data, Mapping):
+        return {**data, **added}
+    if (polars := sys.modules.get("polars")) and isinstance(data, polars.DataFrame):
+        return data.with_columns(polars.Series(key, X) for key, X in added.items())
+    result = as_frame(data).copy()
+    for key, X in added.items():
+        result[key] = from_matrix(X).to_numpy()
+    return result
 
 
-def _steps(lag: Any) -> Index:
-    given = list(lag) if pd.api.types.is_list_like(lag) else [lag]
-    if not all(isinstance(x, Integral) and abs(int(x)) < 10**6 for x in given):
-        raise GamError(f"lag must be a whole number of steps, or a list of them, not {brief(lag)}.")
-    steps = np.array(given, int) if pd.api.types.is_list_like(lag) else np.arange(lag + 1)
-    if len(set(steps)) < max(len(steps), 2):
-        raise GamError(f"A distributed lag needs two or more different lags, not {brief(lag)}.")
+def _steps(lag: Any, height: int) -> Array:
+    """The lags, if there is room for matrices of this height."""
+    if is_number(lag) and lag >= 0 and lag == int(lag):
+        lag = range(int(lag) + 1)
+    if isinstance(lag, Sequence):
+        check_room(f"{len(lag):,} lags", height * len(lag))
+    steps = listed_lags(lag)
+    if is_number(lag) or (steps % 1).any():
+        raise GamError(
+            "lag counts whole steps of the series. Give the longest, such as 21, or a list of them."
+        )
     return steps
 
 
-def _sources(frame: pd.DataFrame, steps: Index, along: str | None, by: Sequence[str]) -> Index:
-    """For each row and lag, the row that has the exposure, or -1."""
-    times = [] if along is None else [column_name(along, "`along`")]
-    placed = np.ones(len(frame), bool)
-    for key in (*times, *by):
-        placed &= find_column(frame, key).notna().to_numpy()
+def _numbers(frame: pd.DataFrame, name: str) -> Array:
+    column = read_column(find_column(frame, name), name)
+    if column.type.kind not in ("number", "boolean") or column.type.width:
+        raise DataError(f"The exposure {name!r} holds {column.type}. Give it one number a row.")
+    return np.where(column.present, column.values, np.nan)
+
+
+def _earlier_rows(frame: pd.DataFrame, along: str, by: Sequence[str], steps: Array) -> Index:
+    """For each row and lag, the row of its group that is so many steps earlier, or else -1."""
+    labels = find_column(frame, along)
+    placed = np.all([find_column(frame, key).notna() for key in (along, *by)], axis=0)
     if not placed.any():
-        raise DataError("No row has a time and a group. Give some that do.")
-    sites = Sites.read(frame, placed, times, by)
-    if sites.counts is None:
+        raise DataError(f"No row has both a time in {along!r} and a group. Give some that do.")
+    if isinstance(kind := frame[along].dtype, pd.CategoricalDtype) and kind.ordered:
+        # A level without rows is a gap.
+        frame = frame.assign(**{along: frame[along].cat.codes})
+    sites, own = Sites.read(frame, placed, [along], by), np.flatnonzero(placed)
+    if sites.step is None or sites.counts is None:
         raise DataError(
-            f"The values of {along!r} are not a whole number of steps apart, so they have no "
-            "lags. Round them to a common step."
+            f"The times in {along!r} have no regular step, so a lag has no meaning. Round them to "
+            "one, such as a day."
         )
-    known = pd.MultiIndex.from_arrays([sites.group, sites.counts])
-    if not known.is_unique:
+    if (tied := own[sites.order[sites.gaps < sites.step.size / 2]]).size:
         raise DataError(
-            f"Several rows of one series have the same {along!r}, so their history is ambiguous. "
-            "Name the series with by=, or find the lags in a frame of one row a time, and merge it."
+            f"{along!r} repeats a time in {rows(len(tied))}, such as {labels.iloc[tied[0]]}, "
+            f"in a series whose step is {sites.step}. Name the columns that tell the series apart "
+            "with by=, or keep one row for each time."
         )
-    rows, found = np.r_[np.flatnonzero(placed), -1], np.full((len(frame), len(steps)), -1)
+    times = pd.MultiIndex.from_arrays([sites.group, sites.counts])
+    earlier = np.full((len(frame), len(steps)), -1)
     for j, step in enumerate(steps):
-        earlier = pd.MultiIndex.from_arrays([sites.group, sites.counts - step])
-        found[placed, j] = rows[known.get_indexer(earlier)]
-    return found
+        found = times.get_indexer(pd.MultiIndex.from_arrays([sites.group, sites.counts - step]))
+        earlier[own, j] = np.where(found < 0, -1, own[found])
+    if len(frame) > np.ptp(steps) + 1 and (earlier < 0).any(axis=1).all():
+        warn(
+            f"No row has all its lags, with {along!r} in steps of {sites.step}. Use fewer lags, or "
+            "if the gaps are not to count, number the times and use that column for along=."
+        )
+    return earlier
+
+
+def _check_names(frame: pd.DataFrame, added: Mapping[str, Array], name: str) -> None:
+    """An earlier history may be replaced, but not the lags that other histories go with."""
+    for key in added.keys() & set(frame.columns):
+        old = read_column(find_column(frame, key), key)
+        if key == name and not np.array_equal(np.ravel(old.values), added[key].ravel()):
+            raise DataError(
+                f"The data already have a column {name!r}, which does not hold these lags. Drop "
+                f"it, or name the new one with name='{name}2'."
+            )
+        if not old.type.width and added[key].shape[1] > 1:
+            raise DataError(f"The data already have a column {key!r}. Rename it.")

@@ -203,7 +203,7 @@ class Latent(Conditional):
 
     def expected(self) -> tuple[Array, Array, Array]:
         """The posterior is skewed, and to second order its mean lies -V Z'(T a) / 2 phi from its
-        mode, for the rows' third derivatives T and variances a (Tierney and Kadane 1986)."""
+        mode, for the rows' third derivatives T and variances a."""
         estimate, posterior = self.estimate, self.estimate.posterior
         rows, V = estimate.model.data.whole, given_coefficients(estimate)
         effects = posterior.of_design.stop + latent_effects(self.errors)

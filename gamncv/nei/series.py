@@ -1,6 +1,7 @@
 """Neighbourhoods in a series: windows, and the folds of a forecast."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from datetime import date
 from typing import Any, NamedTuple
 
@@ -10,7 +11,6 @@ import pandas as pd
 from gamncv.arrays import Array, Index, Mask
 from gamncv.errors import NeighbourhoodError
 from gamncv.nei.arguments import (
-    DAY,
     RELATIVE_SLACK,
     Duration,
     DurationLike,
@@ -35,7 +35,6 @@ from gamncv.nei.arguments import (
 from gamncv.nei.conditions import APART, Boxes, Condition
 from gamncv.nei.folds import Counted, Folds, FoldSizes, Neighbourhood, Purpose, assemble
 from gamncv.nei.rowsets import RowSets, check_room, pointers
-from gamncv.nei.sites import JITTER, Sites
 
 
 def window(
@@ -271,6 +270,7 @@ def forecast(
     See Also
     --------
     window : Leaves out rows on both sides.
+    gamncv.backtest : Forecasts each period from a fit to its past alone.
 
     Examples
     --------
@@ -292,7 +292,8 @@ def forecast(
     )
 
 
-MOST_STEPS = 1000
+MOST_OVERLAPPING = 100_000
+"""Periods. Each is a refit, so more are surely a slip in the units."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -307,70 +308,64 @@ class Forecast(Neighbourhood):
         return (self.along,)
 
     def _folds(self, frame: pd.DataFrame, complete: Mask) -> Folds:
-        column, elapsed = self._since_start(frame, complete)
-        horizon, gap, n = _size(self.horizon), _size(self.gap), len(column)
-        order = np.argsort(elapsed, kind="stable")
-        elapsed = elapsed[order]
-        if elapsed[-1] < 0:
-            raise NeighbourhoodError(
-                f"{self!r} has nothing to predict, because {self.along!r} ends at {column.max()}. "
-                "Use an earlier start."
-            )
+        column = quantity(read(frame, complete, self.along))
+        order, elapsed = self._in_order(column)
+        horizon, gap, n = _size(self.horizon), _size(self.gap), len(order)
 
         # Each period that has rows is a slice of the sorted rows, and drops a slice to the end.
         past = elapsed.searchsorted(0)
         periods, sizes = np.unique(elapsed[past:] // horizon, return_counts=True)
         starts = elapsed.searchsorted(periods * horizon - gap)
         if starts[0] == 0:
-            raise NeighbourhoodError(
-                f"{self!r} leaves no rows to fit before its first period, because {self.along!r} "
-                f"begins at {column.min()}. Use a later start or a smaller gap."
-            )
+            raise self._no_past(column)
         drop = RowSets.from_slices(order, starts, np.full(len(starts), n))
         predict = RowSets.tidy(pointers(sizes), order[past:])
         return assemble(drop, predict, n, Purpose.VALIDATION)
 
-    def leads(self, frame: pd.DataFrame, complete: Mask) -> pd.DataFrame:
-        """For each complete row from the start on, its `origin` and its `horizon`.
+    def periods(self, column: pd.Series, step: Any = None) -> Iterator[tuple[Index, Index]]:
+        """The positions of the rows before each period and of those in it, in order of time.
 
-        The origin is the time before which rows are fitted. The horizon counts steps of the series
-        from 1 there, or tenths of the period if there are no steps, or too many.
+        A period begins every `step`, by default as the last one ends. Empty ones are skipped.
         """
-        column, elapsed = self._since_start(frame, complete)
-        length, step = _size(self.horizon), Sites.read(frame, complete, [self.along], []).step
-        since = elapsed // length * length - _size(self.gap)
-        size = step.size * (DAY if step.dated else 1) if step else 0
-        if step and length <= MOST_STEPS * size:
-            steps = (elapsed - since) / size + (1e-6 if step.exact else JITTER)
+        length = self.horizon if step is None else _length(step, "`step`")
+        if not _size(length) or isinstance(length, Duration) != isinstance(self.horizon, Duration):
+            raise NeighbourhoodError(
+                f"`step` is the time from one period to the next, and cannot be {step!r}. Make it "
+                f"more than zero, and in the units of the horizon, which is {self.horizon!r}."
+            )
+        order, elapsed = self._in_order(column)
+        horizon, gap, stride = _size(self.horizon), _size(self.gap), _size(length)
+        if stride >= horizon:
+            which: Any = np.unique(elapsed[elapsed >= 0] // stride)
+        elif (count := int(elapsed[-1] // stride) + 1) <= MOST_OVERLAPPING:
+            which = np.arange(count)
         else:
-            steps = (elapsed - since) / (length / 10)
-        if not isinstance(self.horizon, Duration):
-            origin = pd.Series(self.start + since)
-        elif column.dtype.kind == "m":
-            origin = pd.Series(pd.to_timedelta((microseconds(self.start) or 0) + since, "us"))
-        else:
-            start, local = self._start_date(column), self.horizon.calendar
-            dates = (start.tz_localize(None) if local else start) + pd.to_timedelta(since, "us")
-            if local:
-                dates = dates.tz_localize(start.tz, np.ones(len(dates), bool), "shift_forward")
-            origin = pd.Series(dates)
-        found = pd.DataFrame({"origin": origin, "horizon": pd.array(steps // 1 + 1, "Int64")})
-        return found.where(pd.Series(elapsed >= 0), axis=0)
+            raise NeighbourhoodError(f"step={step!r} makes {count:,} periods. Use a longer one.")
+        ends = elapsed.searchsorted(stride * which[:, None] + np.array([-gap, 0, horizon]))
+        ends = ends[ends[:, 1] < ends[:, 2]]
+        if not len(ends):
+            raise NeighbourhoodError(f"With step={step!r} no period has rows. Use a shorter one.")
+        if ends[0, 0] == 0:
+            raise self._no_past(column)
+        return ((order[:past], order[first:after]) for past, first, after in ends)
 
-    def scores(self, frame: pd.DataFrame) -> bool:
-        """Whether any of these rows, which all have a time, is at the start or later."""
-        return bool(self._since_start(frame, np.ones(len(frame), bool))[1].max() >= 0)
+    def _in_order(self, column: pd.Series) -> tuple[Index, Array]:
+        """The positions of the rows in order of time, and their times since the start."""
+        since_start = self._times_since_start if is_time(column) else self._numbers_since_start
+        elapsed = since_start(column)
+        if elapsed.max() < 0:
+            raise NeighbourhoodError(
+                f"{self!r} has nothing to predict, because {self.along!r} ends at {column.max()}. "
+                "Use an earlier start."
+            )
+        order = np.argsort(elapsed, kind="stable")
+        return order, elapsed[order]
 
-    def with_last_quarter(self, frame: pd.DataFrame) -> "Forecast":
-        """With an earlier start, if that is needed to score a quarter of these rows."""
-        column, elapsed = self._since_start(frame, np.ones(len(frame), bool))
-        late = np.argsort(elapsed)[3 * len(elapsed) // 4]
-        return self if elapsed[late] >= 0 else replace(self, start=as_python(column.iloc[late]))
-
-    def _since_start(self, frame: pd.DataFrame, complete: Mask) -> tuple[pd.Series, Array]:
-        column = quantity(read(frame, complete, self.along))
-        since = self._times_since_start if is_time(column) else self._numbers_since_start
-        return column, since(column)
+    def _no_past(self, column: pd.Series) -> NeighbourhoodError:
+        return NeighbourhoodError(
+            f"{self!r} leaves no rows to fit before its first period, because {self.along!r} "
+            f"begins at {column.min()}. Use a later start or a smaller gap."
+        )
 
     def _numbers_since_start(self, column: pd.Series) -> Array:
         """How far each number is past the start, nudged so that rounding never makes it early."""

@@ -1,285 +1,319 @@
-"""Forecasts of a fit's own data, each from a refit to the rows before it."""
+"""Forecasts from rolling origins, each by a fit to the past alone, and their errors."""
 
-import warnings
+import re
 from collections import defaultdict
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Iterator
+from contextlib import suppress
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gamncv.arguments import MgcvArguments
-from gamncv.arrays import Index, Mask
-from gamncv.data.frames import as_frame, as_series, find_column
-from gamncv.errors import DataError, GamError, GamWarning, brief, rows, warn
-from gamncv.inference.estimate import Estimate
+from gamncv.arrays import Index
+from gamncv.data.frames import find_column
+from gamncv.errors import (
+    FitError,
+    GamError,
+    NeighbourhoodError,
+    OutOfMemoryError,
+    brief,
+    rows,
+    silenced,
+    warn,
+)
 from gamncv.inference.quantity import critical_value
+from gamncv.nei import Neighbourhood
+from gamncv.nei.arguments import Duration, clock, is_time, quantity
 from gamncv.nei.series import Forecast
-from gamncv.results.calls import check_switch, public
-from gamncv.results.outside import has_new_level
+from gamncv.results.calls import check_flag, public
+from gamncv.results.gam import GAM
+from gamncv.results.history import NUMBERS, History, has_process, rows_used, why_no_process
 from gamncv.results.overlooked import intermediate_fits
-from gamncv.results.predictive import Predictive, observed_responses
-from gamncv.results.process import Rows, with_process
-from gamncv.results.refitting import Call
-from gamncv.results.term_estimates import free_name
-from gamncv.specify import takes_process
 
-MOST_WARNINGS = 3
+MOST_MESSAGES = 3
 
 
 class Backtest(pd.DataFrame):
-    """The result of `backtest`: a frame on the index of the data, which `draw` can plot.
+    """The result of `backtest`: a frame of forecasts on the data's index, which `draw` can plot.
 
-    Its columns are the forecast `fit`, the `lower` and `upper` ends of its prediction interval, its
-    `origin` and `horizon`, the `observed` response, the `crps`, and last the time.
+    Rows that are not forecast are NaN, and a row that is forecast several times is repeated.
+    Its columns are the row's `time`; the `origin`, which is the last time that the refit saw; the
+    `horizon` from one to the other; the `observed` response; the forecast, `fit`; the prediction
+    interval, `lower` and `upper`; and the continuous ranked probability score, `crps`. A selection
+    of its rows is a `Backtest` too.
 
     Examples
     --------
     >>> from gamncv import backtest, datasets, gam, nei
-    >>> fit = gam("temp_max ~ s(doy, bs='cc')", datasets.load("seattle"), method="REML")
-    >>> list(backtest(fit, nei.forecast("date", "7D", start="2015-12-18")).columns)
-    ['fit', 'lower', 'upper', 'origin', 'horizon', 'observed', 'crps', 'date']
+    >>> fit = gam("O3 ~ s(temp)", datasets.load("ozone"), method="REML")
+    >>> result = backtest(fit, nei.forecast("doy", 30, start=330))
+    >>> list(result.columns)
+    ['time', 'origin', 'horizon', 'observed', 'fit', 'lower', 'upper', 'crps']
     """
 
     @property
-    def _constructor(self) -> Any:
+    def _constructor(self) -> type["Backtest"]:
         return Backtest
 
     @public
-    def table(self, by: Any = "horizon") -> pd.DataFrame:
-        """Score the forecasts that have an observed response.
-
-        Parameters
-        ----------
-        by : str, array or None, default "horizon"
-            What to group them by: a column such as "origin", or a value for each row. None gives
-            one row for all of them.
+    def overall(self) -> pd.Series:
+        """Score all the forecasts that have an observed response, each with the same weight.
 
         Returns
         -------
-        pandas.DataFrame
-            Their number `n`; the mean of the forecast less the response, which is the `bias`; the
-            mean absolute error `mae`, the root mean square `rmse`, and `mape`, the mean absolute
-            error as a percentage of the response, unless one is zero; the `coverage` and `width`
-            of the intervals; and the mean `crps`.
+        pandas.Series
+            Their number `n`; `bias`, the mean of the forecast less the response; `mae` and `rmse`;
+            `mape`, in percent, which is NaN unless every response is positive; the `coverage` and
+            mean `width` of the intervals; and the mean `crps`.
 
         Examples
         --------
         >>> from gamncv import backtest, datasets, gam, nei
-        >>> fit = gam("temp_max ~ s(doy, bs='cc')", datasets.load("seattle"), method="REML")
-        >>> backtest(fit, nei.forecast("date", "7D", start="2015-12-18")).table()["n"].tolist()
-        [2, 2, 2, 2, 2, 2, 2]
+        >>> fit = gam("O3 ~ s(temp)", datasets.load("ozone"), method="REML")
+        >>> list(backtest(fit, nei.forecast("doy", 30, start=330)).overall().index)
+        ['n', 'bias', 'mae', 'rmse', 'mape', 'coverage', 'width', 'crps']
         """
-        if isinstance(by, str):
-            groups = find_column(self, by)
-        else:
-            groups = as_series(["all"] * len(self) if by is None else by, "by")
-        if len(groups) != len(self):
-            raise DataError(f"by= must be a column's name, or {len(self):,} values.")
-        fit, lower, upper, y, crps = (
-            find_column(self, key).to_numpy()
-            for key in ("fit", "lower", "upper", "observed", "crps")
-        )
-        error = fit - y
-        each = {
-            "bias": error,
-            "mae": np.abs(error),
-            "rmse": error**2,
-            "mape": np.where(y == 0, np.inf, 100 * np.abs(error / y)),
-            "coverage": np.where(np.isnan(lower), np.nan, (lower <= y) & (y <= upper)),
-            "width": upper - lower,
-            "crps": crps,
-        }
-        scored = ~np.isnan(error)
-        grouped = pd.DataFrame(each)[scored].groupby(groups.array[scored], observed=True)
-        found = grouped.mean().rename_axis(groups.name)
-        found["rmse"], found["mape"] = np.sqrt(found["rmse"]), found["mape"].replace(np.inf, np.nan)
-        found.insert(0, "n", grouped.size())
-        return found
+        scored = self._scored()
+        return _scores(scored, np.zeros(len(scored))).iloc[0].rename("overall")
+
+    @public
+    def by_horizon(self, bins: int | None = None) -> pd.DataFrame:
+        """Score the forecasts at each horizon.
+
+        Parameters
+        ----------
+        bins : int, optional
+            For irregular times, the number of equally long ranges in which to pool the horizons.
+            Each is labelled with the longest horizon in it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each horizon, with the scores of `overall` as its columns.
+
+        Examples
+        --------
+        >>> from gamncv import backtest, datasets, gam, nei
+        >>> fit = gam("O3 ~ s(temp)", datasets.load("ozone"), method="REML")
+        >>> backtest(fit, nei.forecast("doy", 30, start=330)).by_horizon(bins=3).shape
+        (3, 8)
+        """
+        scored = self._scored("horizon")
+        horizon = scored["horizon"]
+        if bins is not None:
+            if not isinstance(bins, Integral) or bins < 1:
+                raise GamError(f"bins must be a positive whole number, not {brief(bins)}.")
+            ranges = pd.cut(horizon / horizon.max(), bins, labels=False)
+            horizon = horizon.groupby(ranges).transform("max")
+        return _scores(scored, horizon)
+
+    def _scored(self, *also: str) -> pd.DataFrame:
+        if lacking := [name for name in (*NUMBERS, *also) if name not in self.columns]:
+            raise GamError(f"The column {lacking[0]!r} is needed. Select rows, and not columns.")
+        scored = pd.DataFrame(self).dropna(subset=["observed", "fit"]).reset_index(drop=True)
+        if scored.empty:
+            raise GamError("No row has both a forecast and a response. Use an earlier start.")
+        return scored
+
+
+def _scores(scored: pd.DataFrame, groups: Any) -> pd.DataFrame:
+    y, lower, upper = (scored[name] for name in ("observed", "lower", "upper"))
+    error = scored["fit"] - y
+    each = {
+        "bias": error,
+        "mae": error.abs(),
+        "rmse": error**2,
+        "mape": 100 * error.abs() / y if (y > 0).all() else np.nan,
+        "coverage": y.between(lower, upper).astype(float).where(lower.notna()),
+        "width": upper - lower,
+        "crps": scored["crps"],
+    }
+    grouped = pd.DataFrame(each).groupby(groups)
+    table = grouped.mean()
+    table.insert(0, "n", grouped.size())
+    return table.assign(rmse=np.sqrt(table["rmse"]))
 
 
 @public
 def backtest(
-    fit: Any,
-    nei: Any,
+    fit: GAM,
+    nei: Neighbourhood,
     data: Any = None,
     *,
+    step: Any = None,
     level: float = 0.95,
     process: bool | None = None,
     warm_start: bool = True,
+    **arguments: Any,
 ) -> Backtest:
-    """Forecast each period from a fit of the same model to the rows before it.
+    """Forecast each period from a fit to its past alone.
 
-    Bases, transforms, smoothing parameters and any correlation are all learned again at each
-    origin. The covariates of the rows that are forecast are taken as known.
+    The call that made the fit is repeated at each origin, so the bases, transforms, smoothing
+    parameters and correlation are all learned again. Covariates are taken as known in advance.
 
     Parameters
     ----------
     fit : GAM
-        The model, whose call is repeated.
+        The model, from `gam`, `gamm` or `bam`. Its estimates are not used.
     nei : Neighbourhood
-        The periods, from `nei.forecast`. Each takes one refit.
+        The periods, from `nei.forecast`.
     data : DataFrame or dict, optional
-        By default those that the fit was given, as they are now. A loaded fit needs them again.
+        All the rows, past and future. By default they are the fit's. A saved fit needs them.
+    step : float or duration, optional
+        The time from the beginning of one period to that of the next, which by default is the
+        horizon. A longer one makes fewer refits. A shorter one forecasts each row several times.
     level : float, default 0.95
         The coverage of the prediction intervals.
     process : bool, optional
-        Whether forecasts include the correlated process. By default they do if the fit has one that
-        can place new rows.
+        Whether to forecast the correlated process too, as `predict(process=True)` does. By default
+        that is done if the fit has `correlation=` or `nei.auto()`.
     warm_start : bool, default True
-        Whether the search for smoothing parameters starts from those of the origin before.
+        Whether, under REML and ML, the search for the smoothing parameters starts where that of
+        the previous origin ended. Under other methods it always starts afresh.
+    **arguments
+        `weights`, `offset`, `subset` or `AR_start` for other `data`, and any argument that a saved
+        fit lacks, such as `functions`.
 
     Returns
     -------
     Backtest
-        A frame of the forecasts, which are NaN before the first period. Its `table` scores them.
+        A frame of the forecasts, with methods that score them. It is NaN outside the periods, and
+        with a warning where a forecast failed. A family without a distribution has no intervals or CRPS.
 
     See Also
     --------
-    GAM.cv_predictions : Needs no refits, but has seen the future and so is optimistic.
+    GAM.cv_predictions : Needs no refits, but is optimistic as a measure of forecasts.
 
     Examples
     --------
-    >>> from gamncv import datasets, gam, nei
-    >>> fit = gam("temp_max ~ s(doy, bs='cc')", datasets.load("seattle"), method="REML")
-    >>> found = backtest(fit, nei.forecast("date", "28D", start="2015-07-01"))
-    >>> list(found.table().columns)
-    ['n', 'bias', 'mae', 'rmse', 'mape', 'coverage', 'width', 'crps']
+    >>> from gamncv import backtest, datasets, gamm, nei
+    >>> weather = datasets.load("seattle")
+    >>> fit = gamm("temp_max ~ s(doy, bs='cc')", weather, correlation="corAR1(form=~date)")
+    >>> result = backtest(fit, nei.forecast("date", "3D", start="2015-12-20"))
+    >>> result.by_horizon()["n"].tolist()
+    [4, 4, 4]
     """
-    if not isinstance(getattr(fit, "_estimate", None), Estimate) or not hasattr(fit, "update"):
-        raise GamError(f"backtest() takes a fit by gam(), gamm() or bam(), not {brief(fit)}.")
+    if not isinstance(fit, GAM):
+        raise GamError(f"backtest() takes a fit from gam(), gamm() or bam(), not {brief(fit)}.")
     if not isinstance(nei, Forecast):
-        raise GamError(
-            "backtest() takes its periods as nei.forecast('date', '7D', start=...), not "
-            f"{brief(nei)}."
+        raise NeighbourhoodError(
+            f"backtest() needs periods from nei.forecast(along, horizon, start), not {brief(nei)}."
         )
     critical_value(level)
-    check_switch("warm_start", warm_start)
-    check_switch("process", False if process is None else process)
-    refits = Refits.of(fit, data)
-    frame, estimate = refits.frame, fit._estimate
-    y = observed_responses(estimate, frame, "backtest()")
-    process = _forecasts_with_process(estimate) if process is None else process
-    timed = refits.counted & find_column(frame, nei.along).notna().to_numpy()
-    folds, leads = nei.resolve(frame, timed), nei.leads(frame, timed)
+    check_flag("process", process)
+    check_flag("warm_start", warm_start)
+    history, model = History.of(fit, nei.along, data, arguments), fit._estimate.model
+    column = find_column(history.frame, nei.along).reset_index(drop=True)
+    times = quantity(column.dropna())
+    periods = nei.periods(times, step)
+    if (cause := why_no_process(model)) and (has_process(model) or not model.choice):
+        if process:
+            raise GamError(f"process=True cannot be used, because {cause}.")
+        if process is None and has_process(model):
+            warn(f"The forecasts are of the mean alone, because {cause}, or give process=False.")
 
-    place, numbers, last = np.flatnonzero(timed), np.full((len(frame), 4), np.nan), None
-    first = np.delete(place, folds.drop[0])
-    doubts: dict[tuple[type, str], list[str]] = defaultdict(list)
-    for dropped, predicted in zip(folds.drop, folds.predict, strict=True):
-        origin, future = leads["origin"].iloc[predicted[0]], place[predicted]
-        with warnings.catch_warnings(record=True) as caught, intermediate_fits():
-            warnings.simplefilter("always")
-            try:
-                last = refits.fit(np.delete(place, dropped), first, last if warm_start else None)
-                numbers[future] = _forecasts(
-                    last._estimate, frame.iloc[future], y[future], level, process
-                )
-            except GamError as error:
-                raise type(error)(
-                    f"The forecast from {origin} failed. If too few rows precede it, use a later "
-                    f"start. {error}"
-                ) from None
-        for key, text in {(w.category, str(w.message)[:30]): w.message for w in caught}.items():
-            doubts[key].append(f"At {origin}: {text}")
-    for (category, _), texts in sorted(doubts.items(), key=lambda x: -len(x[1]))[:MOST_WARNINGS]:
-        kind = category if issubclass(category, GamWarning) else GamWarning
-        warn(f"{len(texts):,} of {len(folds):,} refits gave a warning like this. {texts[0]}", kind)
-
-    leads = leads.set_axis(place).reindex(range(len(frame)))
-    own = dict(zip(["fit", "lower", "upper"], numbers.T, strict=False))
-    own |= {key: leads[key].array for key in leads} | {"observed": y, "crps": numbers[:, 3]}
-    time = {free_name(nei.along, own, ()): find_column(frame, nei.along).array.copy()}
-    return Backtest(own | time, frame.index.copy())
+    refits, frames, dated = Refits(history, warm_start), [], times.index.to_numpy()
+    for past, period in periods:
+        past, period = np.sort(dated[past]), dated[period]
+        if len(period := period[history.eligible[period]]):
+            frames.append(refits.forecast(times, past, period, level, process is None or process))
+    if not frames:
+        raise GamError(f"No row in the periods of {nei!r} takes part in the fit. Start earlier.")
+    table = pd.concat(frames).rename_axis("row").reset_index().drop_duplicates(["row", "origin"])
+    refits.report(table)
+    table.insert(3, "horizon", _horizons(nei, table["time"], table["origin"]))
+    whole = {key: "Int64" for key in ("origin", "horizon") if table[key].dtype.kind in "iu"}
+    every = pd.DataFrame({"row": column.index, "time": times.reindex(column.index)})
+    table = every.merge(table.drop(columns="time").astype(whole), "left", "row")
+    result = Backtest(table.set_axis(history.frame.index[table.pop("row").to_numpy()]))
+    result.attrs = {"along": nei.along, "response": model.design.response, "level": level}
+    return result
 
 
-@dataclass(frozen=True)
+def _horizons(nei: Forecast, time: pd.Series, origin: pd.Series) -> Any:
+    """Days are those of the calendar, and equal differences of floats are made exactly equal."""
+    if is_time(time) and isinstance(nei.horizon, Duration):
+        ticks = clock(time, nei.horizon.calendar) - clock(origin, nei.horizon.calendar)
+        return ticks.astype("timedelta64[us]")
+    if time.dtype.kind != "f":
+        return time - origin
+    horizon = time.astype(float) - origin.astype(float)
+    rounding = max(8 * np.finfo(time.dtype).eps * time.abs().max(), 1e-12 * horizon.max())
+    return horizon.round(-int(np.ceil(np.log10(rounding))) - 1)
+
+
 class Refits:
-    """A fit's call, ready to be made again on some of its rows."""
+    """One origin after another, with a record of what went wrong at each."""
 
-    call: Call
-    frame: pd.DataFrame
-    """With a column for each argument that had a value for every row."""
-    changes: dict[str, Any]
-    counted: Mask
-    """The rows of any `subset`."""
+    def __init__(self, history: History, warm_start: bool) -> None:
+        self.history, self.warm_start = history, warm_start
+        self.last: GAM | None = None
+        self.size, self.count = 0, 0
+        self.failures: list[tuple[Any, GamError]] = []
+        self.warnings: dict[str, list[str]] = defaultdict(list)
 
-    @classmethod
-    def of(cls, fit: Any, data: Any) -> Self:
-        if (call := fit._call) is None:
-            raise GamError("This fit does not hold the call that made it. Fit the model again.")
-        given = call.arguments
-        if lacking := [name for name in call.omitted if name != "data" or data is None]:
-            remedy = "Pass data=." if lacking == ["data"] else "Fit the model again."
-            raise GamError(f"A saved fit does not hold its {lacking[0]}. {remedy}")
-        frame, changes = as_frame(given["data"] if data is None else data), dict[str, Any]()
-        for name in "weights", "offset", "AR_start":
-            if not isinstance(given.get(name), str | None):
-                if len(values := as_series(given[name], name)) != len(frame):
-                    raise DataError(
-                        f"The fit's {name}= has {len(values):,} values, and the data have "
-                        f"{rows(len(frame))}. Make it a column, and fit with its name."
-                    )
-                changes[name] = free_name(f"{name}_", frame.columns, ())
-                frame = frame.assign(**{changes[name]: values.array})
-        counted = np.ones(len(frame), bool)
-        if given.get("subset") is not None:
-            counted = MgcvArguments(given["subset"]).rows(frame, given.get("functions") or {})
-            changes["subset"] = None
-        return cls(call, frame, changes, counted)
+    def forecast(
+        self, times: pd.Series, past: Index, period: Index, level: float, process: bool
+    ) -> pd.DataFrame:
+        """On the positions of the period's rows."""
+        numbers, seen = np.full((len(period), len(NUMBERS)), np.nan), past
+        self.count += 1
+        try:
+            with silenced(), intermediate_fits():
+                fit = self._fit(past)
+                seen = past[rows_used(fit)]
+                numbers = self.history.forecast(fit, period, level, process)
+        except OutOfMemoryError:
+            raise
+        except GamError as error:
+            self.failures.append((times.loc[seen].max(), error))
+        table = pd.DataFrame(numbers, period, NUMBERS)
+        table.insert(0, "time", times.loc[period])
+        table.insert(1, "origin", times.loc[seen].max())
+        return table
 
-    def fit(self, past: Index, first: Index, last: Any) -> Any:
-        """From the smoothing parameters of the `last` fit, if there is one. Forecast folds of the
-        model's own are moved back if they would score none of the `first` fit's rows."""
-        changes = self.changes | {"data": self.frame.iloc[past]}
-        rule = self.call.arguments.get("nei")
-        if isinstance(rule, Forecast) and not rule.scores(self.frame.iloc[first]):
-            changes["nei"] = rule.with_last_quarter(changes["data"])
-        if last is not None and last.converged and len(last.sp):
-            try:
-                found = self.call.again(None, changes | {"in_out": {"sp": last.sp.to_numpy()}})
-                if found.converged:
-                    return found
-            except GamError:  # a new level of a factor may have brought another sp
-                pass
-        return self.call.again(None, changes)
+    def _fit(self, past: Index) -> GAM:
+        """A warm start that fails, or does not converge, gives way to a cold one.
 
+        Cross validation often has several minima, and a warm start may end in another than the
+        user's own call would. So only the likelihood criteria have one.
+        """
+        if self.last is not None and len(past) == self.size:
+            return self.last
+        fit = None
+        if self.warm_start and self.last is not None and self.last._estimate.method.marginal:
+            with suppress(GamError):
+                fit = self.history.refit(past, self.last.sp)
+        if fit is None or not fit.converged:
+            fit = self.history.refit(past, None)
+        for message, _ in fit._estimate.warnings:
+            self.warnings[re.sub(r"[-+.,\de]*\d", "", message)].append(message)
+        self.last, self.size = fit, len(past)
+        return fit
 
-def _forecasts_with_process(estimate: Estimate) -> bool:
-    model = estimate.model
-    if not (errors := model.errors or model.found_errors) or not errors.correlated:
-        return False
-    placed = bool(errors.structure.coordinates) or errors.structure.kind == "corCompSymm"
-    if model.errors and not placed:
-        warn(
-            f"{errors.structure!r} follows the order of the rows, so the forecasts leave out the "
-            "process. Fit with a column of times, as in corAR1(form=~t), or give process=False."
-        )
-    return placed and takes_process(model.family)
+    def report(self, table: pd.DataFrame) -> None:
+        if len(self.failures) == self.count:
+            origin, error = self.failures[-1]
+            raise FitError(f"No origin gave a forecast. At the last, {origin}: {error}") from error
+        if messages := list(self._messages(table)):
+            warn("\n".join(messages))
 
-
-def _forecasts(estimate: Estimate, frame: pd.DataFrame, y: Any, level: float, process: bool) -> Any:
-    """The forecast, the ends of its interval and its CRPS, as four columns."""
-    model, found = estimate.model, np.full((len(frame), 4), np.nan)
-    terms = model.design.terms
-    fixed = {key for term in terms for key in term.inputs if term.new_levels(key) == "refused"}
-    if (new := has_new_level(model.design, frame, fixed)).any():
-        warn(f"A factor has a level that the past lacks, so {rows(new.sum())} had no forecast.")
-    known = ~new
-    if model.weights_column:
-        known &= (find_column(frame, model.weights_column).fillna(0) > 0).to_numpy(bool)
-    if not known.any():
-        return found
-    if process:
-        given = Rows.of(with_process(estimate, "process=True"), frame[known])
-        predictive = given.given_data(None, True)
-    else:
-        predictive = Predictive.at(estimate, frame[known])
-    if predictive.has_distribution:
-        found[known, :3] = predictive.interval(level, None)
-        found[known, 3] = predictive.crps(y[known])
-    else:
-        warn(f"The {model.family.name} family has no distribution, so no intervals and no CRPS.")
-        mean = model.family.mean(predictive.eta, estimate.theta)
-        found[np.flatnonzero(known)[predictive.complete], 0] = mean
-    return found
+    def _messages(self, table: pd.DataFrame) -> Iterator[str]:
+        if self.failures:
+            origin, error = self.failures[-1]
+            yield (
+                f"{len(self.failures):,} of {self.count:,} origins gave no forecasts, so their "
+                f"rows are NaN and are not scored. A later start may help. At {origin}: {error}"
+            )
+        failed = table["origin"].isin([origin for origin, _ in self.failures])
+        if lost := int((table["fit"].isna() & table["observed"].notna() & ~failed).sum()):
+            yield (
+                f"There is no forecast for {rows(lost)}, because a covariate is missing or is at a "
+                "level that the past lacks. They are NaN and are not scored."
+            )
+        kinds = sorted(self.warnings.values(), key=len, reverse=True)
+        for found in kinds[:MOST_MESSAGES]:
+            yield f"{len(found):,} of {self.count:,} refits warned like this: {found[-1]}"
+        if others := len(kinds[MOST_MESSAGES:]):
+            yield f"There were {others} other kinds of warning. See them with fit.update(data=...)."

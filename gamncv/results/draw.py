@@ -73,5 +73,7 @@ def draw(
     check_null(null)
     style = Style(residuals=False, rug=False, line=line, uncertainty=uncertainty, mark=mark)
     if isinstance(frame, Backtest):
-        return plot_backtest(frame, style, ax)
+        if x is not None or null is not None or mark or uncertainty or line:
+            raise GamError("The figure of a backtest takes no option but ax=. Leave out the rest.")
+        return plot_backtest(frame, ax)
     return lay_out(sketches(frame, x, null, style), ax)

@@ -32,12 +32,19 @@ from gamncv.results.calls import (
 )
 from gamncv.results.checks import Check, check
 from gamncv.results.distributed_lags import DistributedLags
+from gamncv.results.extrapolation import marked, without_refused_levels
 from gamncv.results.groups import require_groups
 from gamncv.results.influence import influence_table
-from gamncv.results.outside import with_outside
-from gamncv.results.predict import aligned, all_but, check_options, predict
-from gamncv.results.predictive import Predictive
+from gamncv.results.predict import (
+    aligned,
+    all_but,
+    check_options,
+    excluded_labels,
+    predict,
+)
+from gamncv.results.predictive import Predictive, new_frame
 from gamncv.results.process import predict_with_process, process_table, simulate, with_process
+from gamncv.results.ratios import exponentiated
 from gamncv.results.refitting import Call
 from gamncv.results.residuals import residuals
 from gamncv.results.saving import to_save
@@ -272,8 +279,9 @@ class GAM(DistributedLags):
         A row that no fold predicts is NaN, and one that several predict has the mean of their
         linear predictors. Any process takes part, as it is predicted from the other rows.
 
-        The bases, the smoothing parameters and any correlation have seen every row. So with
-        `nei.forecast` these errors are optimistic, and `gamncv.backtest` gives honest ones.
+        As a measure of forecasts it is optimistic, even under `nei.forecast`. The bases, the
+        smoothing parameters and any correlation come from all the rows, the predicted ones
+        included. `backtest` fits the model again to the past alone.
         """
         return self._responses(self._estimate.held_out_eta, "cv_predictions")
 
@@ -362,7 +370,8 @@ class GAM(DistributedLags):
         level : float, default 0.95
             The coverage of the intervals.
         exponentiate : bool, default False
-            Whether to give odds, rate or hazard ratios. Their `se` is by the delta method.
+            Whether to give odds, rate or hazard ratios, with `se` by the delta method. It needs a
+            predictor that is a logarithm, as under the logit, log and cloglog links and `cox.ph`.
 
         Returns
         -------
@@ -381,7 +390,8 @@ class GAM(DistributedLags):
         4
         """
         check_flag("exponentiate", exponentiate)
-        return interval_table(self._estimate, level, exponentiate)
+        table = interval_table(self._estimate, level)
+        return exponentiated(self._estimate.model, table)[0] if exponentiate else table
 
     def predict(
         self,
@@ -408,7 +418,7 @@ class GAM(DistributedLags):
         ----------
         newdata : DataFrame, dict, list of records or Series, optional
             The rows at which to evaluate the fit. By default they are those that were fitted. A
-            Series is one row, or a named column. Dates may be text in ISO 8601.
+            Series is one row, or the one column that is needed. Dates may be ISO 8601 text.
         type : {"response", "link", "terms", "iterms", "lpmatrix"}, default "response"
             What to predict. "response" is the mean, or for `cox.ph` the chance of surviving to the
             row's time. "link" is the linear predictor. "terms" has a column for each term, without
@@ -439,8 +449,9 @@ class GAM(DistributedLags):
             forecast in time. It needs `correlation=` or `nei.auto()`, and the new rows' times or
             places. A nugget is left out, except from a prediction interval.
         outside : bool, default False
-            Whether to add a column `outside`, which is True where a covariate is beyond its range
-            in the fit, or a group is new. The result is then always a frame.
+            Whether to add the columns `outside` and `reason`. They mark the rows that have a
+            covariate beyond its range in the fit, a new level, or a place on a surface that is far
+            from the data. A new level that has no prediction then gives NaN, and not an error.
 
         Returns
         -------
@@ -466,6 +477,8 @@ class GAM(DistributedLags):
         check_flag("between_groups", between_groups)
         check_flag("process", process)
         check_flag("outside", outside)
+        if outside and newdata is None:
+            raise GamError("outside=True compares new rows with the fitted ones. Give newdata.")
         for name, given in {
             "unconditional": unconditional,
             "between_groups": between_groups,
@@ -481,21 +494,21 @@ class GAM(DistributedLags):
         options = type, se_fit, interval, level, exclude
         others = {"weights": weights, "between_groups": between_groups, "process": process}
         if unconditional:
-            return GAM(self._given(unconditional)).predict(
-                newdata, *options, **others, outside=outside
-            )
+            wider = GAM(self._given(unconditional))
+            return wider.predict(newdata, *options, **others, outside=outside)
         if is_dask(newdata):
             from gamncv.cluster.workers import by_partition
 
             if pd.api.types.is_list_like(weights):
                 raise GamError("With a Dask frame, weights= must be a number or a column's name.")
-            return by_partition(
-                lambda rows: self.predict(rows, *options, **others, outside=outside), newdata
-            )
+            others["outside"] = outside
+            return by_partition(lambda rows: self.predict(rows, *options, **others), newdata)
         if outside:
-            return with_outside(
-                self.predict(newdata, *options, **others), self._estimate, newdata, exclude
-            )
+            model = self._estimate.model
+            frame = new_frame(model, newdata, weights)
+            excluded = excluded_labels(model.design, exclude)
+            known = without_refused_levels(model.design, frame, excluded)
+            return marked(self.predict(known, *options, **others), self._estimate, frame, excluded)
         if process:
             return predict_with_process(self._estimate, newdata, *options, weights, between_groups)
         if self.family.has_baseline and type == "response" and interval != "prediction":
@@ -621,7 +634,7 @@ class GAM(DistributedLags):
 
         errors = with_process(self._estimate, "plot_process()").model.errors
         assert errors is not None
-        return plot_process(process_table(self._estimate, newdata, level), errors.structure, ax)
+        return plot_process(self.process_estimates(newdata, level), errors.structure, ax)
 
     def cdf(self, y: Any, newdata: Any = None, *, weights: Any = None) -> pd.Series:
         """Give the fitted probability that the response is at most `y`.
@@ -793,9 +806,10 @@ class GAM(DistributedLags):
         Parameters
         ----------
         level : float, optional
-            If it is given, the parametric coefficients have confidence intervals of this coverage.
+            The coverage of confidence intervals to show beside the parametric coefficients.
         exponentiate : bool, default False
-            Whether to show those as odds, rate or hazard ratios, by default with 95% intervals.
+            Whether to show those as odds, rate or hazard ratios, as `confint` does. They then have
+            intervals, by default of 95%.
 
         Returns
         -------
@@ -814,7 +828,6 @@ class GAM(DistributedLags):
         ['s(temp)', 's(ibh)']
         """
         check_flag("exponentiate", exponentiate)
-        level = 0.95 if exponentiate and level is None else level
         return summarize(self._estimate, level, exponentiate)
 
     def check(

@@ -9,7 +9,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from numpy.polynomial.hermite_e import hermegauss
-from scipy.special import ndtr
 
 from gamncv.arrays import Array, Mask
 from gamncv.correlation.new_sites import has_sites, site_columns
@@ -18,15 +17,15 @@ from gamncv.data.frames import find_column
 from gamncv.errors import DataError, GamError, brief
 from gamncv.families import GEV, Binomial
 from gamncv.families.distributions import Distribution, Proportion, invert
+from gamncv.fit.model import Model
 from gamncv.formula import as_frame
 from gamncv.formula.expressions import names_in
-from gamncv.formula.gaps import where_defined
 from gamncv.formula.parser import parse
-from gamncv.formula.variables import all_present, read_columns, select
+from gamncv.formula.variables import all_present, select
 from gamncv.inference.estimate import Estimate
 from gamncv.inference.process import process_variance
 from gamncv.inference.quantity import critical_value
-from gamncv.linalg.factorizations import positive_root
+from gamncv.results.crps import mixture_crps, normal_crps
 from gamncv.results.predict import Predictor, aligned, encoded, transformed
 
 NODES = {1: 31, 2: 7, 3: 4}
@@ -34,29 +33,12 @@ NODES = {1: 31, 2: 7, 3: 4}
 EVEN_NODES = np.linspace(-4.2, 4.2, 57)
 
 
-def observed_responses(estimate: Estimate, frame: pd.DataFrame, caller: str) -> Array:
-    """On the scale of the predictions, with NaN where they are missing."""
-    design, family = estimate.model.design, estimate.model.family
-    node = parse(design.formulas[0])[0]
-    assert node is not None
-    several = len(family.expectations(np.zeros((family.K, 0)), estimate.theta)) > 1
-    if (
-        several
-        or not family.one_mean
-        or (family.takes_limits and design.response.startswith(("cbind(", "Surv(")))
-    ):
-        raise GamError(
-            f"{caller} needs a response that is one number for each row, and this "
-            f"{family.name} model has none. Use predict() on the rows of your choice."
-        )
-    y, present = where_defined(
-        design.encoder.evaluator, node, read_columns(frame, [node]), len(frame)
-    )
-    y = y.remove_unused_categories() if isinstance(y, pd.Categorical) else y.astype(float)
-    found = np.full(len(frame), np.nan)
-    y, w = family.prepare(y, np.ones(len(y)))
-    found[present] = np.where(w > 0, family.values(y), np.nan)
-    return found
+def new_frame(model: Model, newdata: Any, weights: Any) -> pd.DataFrame:
+    """With every column that a prediction may read."""
+    errors = model.errors or model.found_errors
+    named = [x for x in (weights, model.weights_column) if isinstance(x, str)]
+    sites = errors.structure.columns if errors else ()
+    return as_frame(newdata, [*model.design.encoder.types, *sites, *named])
 
 
 @dataclass(frozen=True)
@@ -132,38 +114,23 @@ class Predictive:
         z, family = critical_value(level), self.estimate.model.family
         fit = family.mean(self.eta, self.estimate.theta)
         if family.quadratic:
-            sd = self._normal_spread(weights)
+            sd = self._normal_sd(weights)
             return self._frame({"fit": fit, "lower": fit - z * sd, "upper": fit + z * sd})
         ends = {"lower": (1 - level) / 2, "upper": (1 + level) / 2}
         return self._frame({"fit": fit, **self._mixed_quantiles(ends, self.V, weights)})
 
-    def _normal_spread(self, weights: Any) -> Array:
+    def crps(self, y: Array, weights: Any) -> pd.Series:
+        """Of the distribution that `interval` takes its quantiles from."""
+        y, family = self._per_row(y, "y"), self.estimate.model.family
+        if family.quadratic:
+            return self._frame({"crps": normal_crps(y, self.eta[0], self._normal_sd(weights))})
+        eta, shares = self._nodes(self.V)
+        mixture, central = self.distribution(weights, eta), self.distribution(weights)
+        return self._frame({"crps": mixture_crps(y, mixture, shares, central, family.discrete)})
+
+    def _normal_sd(self, weights: Any) -> Array:
         noise = self.unexplained * self.estimate.posterior.scale / self.weights(weights)
         return np.sqrt(self.V[0, 0] + noise)
-
-    @property
-    def has_distribution(self) -> bool:
-        estimate = self.estimate
-        try:
-            estimate.model.family.distribution(self.eta[:, :1], estimate.theta, 1.0, np.ones(1))
-        except GamError:
-            return False
-        return True
-
-    def crps(self, y: Array) -> pd.Series:
-        """The continuous ranked probability score, E|Y - y| - E|Y - Y'| / 2, for new responses Y
-        and Y' as `interval` has them. Unless they are normal, it is estimated from draws."""
-        y = y[self.complete]
-        if self.estimate.model.family.quadratic:
-            z = (y - self.eta[0]) / (sd := self._normal_spread(None))
-            density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-            return self._frame({"crps": sd * (z * (2 * ndtr(z) - 1) + 2 * density - np.pi**-0.5)})
-        rng, m = np.random.default_rng(0), int(np.clip(4e6 // max(len(y), 1), 50, 1000))
-        normal = rng.standard_normal((len(self.eta), m, len(y)))
-        moves = np.einsum("nab,bmn->amn", positive_root(self.V.T), normal)
-        draws = np.sort(self.simulate(m, rng, None, moves).to_numpy()[self.complete])
-        half_gap = draws @ (2 * np.arange(m) - m + 1) / (m * (m - 1))
-        return self._frame({"crps": np.abs(draws - y[:, None]).mean(axis=1) - half_gap})
 
     @property
     def _latent_variance(self) -> float:

@@ -28,7 +28,7 @@ from gamncv.linalg.sparse import Sparse
 from gamncv.nei.sites import Sites
 from gamncv.results.groups import between_groups
 from gamncv.results.predict import Predictor, assembled, encoded
-from gamncv.results.predictive import Predictive
+from gamncv.results.predictive import Predictive, new_frame
 from gamncv.results.spelling import is_factor_of
 from gamncv.specify import eliminated, takes_process
 
@@ -117,10 +117,7 @@ class Rows:
         if not afresh:
             errors.require_rows()
         if newdata is not None:
-            named = [x for x in (weights, model.weights_column) if isinstance(x, str)]
-            newdata = as_frame(
-                newdata, [*model.design.encoder.types, *errors.structure.columns, *named]
-            )
+            newdata = new_frame(model, newdata, weights)
         table, complete, index, excluded = encoded(estimate, newdata, exclude, new_groups)
         if newdata is None:
             sites, placed = errors.sites, model.data.whole.used

@@ -1,7 +1,6 @@
 """Rows at which a fit is evaluated: its own or new ones, with some columns set to other values."""
 
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -195,15 +194,12 @@ class Scenario:
                 offset[:, k] += sum(new.evaluate(node) - self.evaluate(node) for node in own)
         return replace(new, table=Table(block, self.table.n))
 
-    def take(self, rows: Index) -> Self:
-        """Some of the rows, which can then be `replaced` but have lost their labels."""
-        changed = {}
-        for name in self.terms.columns:
-            with suppress(DataError):  # it is missed only if it is needed
-                changed[name] = self.column(name)[rows]
-        table, index = Table(self.table.rows(rows), len(rows)), pd.RangeIndex(len(rows))
+    def take(self, rows: Index, names: Sequence[str]) -> Self:
+        """Some of the rows, which may repeat, without their labels and with only these columns."""
+        changed, n = {name: self.column(name)[rows] for name in names}, len(rows)
+        table = Table(self.table.rows(rows), n)
         return type(self)(
-            self.terms, table, np.ones(table.n, bool), index, pd.DataFrame(), None, changed
+            self.terms, table, np.ones(n, bool), pd.RangeIndex(n), None, None, changed
         )
 
     def evaluate(self, node: Node, defined: bool = True) -> Any:

@@ -17,8 +17,9 @@ from gamncv.formula.design import axis_scales
 from gamncv.inference.estimate import Estimate
 from gamncv.inference.random_effects import NO_FREEDOM, is_categorical
 from gamncv.results.footnotes import footnotes
+from gamncv.results.ratios import exponentiated
 from gamncv.results.tables import correlation_table, random_table
-from gamncv.results.tests import parametric_table, smooth_tests, table_of
+from gamncv.results.tests import interval_table, parametric_table, smooth_tests, table_of
 
 STARS = {"***": 0.001, "**": 0.01, "*": 0.05, ".": 0.1}
 LEGEND = "Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
@@ -29,6 +30,11 @@ COVARIANCES = {
     "averaged": "averaged over the processes and the smoothness that the data allow",
     "correlated": "correlated, which takes the errors to have that correlation",
 }
+
+EXPONENTIATED = (
+    "the parametric coefficients are exponentiated, so an intercept is a baseline and not a ratio. "
+    "The tests and intervals were made on the log scale"
+)
 
 INTEGRATION = {
     0: "none, so all the coefficients are at their joint mode",
@@ -148,7 +154,8 @@ class Summary(Printout):
     ----------
     parametric : pandas.DataFrame
         For each coefficient, its `estimate`, `se`, `statistic` and `p_value`. With bar terms or
-        clusters, each also has its own `df`. With a `level`, each has `lower` and `upper`.
+        clusters, each also has its own `df`. With a `level` or `exponentiate`, `lower` and `upper`
+        follow `se`.
     smooth : pandas.DataFrame
         For each smooth and each random term, its `edf`, `ref_df`, `statistic` and `p_value`.
     random : pandas.DataFrame
@@ -176,14 +183,15 @@ class Summary(Printout):
     random: pd.DataFrame
     _residual_variance: float | None
     _level: float | None = None
-    _exponentiated: bool = False
+    _estimates: str = "Estimate"
+    """The heading of their column."""
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
         headings = ["edf", "Ref.df", "F" if self._scale_estimated else "Chi.sq", "p-value"]
         bars = self.smooth.index.isin(self.random.index)
         shown = [
             ("Random effects", _as_in_lme4(self.random, self._residual_variance)),
-            coefficients(self.parametric, self._scale_estimated, self._level, self._exponentiated),
+            coefficients(self.parametric, self._scale_estimated, self._level, self._estimates),
             ("Approximate significance of smooth terms", _formatted(self.smooth[~bars], headings)),
             ("Approximate significance of random terms", _formatted(self.smooth[bars], headings)),
         ]
@@ -194,16 +202,12 @@ def coefficients(
     table: pd.DataFrame,
     scale_estimated: bool,
     level: float | None = None,
-    exponentiated: bool = False,
+    estimates: str = "Estimate",
 ) -> tuple[str, pd.DataFrame]:
     t = "t" if scale_estimated or "df" in table else "z"
-    headings = (
-        {"estimate": "exp(Estimate)"}
-        if exponentiated
-        else {"estimate": "Estimate", "se": "Std. Error"}
-    )
+    headings = {"estimate": estimates, "se": "Std. Error"}
     if level is not None:
-        headings |= {"lower": f"{50 * (1 - level):.4g}%", "upper": f"{50 * (1 + level):.4g}%"}
+        headings |= {"lower": f"Lower {100 * level:.10g}%", "upper": f"Upper {100 * level:.10g}%"}
     headings |= {"df": "df", "statistic": f"{t} value", "p_value": f"Pr(>|{t}|)"}
     shown = [name for name in headings if name in table]
     return "Parametric coefficients", _formatted(table[shown], [headings[name] for name in shown])
@@ -232,6 +236,14 @@ def _as_in_lme4(random: pd.DataFrame, residual: float | None) -> pd.DataFrame:
 def summarize(
     estimate: Estimate, level: float | None = None, exponentiate: bool = False
 ) -> Summary:
+    level = 0.95 if level is None and exponentiate else level
+    parametric, heading = parametric_table(estimate), "Estimate"
+    if level is not None:
+        intervals = interval_table(estimate, level)
+        for place, end in enumerate(("lower", "upper"), 2):
+            parametric.insert(place, end, intervals[end].to_numpy())
+    if exponentiate:
+        parametric, heading = exponentiated(estimate.model, parametric)
     model, posterior = estimate.model, estimate.posterior
     r_squared, explained = estimate.goodness.r_squared, estimate.goodness.deviance_explained
     parameters = model.family.parameters(estimate.theta)
@@ -251,6 +263,7 @@ def summarize(
     tests, random = smooth_tests(estimate), random_table(estimate)
     foot = [
         *(("Note", text) for text in footnotes(estimate, tests)),
+        *[("Note", EXPONENTIATED)] * bool(exponentiate),
         *_singular(random),
         (
             "Fit" + ", with the process" * model.latent,
@@ -271,7 +284,7 @@ def summarize(
         ("Convergence", convergence(estimate.optimum.iterations, estimate.optimum.failure)),
         *(("Warning", message) for message, _ in estimate.warnings),
     ]
-    parametric, smooth = parametric_table(estimate, level, exponentiate), table_of(estimate, tests)
+    smooth = table_of(estimate, tests)
     residual = (
         estimate.likelihood_scale * estimate.reference_variance
         if model.has_bars and model.family.quadratic
@@ -281,7 +294,7 @@ def summarize(
         *(parametric, smooth, r_squared, explained, posterior.scale_estimated),
         *(head, foot, random, residual),
         _level=level,
-        _exponentiated=exponentiate,
+        _estimates=heading,
     )
 
 

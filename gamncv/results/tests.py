@@ -10,7 +10,6 @@ from scipy import sparse, special
 
 from gamncv.arrays import Array, Index
 from gamncv.criteria.integration import random_terms
-from gamncv.errors import warn
 from gamncv.formula import Design, Term
 from gamncv.formula.design import Coding, Parametric
 from gamncv.inference.estimate import Estimate
@@ -20,34 +19,16 @@ from gamncv.inference.significance import Test, variance_test, wald_probability,
 from gamncv.smooths.grouped import RandomEffect
 
 
-def parametric_table(
-    estimate: Estimate, level: float | None = None, exponentiate: bool = False
-) -> pd.DataFrame:
-    """With intervals, if there is a `level`."""
+def parametric_table(estimate: Estimate) -> pd.DataFrame:
     found, names = _parametric(estimate)
     table = coefficient_table(found.value, found.se, names, found.df)
-    table = table.assign(df=found.df) if estimate.has_own_df else table
-    if level is None:
-        return table
-    return table.assign(**interval_table(estimate, level, exponentiate).drop(columns="df"))
+    return table.assign(df=found.df) if estimate.has_own_df else table
 
 
-def interval_table(estimate: Estimate, level: float, exponentiate: bool = False) -> pd.DataFrame:
-    found, names = _parametric(estimate)
-    family, df = estimate.model.family, found.df
-    if exponentiate:
-        link, response = family.link_names[0], estimate.model.design.response
-        logged = link == "identity" and response.removeprefix("np.").startswith("log")
-        if family.ordinary and not (link in ("log", "logit", "cloglog") or logged):
-            warn(
-                f"Under the link {link!r}, an exponentiated coefficient is no ratio of means, odds "
-                "or hazards. For a ratio of means, use contrast(ratio=True)."
-            )
-    value, se, lower, upper = found.numbers(Inference(level))
-    if exponentiate:
-        value, se, lower, upper = np.exp(value), np.exp(value) * se, np.exp(lower), np.exp(upper)
-    columns = {"estimate": value, "se": se, "lower": lower, "upper": upper, "df": df}
-    return pd.DataFrame(columns, pd.Index(names, name="term"))
+def interval_table(estimate: Estimate, level: float) -> pd.DataFrame:
+    coefficients, names = _parametric(estimate)
+    numbers = coefficients.numbers(Inference(level))._asdict()
+    return pd.DataFrame(numbers | {"df": coefficients.df}, pd.Index(names, name="term"))
 
 
 def _parametric(estimate: Estimate) -> tuple[Quantity, list[str]]:

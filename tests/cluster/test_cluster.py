@@ -30,6 +30,7 @@ from gamncv.specify import specify
 
 N = 400
 BORDERS = [0, 90, 92, 92, 93, 110, 130, 260, N]  # some shorter than a halo, and one empty
+FEW = [0, 260, 260, N]  # for fits of many passes, where the borders are not the point
 SMOOTH = "y ~ s(x, bs='cr', k=6)"
 
 
@@ -37,8 +38,14 @@ SMOOTH = "y ~ s(x, bs='cr', k=6)"
 def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    unwatched = {
+        "distributed.worker.profile.enabled": False,
+        "distributed.admin.tick.interval": "1s",
+        "distributed.admin.system-monitor.interval": "1h",
+        "distributed.admin.system-monitor.gil.enabled": False,
+    }
     with (
-        dask.config.set({"distributed.worker.profile.enabled": False}),
+        dask.config.set(unwatched),
         LocalCluster(n_workers=2, threads_per_worker=1, scheduler_kwargs=quiet, **options) as made,
     ):
         yield made
@@ -70,8 +77,8 @@ def data():
     return frame
 
 
-def spread(frame):
-    parts = [frame.iloc[a:b] for a, b in itertools.pairwise(BORDERS)]
+def spread(frame, borders=BORDERS):
+    parts = [frame.iloc[a:b] for a, b in itertools.pairwise(borders)]
     return dd.from_delayed([dask.delayed(part) for part in parts], meta=frame.iloc[:0])
 
 
@@ -149,7 +156,7 @@ def test_levels_and_knots_come_from_all_rows(client, data, monkeypatch):
 
 
 def test_quantiles_go_through_their_pilot(client, data):
-    rows = spread(data).repartition(npartitions=2)
+    rows = spread(data, FEW)
     found, expected = (quantiles(SMOOTH, each, [0.7], sp=[1]) for each in (rows, data))
     assert_same(found[0.7], expected[0.7], 1e-4)
     assert_allclose(found.predict(rows).compute(), expected.predict(data), atol=1e-4)
@@ -237,28 +244,6 @@ def test_progress_is_shown(client, data, capsys, monkeypatch):
     assert "reading the partitions" in capsys.readouterr().err
 
 
-def test_a_worker_dies_in_mid_fit(client, data, monkeypatch):
-    each, passes, killed = RemoteParts.each, itertools.count(), []
-
-    def each_with_a_death(self, function, *args):
-        if function.__name__ != "total" or next(passes) != 4:
-            return each(self, function, *args)
-        killed.append(each(self, lambda part: os.getpid())[0])
-
-        def fatal(part, *args, victim=killed[0]):
-            if os.getpid() == victim:
-                os._exit(1)
-            return function(part, *args)
-
-        return each(self, fatal, *args)
-
-    monkeypatch.setattr(RemoteParts, "each", each_with_a_death)
-    neighbours = nei.window(2, along="t")
-    assert_same(gam(SMOOTH, spread(data), nei=neighbours), gam(SMOOTH, data, nei=neighbours), 1e-6)
-    assert killed
-    assert killed[0] not in client.run(os.getpid).values()
-
-
 def test_likely_slips_warn_as_in_memory(client):
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"x": rng.random(N), "y": rng.random(N), "id": np.arange(N) % 9, "w": 1.0})
@@ -296,7 +281,7 @@ def test_many_groups_are_eliminated_on_a_cluster(client, options):
     frame = pd.DataFrame({"x": rng.random(1500), "g": who, "item": rng.integers(40, size=1500)})
     frame["y"] = frame["x"] + rng.normal(size=300)[who] + rng.normal(size=1500)
     formula, options = SMOOTH + " + (x | g) + (1 | item)", options | {"sp": [1, 2, 30, 40, 20]}
-    found = gam(formula, dd.from_pandas(frame, npartitions=4), **options)
+    found = gam(formula, dd.from_pandas(frame, npartitions=2), **options)
     assert found._estimate.model.elimination
     assert_same(found, gam(formula, frame, **options), 1e-7)
 
@@ -307,20 +292,43 @@ def test_censored_responses_are_read_as_in_memory(client, data, family):
     data = data.assign(lo=y.mask(j % 9 == 0, -np.inf), hi=y.mask(j % 9 == 1, np.inf))
     data.loc[1300, "hi"] = 1e12
     fit = partial(gam, "cbind(lo, hi) ~ s(x, k=5)", family=family, method="REML", sp=[1])
-    assert_same(fit(spread(data)), fit(data), 1e-5)
+    assert_same(fit(spread(data, FEW)), fit(data), 1e-5)
     if family == "cnorm":
         with pytest.warns(GamWarning, match="lacks only its upper limit in 45 rows"):
-            fit(spread(data.assign(hi=y.mask(j % 9 == 1))))
+            fit(spread(data.assign(hi=y.mask(j % 9 == 1)), FEW))
 
 
 def test_a_deep_copy_keeps_its_cluster(client, data):
-    twin = copy.deepcopy(gam(SMOOTH, spread(data), method="REML"))
+    twin = copy.deepcopy(gam(SMOOTH, spread(data, FEW), method="REML"))
     assert twin.aic == pytest.approx(gam(SMOOTH, data, method="REML").aic)
     assert twin.update(". ~ . + z").n == twin.n
 
 
 def test_quadrature_sums_a_group_over_its_partitions(client, data):
     fit = partial(gam, "count ~ z + (1 | site)", family="poisson", method="REML", nAGQ=3, sp=[5.0])
-    found, expected = fit(data=spread(data)), fit(data=data)
+    found, expected = fit(data=spread(data, FEW)), fit(data=data)
     assert_same(found, expected, 1e-6)
     assert_allclose(found.confint(), expected.confint(), rtol=1e-5)
+
+
+def test_a_worker_dies_in_mid_fit(client, data, monkeypatch):
+    """This comes last, so that no test waits for a new worker to import the package."""
+    each, passes, killed = RemoteParts.each, itertools.count(), []
+
+    def each_with_a_death(self, function, *args):
+        if function.__name__ != "total" or next(passes) != 4:
+            return each(self, function, *args)
+        killed.append(each(self, lambda part: os.getpid())[0])
+
+        def fatal(part, *args, victim=killed[0]):
+            if os.getpid() == victim:
+                os._exit(1)
+            return function(part, *args)
+
+        return each(self, fatal, *args)
+
+    monkeypatch.setattr(RemoteParts, "each", each_with_a_death)
+    neighbours = nei.window(2, along="t")
+    assert_same(gam(SMOOTH, spread(data), nei=neighbours), gam(SMOOTH, data, nei=neighbours), 1e-6)
+    assert killed
+    assert killed[0] not in client.run(os.getpid).values()

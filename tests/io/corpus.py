@@ -7,7 +7,7 @@ import json
 import sys
 import warnings
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +40,11 @@ class Pairs(nei.Neighbourhood):
 
 
 def data():
+    return _data().copy()
+
+
+@cache
+def _data():
     frame = rows().head(80)
     j = np.arange(len(frame))
     return frame.assign(

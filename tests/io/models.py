@@ -1,5 +1,6 @@
 """Some fits to save, and their rows."""
 
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,11 @@ SQUARES = {key: np.array([[j, 0], [j + 1, 0], [j + 1, 1], [j, 1]]) for j, key in
 
 
 def rows():
+    return _rows().copy()
+
+
+@cache
+def _rows():
     data, j = simulated().head(120), np.arange(120)
     return data.assign(
         g=np.array(list("abcd"))[j % 4],

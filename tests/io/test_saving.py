@@ -51,6 +51,7 @@ def assert_same(loaded, fit, new):
 
 def pixels(fit, **options):
     figure = fit.plot(**options)
+    figure.set_layout_engine("none")  # which would draw it all twice
     figure.savefig(buffer := io.BytesIO(), format="raw", dpi=30)
     plt.close(figure)
     return np.frombuffer(buffer.getvalue(), np.uint8)

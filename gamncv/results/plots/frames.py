@@ -239,7 +239,7 @@ def sketches(
     frame: pd.DataFrame, x: str | None, null: float | None, style: Style
 ) -> list[Lines | Surface]:
     if isinstance(frame, pd.DataFrame) and list(frame.columns) == [*NUMBERS, "df"]:
-        frame, null = _coefficients(frame), null or 0
+        frame, null = _coefficients(frame), null or frame.attrs.get("null", 0)
     labels, numbers, covariates = layout(frame, "draw")
     if frame.empty:
         raise GamError("The frame has no rows, so there is nothing to draw.")
@@ -271,7 +271,8 @@ def sketches(
 def _coefficients(table: pd.DataFrame) -> pd.DataFrame:
     """The result of `confint`, laid out as other frames are."""
     names = pd.Categorical(table.index, table.index.unique())
-    labels = pd.DataFrame({"term": "estimate", "quantity": "estimate"}, range(len(table)))
+    kind = "ratio" if table.attrs.get("null") else "estimate"
+    labels = pd.DataFrame({"term": kind, "quantity": kind}, range(len(table)))
     return labels.join(table[NUMBERS].reset_index(drop=True)).assign(coefficient=names)
 
 
