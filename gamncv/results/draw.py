@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from gamncv.errors import GamError
 from gamncv.results.backtest import Backtest
 from gamncv.results.calls import check_text, public
 from gamncv.results.frame_columns import check_null

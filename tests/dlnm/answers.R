@@ -15,7 +15,7 @@ fit_case <- function(response, family) {
   formula <- reformulate(c("basis", "temp_min"), response)
   fit <- glm(formula, family, data, control = glm.control(epsilon = 1e-13))
   found <- crosspred(basis, fit, at = at, cen = 3, cumul = TRUE)
-  # Each day's past winds, summed as in Gasparrini and Leone's backward perspective.
+  # Each day's past winds, summed for the backward perspective.
   history <- embed(data$wind, 7)
   effect <- crosspred(basis, fit, at = history, cen = 3)$allfit
   strong <- crosspred(basis, fit, at = ifelse(history >= 5, history, 3), cen = 3)$allfit
