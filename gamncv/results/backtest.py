@@ -179,7 +179,8 @@ def backtest(
     -------
     Backtest
         A frame of the forecasts, with methods that score them. It is NaN outside the periods, and
-        with a warning where a forecast failed. A family without a distribution has no intervals or CRPS.
+        with a warning where a forecast failed. A family without a distribution has no intervals
+        or CRPS.
 
     See Also
     --------

@@ -61,3 +61,15 @@ def test_tensor_columns_are_products_on_many_rows():
     np.testing.assert_allclose(products(data), expected, atol=1e-12)
     with share_cores(0):
         np.testing.assert_allclose((products @ M)(data), expected @ M, atol=1e-12)
+
+
+@pytest.mark.parametrize("term", ["s(x, z, k=20)", "s(x, z, bs='ds', m=c(1, 0.5), k=20)"])
+def test_far_knots_are_interpolated_to_nine_digits(term, monkeypatch):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(1e6 + 1e3 * rng.random((700, 3)), columns=["x", "z", "y"])
+    design, near = read(f"y ~ {term}", data)[0], 1e6 + 300 + 60 * rng.random((2, 1000))
+    smooth, block = design.terms[1].smooth, dict(zip("xz", near, strict=True))
+    found = smooth.columns(block)
+    monkeypatch.setattr("gamncv.smooths.radial.NODES", 10**6)
+    exact = smooth.columns(block)
+    assert 0 < np.abs(found - exact).max() < 1e-9 * np.abs(exact).max()
