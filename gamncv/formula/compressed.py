@@ -197,7 +197,7 @@ class DesignMatrix:
 
     def by_predictor(self, block: Block, exclude: Collection[str] = ()) -> list[Matrix]:
         """For each, all p columns, with zeros in those that it lacks. They may be sparse."""
-        if not self.sparse_terms:
+        if self.p <= 3 * len(self.dense_columns):
             X = self.design.matrix(block, exclude)
             return [X if own.all() else X * own for own in self.in_predictor]
         X = self.compressed(block, exclude)

@@ -88,8 +88,9 @@ class DegreesOfFreedom(NamedTuple):
 
 def t_quantile(z: float, df: Array) -> Array:
     """That with the same tail as the normal quantile z."""
-    finite = np.isfinite(df)
-    return np.where(finite, -special.stdtrit(np.where(finite, df, 1), special.ndtr(-z)), z)
+    finite, found = np.isfinite(df), np.full(np.shape(df), z)
+    found[finite] = -special.stdtrit(np.asarray(df)[finite], special.ndtr(-z))
+    return found
 
 
 def _inverse_columns(H: Factor, p: int, columns: Index, matrices: int) -> tuple[Array, Index]:

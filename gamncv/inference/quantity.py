@@ -61,6 +61,8 @@ class Range(NamedTuple):
 
     def moved(self, value: Array, change: Array) -> Array:
         """After a step, on the scale of the interval, that makes this change to first order."""
+        if np.isinf(self.low).all() and np.isinf(self.high).all():
+            return value + change
         below, above = self._distances(value)
         step = change * (1 / below + 1 / above)
         # This is the inverse logit, in a form that holds when either distance is infinite.

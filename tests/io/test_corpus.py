@@ -46,3 +46,12 @@ def test_a_saved_call_gives_the_same_fit(name):
 def test_an_earlier_format_has_no_call_to_repeat():
     with pytest.raises(GamError, match="formats 1 and 2"):
         load(HERE / "format-2" / "corpus" / "ar1.gam").update(data=data())
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_an_earlier_file_gives_means_and_slopes(version):
+    fit = load(HERE / f"format-{version}" / "corpus" / "nei-window.gam")
+    rows = data()[fit.fitted.notna()]
+    np.testing.assert_allclose(fit.average()["estimate"], fit.fitted.mean())
+    up, down = (fit.predict(rows.assign(x=rows["x"] + h)).mean() for h in (1e-5, -1e-5))
+    np.testing.assert_allclose(fit.slopes("x")["estimate"], (up - down) / 2e-5, 1e-5)

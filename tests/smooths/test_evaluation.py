@@ -1,6 +1,7 @@
 """The quick ways of evaluating bases, against plain ones."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from gamncv.data.table import Table
@@ -9,6 +10,7 @@ from gamncv.smooths import Spec, build_smooths, radial
 from gamncv.smooths.eigen import symmetric_times
 from gamncv.smooths.piecewise import Piecewise
 from gamncv.smooths.radial import Polyharmonic, kernel_matrix, line_product
+from tests.support import read
 
 rng = np.random.default_rng(1)
 
