@@ -16,6 +16,7 @@ def pytest_configure(config):
 def pytest_collection_finish():
     """Otherwise every full collection of garbage would walk through the thousands of tests."""
     gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)

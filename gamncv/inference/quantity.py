@@ -320,4 +320,6 @@ def _batches(count: int, rows: int) -> Sequence[int]:
 
 def _largest(errors: Array, scale: Array) -> Array:
     free = scale > 0
-    return np.abs(errors[free] * scale[free, None]).max(axis=0)
+    z = errors[free]
+    z *= scale[free, None]
+    return np.maximum(z.max(axis=0), -z.min(axis=0))
