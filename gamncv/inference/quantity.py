@@ -209,12 +209,12 @@ class Quantity:
         return np.hstack([self._at(self.V.draws(n, random, self.columns)) for n in counts])
 
     def numbers(self, how: Inference) -> Numbers:
-        return Errors(self, how).numbers()
+        return Intervals(self, how).numbers()
 
 
 @dataclass(frozen=True)
-class Errors:
-    """The distribution of a quantity's errors, by the delta method or by draws."""
+class Intervals:
+    """Those of a quantity, with its tests: by the delta method or by draws."""
 
     quantity: Quantity
     how: Inference

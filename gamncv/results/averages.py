@@ -45,8 +45,6 @@ FEW_SUMS = 50_000
 """Entries of their gradient, which every block may then have."""
 GAUSS_HERMITE = {2: 21, 3: 9}
 """Nodes along each axis, by the number of predictors that have random effects. Otherwise five."""
-MOST_BIAS = 1.0
-"""In standard errors. An interval that is off by as much covers 83% for 95%."""
 MOST_SPREAD = 15.0
 """The standard deviation up to which the quadrature keeps its accuracy."""
 
@@ -250,7 +248,7 @@ class Sums:
         check_room(f"The gradients of {J * self.count:,} results", 6 * J * self.count * dense)
         blocks = list(self._each(self._linearized))
         sums = np.concatenate([block.sums for block in blocks])
-        add = weighted_sums(sums, self.count, np.ones(len(sums)))
+        add = _adder(sums, self.count, np.ones(len(sums)))
         value = (add @ np.hstack([block.value for block in blocks]).T).T.ravel()
         G = _stack([add @ _stack([block.gradient[j] for block in blocks]) for j in range(J)])
         return Quantity(estimate, V, columns, self._finite(value), lambda f: [f(G)], self._at)
@@ -314,10 +312,10 @@ class Sums:
                 np.zeros((len(self.response.names), len(X), 0)),
             )
 
-        add, gradients = weighted_sums(group, len(sums), block[WEIGHT]), []
+        add, gradients = _adder(group, len(sums), block[WEIGHT]), []
         kept = np.isin(matrix.dense_columns, self._columns)
         for of_eta, of_variances in zip(slopes, moved, strict=True):
-            adders = [weighted_sums(group, len(sums), block[WEIGHT] * slope) for slope in of_eta]
+            adders = [_adder(group, len(sums), block[WEIGHT] * slope) for slope in of_eta]
             G: Any = sum((A @ X) * own for A, own in zip(adders, of_dense, strict=True))
             if kept.sum() == len(self._columns):
                 gradients.append(np.hstack([G[:, kept], add @ of_variances]))
@@ -350,7 +348,7 @@ class Sums:
         def of(block: Block) -> tuple[Index, Array]:
             sums, group = np.unique(block[GROUP], return_inverse=True)
             add, parts = (
-                weighted_sums(group, len(sums), block[WEIGHT]),
+                _adder(group, len(sums), block[WEIGHT]),
                 matrix.by_predictor(block, self.terms.excluded),
             )
             found = np.empty((len(self.response.names), len(sums), count))
@@ -375,44 +373,54 @@ class Sums:
 
 
 def warn_of_bias(terms: Terms, response: Response) -> None:
-    """Where integrated random effects make the mean over the fitted rows miss the observed one.
-
-    Effects at their modes are shrunk, and Laplace's approximation is poor for a few binary rows.
-    """
+    """Where random effects make the mean over the fitted rows miss the observed one."""
     estimate, model = terms.estimate, terms.estimate.model
-    random = {term.label for term in model.design.terms if term.groups}
-    if terms.integrated:
-        at_risk = estimate.method.nodes == 1 and (response.limits == [0, 1]).all()
-    else:
-        at_risk = estimate.method.nodes and not (
-            model.latent or random.intersection(terms.excluded)
-        )
-    if not at_risk or response.linear or len(response.names) > 1 or model.family.takes_limits:
-        return
-    if isinstance(model.data, OmittedRows) or not model.data.local:
-        return
-    whole, plain = (
-        model.data.whole,
-        Terms(estimate, tuple(random) * terms.integrated, terms.integrated),
+    cause, most = _cause_of_bias(terms, response)
+    comparable = (
+        len(response.names) == 1 and model.family.one_mean and not model.family.takes_limits
     )
+    at_hand = not isinstance(model.data, OmittedRows) and model.data.local
+    if not (cause and comparable and at_hand and Population.matters(estimate, response.type)):
+        return
+    random = tuple(term.label for term in model.design.terms if term.groups and terms.integrated)
+    plain, whole = Terms(estimate, random, terms.integrated), model.data.whole
     rows = Scenario.fitted(plain, None)
     counted = rows.kept[whole.table.complete]
     w = whole.w[counted] / whole.w.sum()
-    part = Part(rows, w, np.zeros(len(w), int))
-    mean, observed = Sums(plain, response, [lambda: part], 1).quantity(), w @ whole.y[counted]
-    if abs(mean.value[0] - observed) > MOST_BIAS * mean.se[0]:
-        cause = (
-            "Laplace's approximation is poor for so few binary rows at each random effect. Fit "
-            "with nAGQ=15 if the model allows it, or estimate the mean without random effects, "
-            "with nei= for the correlation."
-            if terms.integrated
-            else "Each group's effects are shrunk towards zero, which biases a mean over groups. "
-            "Use population=True."
-        )
+    mean = Sums(plain, response, [lambda: Part(rows, w, np.zeros(len(w), int))], 1).quantity()
+    observed = w @ model.family.values(whole.y)[counted]
+    if abs(mean.value[0] - observed) > most * mean.se[0]:
         warn(
             f"Over the fitted rows, this way of averaging gives {mean.value[0]:.4g}, where "
             f"{observed:.4g} was observed. {cause}"
         )
+
+
+def _cause_of_bias(terms: Terms, response: Response) -> tuple[str | None, float]:
+    """With its remedy, if there is one; and the standard errors by which the mean may miss.
+
+    An interval that is off by one covers 83% for 95%. But an unbounded response has an observed
+    mean that is itself noisy beside the population's, so that is allowed two.
+    """
+    model, nodes = terms.estimate.model, terms.estimate.method.nodes
+    bounded = bool((response.limits == [0, 1]).all())
+    if not terms.integrated:
+        left_out = model.latent or any(
+            t.groups and t.label in terms.excluded for t in model.design.terms
+        )
+        shrunk = "Each group's effects are shrunk towards zero, which biases a mean over groups."
+        return f"{shrunk} Use population=True." if nodes and not left_out else None, 1
+    if not nodes:
+        return (
+            "At the joint mode, the variance of the random effects can be far off. Fit them as "
+            "(1 | g) by REML, or estimate the mean without them, with nei= for the correlation."
+        ), 1 if bounded else 2
+    laplace = (
+        "Laplace's approximation is poor for so few binary rows at each random effect. Fit with "
+        "nAGQ=15 if the model allows it, or estimate the mean without random effects, with nei= "
+        "for the correlation."
+    )
+    return laplace if nodes == 1 and bounded else None, 1
 
 
 def _tiled(points: Array) -> Index:
@@ -424,7 +432,7 @@ def _tiled(points: Array) -> Index:
     return np.concatenate([j[_tiled(points.take(j, axis=1))] for j in np.split(order, [half])])
 
 
-def weighted_sums(sums: Index, count: int, weights: Array) -> Any:
+def _adder(sums: Index, count: int, weights: Array) -> Any:
     """The sparse matrix that makes weighted sums of rows."""
     return sparse.csr_array((weights, (sums, np.arange(len(sums)))), (count, len(sums)))
 

@@ -16,7 +16,7 @@ from gamncv.errors import DataError, GamError, brief, some, warn
 from gamncv.formula import Variable
 from gamncv.formula.parser import Name
 from gamncv.inference.estimate import Estimate
-from gamncv.inference.quantity import Errors, Inference, Quantity, Range, critical_value
+from gamncv.inference.quantity import Inference, Intervals, Quantity, Range, critical_value
 from gamncv.results.averages import Part, Population, Response, Sums, warn_of_bias
 from gamncv.results.calls import check_count, check_room, check_switch, generator
 from gamncv.results.contrasts import pairs_of
@@ -100,7 +100,7 @@ class Estimands:
             )
         excluded += [term.label for term in model.design.terms if term.groups and population]
         terms = Terms(estimate, tuple(dict.fromkeys(excluded)), bool(population), bool(process))
-        given = named(terms, {} if at is None else at, "at")
+        given = _named(terms, {} if at is None else at, "at")
         points = {name: _listed(values, name) for name, values in given.items()}
         return cls(terms, type, how, data, points)
 
@@ -155,18 +155,18 @@ class Estimands:
                 "group the rows by the values that they have."
             )
         points = pd.DataFrame(self.points, pd.RangeIndex(len(self.points)))
-        return crossed_frames(points, groups.labels)
+        return _crossed(points, groups.labels)
 
     def frame(
         self, table: Labelled, quantity: str, null: float | None = None, **labels: str
     ) -> pd.DataFrame:
         """With p-values, if there is a `null` value to test."""
-        errors, names = Errors(table.quantity, self.how), self.response.names
+        errors, names = Intervals(table.quantity, self.how), self.response.names
         numbers = errors.numbers()._asdict()
         if null is not None:
             numbers["p_value"] = errors.p_values(null)
         own = {"term": np.repeat(names, len(table.labels)).astype(object), "quantity": quantity}
-        rows = crossed_frames(pd.DataFrame(index=range(len(names))), table.labels)
+        rows = _crossed(pd.DataFrame(index=range(len(names))), table.labels)
         return tidy(own | labels | numbers, dict(rows.items()))
 
     def require_mean(self) -> None:
@@ -209,7 +209,9 @@ class Estimands:
             return [
                 Arm(r, g if total else g.normalized()) for r, g in zip(rows, groups, strict=True)
             ]
-        first, second = (named(self.terms, x, "") if isinstance(x, Mapping) else {} for x in (a, b))
+        first, second = (
+            _named(self.terms, x, "") if isinstance(x, Mapping) else {} for x in (a, b)
+        )
         if not (first or second):
             raise GamError("There is nothing to compare. Set a column, as in {'arm': 'new'}.")
         both = {
@@ -234,7 +236,7 @@ class Estimands:
         found = self.compared(table, [(places[a], places[b]) for a, b in pairs], comparison)
         names = [f"{a} {'/' if ratio else '-'} {b}" for a, b in pairs]
         contrasts = pd.DataFrame({"contrast": pd.Categorical(names, list(dict.fromkeys(names)))})
-        labels = crossed_frames(contrasts, table.labels.rename(columns={"contrast": "contrast_"}))
+        labels = _crossed(contrasts, table.labels.rename(columns={"contrast": "contrast_"}))
         return self.frame(found._replace(labels=labels), comparison, float(bool(ratio)))
 
     def _levels(self, name: str) -> dict[str, Any]:
@@ -288,7 +290,7 @@ class Estimands:
         signed = (low[j] < 0) & (comparison == "ratio")
         if (
             signed.any()
-            and (abs(b) < SOUND_DENOMINATOR * Errors(sums, self.how).se[j])[signed].any()
+            and (abs(b) < SOUND_DENOMINATOR * Intervals(sums, self.how).se[j])[signed].any()
         ):
             warn(
                 "The denominator of a ratio may be near zero, so its interval can be far too "
@@ -320,7 +322,7 @@ def check_inference(how: Inference) -> None:
             raise GamError(f"draws={how.draws} is too few for an interval. Use about {DRAWS}.")
 
 
-def named(terms: Terms, values: Any, argument: str) -> dict[str, Any]:
+def _named(terms: Terms, values: Any, argument: str) -> dict[str, Any]:
     """Values by column, under the names that the model has."""
     if not isinstance(values, Mapping):
         raise GamError(f"{argument}= must be a dict such as {{'x': [1, 2]}}, not {brief(values)}.")
@@ -337,7 +339,7 @@ def _listed(values: Any, name: str) -> list[Any]:
     return found
 
 
-def crossed_frames(slow: pd.DataFrame, fast: pd.DataFrame) -> pd.DataFrame:
+def _crossed(slow: pd.DataFrame, fast: pd.DataFrame) -> pd.DataFrame:
     i, j = np.indices((len(slow), len(fast))).reshape(2, -1)
     parts = [frame.iloc[rows].reset_index(drop=True) for frame, rows in ((slow, i), (fast, j))]
     return pd.concat(parts, axis=1)

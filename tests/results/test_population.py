@@ -71,18 +71,21 @@ def test_errors_are_those_of_the_marginal_likelihood_in_all_its_parameters():
     assert fit.average(exclude="(1 | id)")["estimate"].item() < data["y"].mean() / 2
 
 
+@pytest.mark.filterwarnings("ignore:The estimates are biased")
 def test_a_mean_that_misses_the_observed_one_is_warned_of():
     rng, who = np.random.default_rng(0), np.arange(1000).repeat(5)
     data = {"id": who, "y": rng.binomial(1, expit(-3 + 4 * rng.normal(size=1000)[who]))}
     laplace, exact = (gam("y ~ (1 | id)", data, "binomial", "ML", nAGQ=n) for n in (1, 21))
     with pytest.warns(GamWarning, match="was observed. Laplace's"):
         laplace.average(population=True)
+    with pytest.warns(GamWarning, match="was observed. At the joint mode"):
+        exact.update(nAGQ=0, data=data).average(population=True)
     with pytest.warns(GamWarning, match="was observed. Each group's"):
         exact.average()
     assert_allclose(exact.average(population=True)["estimate"], data["y"].mean(), rtol=0.01)
 
 
-@pytest.mark.filterwarnings("ignore:The estimates are biased")
+@pytest.mark.filterwarnings("ignore:The estimates are biased", "ignore:.*At the joint mode")
 def test_saved_fits_keep_the_errors_of_their_variances(tmp_path):
     data = trial()[0]
     plain = gam("y ~ arm + s(factor(id), bs='re')", data, "binomial", method="REML")
