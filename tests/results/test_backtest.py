@@ -88,7 +88,10 @@ def test_arrays_follow_shuffled_rows_with_repeated_labels():
 
 def test_overlapping_dates_and_their_scores():
     data = series()
-    fit = gam("y ~ x", pl.DataFrame({k: data[k].tolist() for k in ("y", "x", "date")}), method="ML")
+    rows = pl.DataFrame({k: data[k].tolist() for k in ("y", "x", "date")})
+    # Older versions of polars read a list of dates as UTC.
+    rows = rows.with_columns(pl.col("date").dt.convert_time_zone("Europe/Paris"))
+    fit = gam("y ~ x", rows, method="ML")
     result = backtest(fit, nei.forecast("date", "4D", start="2021-03-26"), step="2D", level=0.8)
     table, own = result.by_horizon(), result[result.horizon == "3D"]
     assert table.index.days.tolist() == [1, 2, 3, 4] and table.n.tolist() == [8, 8, 7, 7]

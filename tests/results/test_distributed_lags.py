@@ -121,10 +121,10 @@ def test_draws_agree_with_the_delta_method():
 def test_each_level_has_its_own_minimum():
     fit = fitted("levels")
     found = fit.relative_risk("x", "minimum")
-    assert_allclose(found.groupby("g")["estimate"].min(), 1, atol=1e-3)
+    assert_allclose(found.groupby("g", observed=True)["estimate"].min(), 1, atol=1e-3)
     assert draw(found).axes
     above = fit.attributable("x", "minimum", between="above", by="g")["estimate"]
-    for j, least in enumerate(found.groupby("g")["reference"].first()):
+    for j, least in enumerate(found.groupby("g", observed=True)["reference"].first()):
         own = fit.attributable("x", least, between=(least, np.inf), by="g")
         assert above[j] == pytest.approx(own["estimate"][j])
 
