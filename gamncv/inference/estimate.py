@@ -17,6 +17,7 @@ from gamncv.criteria.integration import Integration
 from gamncv.criteria.methods import Method
 from gamncv.criteria.ncv import NCV, held_out_predictors
 from gamncv.criteria.reml import REML, NegativeLogLikelihood
+from gamncv.data.table import Block
 from gamncv.errors import DataError, GamError, GamWarning
 from gamncv.families.exponential import has_density
 from gamncv.fit.coordinates import Coordinates, diagonalize
@@ -372,6 +373,17 @@ class Estimate:
         """At the complete rows of the data's sample, (K, n)."""
         with self.model.cores():
             return self.model.data.sample.predictors(self.model.design, self.beta)
+
+    @cached_property
+    def column_means(self) -> Array:
+        """Over the same rows, those of the model matrix and of its absolute values, (2, p)."""
+        matrix, table = self.model.matrix, self.model.data.sample.table
+
+        def sums(block: Block) -> list[Array]:
+            X = matrix.compressed(block)
+            return [X.sum(axis=0), abs(X).sum(axis=0)]
+
+        return np.sum(table.map(sums), axis=0) / table.n
 
     @cached_property
     def held_out_eta(self) -> Array:

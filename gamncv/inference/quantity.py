@@ -20,7 +20,7 @@ from gamncv.inference.degrees_of_freedom import t_quantile
 from gamncv.inference.estimate import Estimate
 from gamncv.linalg.factorizations import canonical_root, positive_root
 from gamncv.linalg.mapped import AT_ONCE, MappedCovariance
-from gamncv.linalg.sparse import Matrix
+from gamncv.linalg.sparse import Matrix, stack_rows
 from gamncv.runtime import require_memory
 
 DRAWS = 10_000
@@ -139,10 +139,7 @@ class Quantity:
 
     def jacobian(self) -> Matrix:
         assert self.gradient is not None
-        first, *rest = blocks = self.gradient(lambda X: X)
-        if not rest:
-            return first
-        return sparse.vstack(blocks, "csr") if sparse.issparse(first) else np.vstack(blocks)
+        return stack_rows(self.gradient(lambda X: X))
 
     def transformed(
         self, f: Callable[[Array], Array], slopes: Matrix | None, limits: Range | None = None
@@ -203,7 +200,7 @@ class Quantity:
         """Of the values, with a column for each."""
         what = f"draws={count} of {len(self.value):,} values"
         require_memory(what, 24 * count * len(self.value), "Ask for fewer of either.")
-        counts = _batches(count, 2 * max(self.V.size, self.width))
+        counts = batches(count, 2 * max(self.V.size, self.width))
         if self.sampler is not None:
             return np.hstack([self.sampler(n, random) for n in counts])
         return np.hstack([self._at(self.V.draws(n, random, self.columns)) for n in counts])
@@ -304,7 +301,7 @@ class Intervals:
             root = canonical_root(V.root(columns))
         else:
             count = LARGE_DRAWS
-        for n in _batches(count, max(m, V.size * (root is None), AT_ONCE * BATCHES // count)):
+        for n in batches(count, max(m, V.size * (root is None), AT_ONCE * BATCHES // count)):
             if root is None:
                 D = V.draws(n, random, columns)
             else:
@@ -312,7 +309,7 @@ class Intervals:
             yield np.vstack(gradient(lambda X, D=D: X @ D))  # type: ignore[misc]
 
 
-def _batches(count: int, rows: int) -> Sequence[int]:
+def batches(count: int, rows: int) -> Sequence[int]:
     """Of columns, few enough that so many rows of them take little room."""
     size = max(AT_ONCE // rows, 1)
     return np.diff([*range(0, count, size), count]).tolist()

@@ -6,7 +6,7 @@ levels that one series visits in turn. If it does so at random, no ordering keep
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -31,6 +31,11 @@ Matrix: TypeAlias = Any
 
 def as_dense(M: Matrix) -> Array:
     return M.toarray() if sparse.issparse(M) else M
+
+
+def stack_rows(parts: Sequence[Matrix]) -> Matrix:
+    """They are all dense or all sparse."""
+    return sparse.vstack(parts, "csr") if sparse.issparse(parts[0]) else np.vstack(parts)
 
 
 def row_products(A: Matrix, B: Matrix) -> Array:

@@ -29,7 +29,7 @@ from gamncv.inference.estimate import Estimate
 from gamncv.inference.process import process_variance
 from gamncv.inference.quantity import Quantity, Range
 from gamncv.linalg.mapped import Extended, MappedCovariance
-from gamncv.linalg.sparse import Matrix
+from gamncv.linalg.sparse import Matrix, stack_rows
 from gamncv.results.calls import check_room
 from gamncv.results.groups import between_groups
 from gamncv.results.predict import outputs
@@ -250,7 +250,9 @@ class Sums:
         sums = np.concatenate([block.sums for block in blocks])
         add = _adder(sums, self.count, np.ones(len(sums)))
         value = (add @ np.hstack([block.value for block in blocks]).T).T.ravel()
-        G = _stack([add @ _stack([block.gradient[j] for block in blocks]) for j in range(J)])
+        G = stack_rows(
+            [add @ stack_rows([block.gradient[j] for block in blocks]) for j in range(J)]
+        )
         return Quantity(estimate, V, columns, self._finite(value), lambda f: [f(G)], self._at)
 
     @staticmethod
@@ -277,13 +279,13 @@ class Sums:
         given = part.rows.table
         columns = {key: given.columns[key] for key in (*self.terms.encoder.variables, OFFSET)}
         table = Table({**columns, **part.more, WEIGHT: part.weights, GROUP: part.sums}, given.n)
-        smooths = (term.smooth for term in self.estimate.model.design.terms)
-        maps = [s.variables for s in smooths if s and isinstance(s.functions, Radial)]
-        maps = [keys for keys in maps if len(keys) > 1 and columns[keys[0]].ndim == 1]
         if table.n <= BLOCK_ROWS:
             return table
         if np.ptp(part.sums) * len(self._columns) > FEW_SUMS:
             return Table(table.rows(np.argsort(part.sums, kind="stable")), table.n)
+        smooths = (term.smooth for term in self.estimate.model.design.terms)
+        maps = [s.variables for s in smooths if s and isinstance(s.functions, Radial)]
+        maps = [keys for keys in maps if len(keys) > 1 and columns[keys[0]].ndim == 1]
         if not maps:
             return table
         return Table(table.rows(_tiled(np.array([columns[key] for key in maps[0]]))), table.n)
@@ -435,7 +437,3 @@ def _tiled(points: Array) -> Index:
 def _adder(sums: Index, count: int, weights: Array) -> Any:
     """The sparse matrix that makes weighted sums of rows."""
     return sparse.csr_array((weights, (sums, np.arange(len(sums)))), (count, len(sums)))
-
-
-def _stack(parts: Sequence[Matrix]) -> Matrix:
-    return sparse.vstack(parts, "csr") if sparse.issparse(parts[0]) else np.vstack(parts)

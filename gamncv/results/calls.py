@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from gamncv.errors import GamError, suggestion, without_numpy_warnings
+from gamncv.inference.quantity import Inference, critical_value
 from gamncv.runtime import require_memory
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -104,6 +105,21 @@ def check_count(name: str, value: Any, numbers_each: int) -> None:
 def check_room(cause: str, numbers: int) -> None:
     """For so many numbers in a result and its working copies."""
     require_memory(cause, 8 * numbers, "Ask for fewer at a time.")
+
+
+DRAWS = 1000
+"""For an interval that has no gradient to use, if the user has not said how many."""
+FEWEST_DRAWS = 20
+
+
+def check_inference(how: Inference) -> None:
+    critical_value(how.level)
+    check_switch("simultaneous", how.simultaneous)
+    generator(how.seed)
+    if how.draws is not None:
+        check_count("draws", how.draws, 1)
+        if how.draws < FEWEST_DRAWS:
+            raise GamError(f"draws={how.draws} is too few for an interval. Use about {DRAWS}.")
 
 
 def generator(seed: Any) -> np.random.Generator:

@@ -13,7 +13,8 @@ from gamncv.data.columns import Column, read_column
 from gamncv.data.frames import as_series, to_dates, to_durations
 from gamncv.errors import GamError, brief
 from gamncv.inference.quantity import Quantity
-from gamncv.results.estimands import DRAWS, Arm, Estimands
+from gamncv.results.calls import DRAWS
+from gamncv.results.estimands import Arm, Estimands
 from gamncv.results.scenarios import Groups
 from gamncv.results.term_estimates import tidy
 

@@ -6,8 +6,7 @@ from typing import Any
 import pandas as pd
 
 from gamncv.inference.quantity import Inference
-from gamncv.results.calls import check_switch, public_methods
-from gamncv.results.estimands import check_inference
+from gamncv.results.calls import check_inference, check_switch, public_methods
 from gamncv.results.exposures import Exposure, needs_all_terms
 from gamncv.results.quantities import Quantities
 from gamncv.results.scenarios import Groups

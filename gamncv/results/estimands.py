@@ -16,9 +16,9 @@ from gamncv.errors import DataError, GamError, brief, some, warn
 from gamncv.formula import Variable
 from gamncv.formula.parser import Name
 from gamncv.inference.estimate import Estimate
-from gamncv.inference.quantity import Inference, Intervals, Quantity, Range, critical_value
+from gamncv.inference.quantity import Inference, Intervals, Quantity, Range
 from gamncv.results.averages import Part, Population, Response, Sums, warn_of_bias
-from gamncv.results.calls import check_count, check_room, check_switch, generator
+from gamncv.results.calls import DRAWS, check_inference, check_room, check_switch
 from gamncv.results.contrasts import pairs_of
 from gamncv.results.covariates import undone
 from gamncv.results.predict import excluded_labels
@@ -28,9 +28,6 @@ from gamncv.results.scenarios import Groups, Scenario, Terms, by_columns, read_w
 from gamncv.results.spelling import is_factor_of
 from gamncv.results.term_estimates import tidy
 
-DRAWS = 1000
-"""Where there is no gradient, and the user has not said how many."""
-FEWEST_DRAWS = 20
 SOUND_DENOMINATOR = 4
 """Standard errors from zero, within which a ratio's interval is not to be trusted."""
 
@@ -66,12 +63,12 @@ class Estimands:
         cls,
         estimate: Estimate,
         data: Any,
-        at: Any = None,
-        type: str = "response",
-        exclude: Any = None,
-        population: bool = False,
-        process: bool | None = None,
-        how: Inference = Inference(),  # noqa: B008  (it is frozen)
+        at: Any,
+        type: str,
+        exclude: Any,
+        population: bool,
+        process: bool | None,
+        how: Inference,
     ) -> Self:
         check_switch("population", population)
         check_switch("process", False if process is None else process)
@@ -310,16 +307,6 @@ class Estimands:
             fixed[term.columns] = not term.groups
         X = found.jacobian() @ sparse.diags_array(fixed[found.columns])
         return replace(found, known_df=replace(found, gradient=lambda f: [f(X)]).df)
-
-
-def check_inference(how: Inference) -> None:
-    check_switch("simultaneous", how.simultaneous)
-    critical_value(how.level)
-    generator(how.seed)
-    if how.draws is not None:
-        check_count("draws", how.draws, 1)
-        if how.draws < FEWEST_DRAWS:
-            raise GamError(f"draws={how.draws} is too few for an interval. Use about {DRAWS}.")
 
 
 def _named(terms: Terms, values: Any, argument: str) -> dict[str, Any]:

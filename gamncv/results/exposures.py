@@ -19,7 +19,7 @@ from gamncv.errors import DataError, GamError, brief, some, suggestion, warn
 from gamncv.fit.rows import OmittedRows
 from gamncv.formula.expressions import names_in
 from gamncv.inference.estimate import Estimate
-from gamncv.inference.quantity import Inference, Intervals, Quantity, Range
+from gamncv.inference.quantity import Inference, Quantity, Range
 from gamncv.nei.arguments import is_number
 from gamncv.results.averages import Part, Response, Sums
 from gamncv.results.calls import check_room
@@ -348,7 +348,7 @@ class Exposure:
         self, found: Quantity, quantity: str, shown: Mapping[str, Any], how: Inference
     ) -> pd.DataFrame:
         own = {"term": Response(self.estimate, "response").names[0], "quantity": quantity}
-        return tidy(own | Intervals(found, how).numbers()._asdict(), shown)
+        return tidy(own | found.numbers(how)._asdict(), shown)
 
 
 def counts_cases(estimate: Estimate) -> bool:

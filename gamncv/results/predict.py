@@ -200,11 +200,7 @@ def with_means(
 ) -> dict[str, Extended]:
     """For each constrained smooth, V with one more variable: the mean over the fit's rows of all
     the other terms."""
-    matrix, table, found = estimate.model.matrix, estimate.model.data.sample.table, {}
-    sums = table.map(
-        lambda block: [f(matrix.compressed(block)).sum(axis=0) for f in (lambda X: X, abs)]
-    )
-    means, sizes = np.sum(sums, axis=0) / table.n
+    matrix, (means, sizes), found = estimate.model.matrix, estimate.column_means, {}
     for term in terms:
         if _is_constrained(term, (abs(means) <= 1e-8 * sizes)[term.columns].all()):
             others = (means * matrix.in_predictor[term.predictors[0]])[:, None]

@@ -33,12 +33,15 @@ NODES = {1: 31, 2: 7, 3: 4}
 EVEN_NODES = np.linspace(-4.2, 4.2, 57)
 
 
-def new_frame(model: Model, newdata: Any, weights: Any) -> pd.DataFrame:
-    """With every column that a prediction may read."""
+def columns_read(model: Model, weights: Any = None) -> list[str]:
+    """Every one that a prediction may read."""
     errors = model.errors or model.found_errors
     named = [x for x in (weights, model.weights_column) if isinstance(x, str)]
-    sites = errors.structure.columns if errors else ()
-    return as_frame(newdata, [*model.design.encoder.types, *sites, *named])
+    return [*model.design.encoder.types, *(errors.structure.columns if errors else ()), *named]
+
+
+def new_frame(model: Model, newdata: Any, weights: Any = None) -> pd.DataFrame:
+    return as_frame(newdata, columns_read(model, weights))
 
 
 @dataclass(frozen=True)

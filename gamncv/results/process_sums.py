@@ -18,8 +18,7 @@ from gamncv.data.table import Block
 from gamncv.errors import DataError
 from gamncv.formula import OFFSET
 from gamncv.inference.process import Conditional
-from gamncv.inference.quantity import Quantity
-from gamncv.linalg.mapped import AT_ONCE
+from gamncv.inference.quantity import Quantity, batches
 from gamncv.nei.sites import Sites
 from gamncv.results.averages import Part, Sums
 from gamncv.results.predictive import Predictive
@@ -93,8 +92,8 @@ class ProcessSums(Sums):
             return self._at_draws(D, moved)
 
         def sampler(count: int, random: np.random.Generator) -> Array:
-            found, size = [], max(AT_ONCE // 2 // (len(mean) + estimate.posterior.n), 2)
-            for n in np.diff([*range(0, count, size), count]).tolist():
+            found = []
+            for n in batches(count, 2 * (len(mean) + estimate.posterior.n)):
                 moves, paths = process.draws(n, random, uncertain=True, nugget=False)
                 found.append(at(moves[columns], paths + shift[:, None], nugget + 0 * mean))
             return np.hstack(found)

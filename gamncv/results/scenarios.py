@@ -19,6 +19,7 @@ from gamncv.formula.parser import Name, Node
 from gamncv.formula.variables import Encoder
 from gamncv.inference.estimate import Estimate
 from gamncv.results.covariates import original_columns
+from gamncv.results.predictive import columns_read, new_frame
 from gamncv.results.spelling import respelt
 
 
@@ -52,13 +53,6 @@ class Terms:
         """Those of the data that they read."""
         own = [name for variable in self.variables.values() for name in variable.columns]
         return list(dict.fromkeys(own + self.encoder.offset_columns))
-
-    @property
-    def wanted(self) -> list[str]:
-        """All that are to be converted from a frame of another library."""
-        model = self.estimate.model
-        others = [model.weights_column, *(model.errors.structure.columns if model.errors else ())]
-        return [*self.encoder.types, *filter(None, others)]
 
     def column(self, name: Any) -> str:
         """The one that is to be changed, which would be futile unless it is read."""
@@ -112,7 +106,7 @@ class Scenario:
     @classmethod
     def of(cls, terms: Terms, newdata: Any, given: Mapping[str, Any] = {}) -> Self:
         """New rows. They need not have the columns for which values are `given`."""
-        frame, design = as_frame(newdata, terms.wanted), terms.estimate.model.design
+        frame, design = new_frame(terms.estimate.model, newdata), terms.estimate.model.design
         filled = frame.copy(deep=False)
         for name, values in given.items():
             if name in terms.columns and not callable(values):
@@ -233,7 +227,8 @@ class Scenario:
     def _source(self, name: str) -> pd.DataFrame:
         """A frame of all the rows that has this column, if the data do."""
         if self.frame is not None:
-            return self.frame if name in self.terms.wanted else as_frame(self.data, [name])
+            converted = name in columns_read(self.terms.estimate.model)
+            return self.frame if converted else as_frame(self.data, [name])
         if (key := f"data with {name}") not in self.known:
             self.known[key] = self._unchanged_data(name)
         if self.known[key] is None:

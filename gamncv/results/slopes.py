@@ -40,10 +40,11 @@ def slopes(estimands: Estimands, along: Any, newdata: Any, by: Any, weights: Any
 def _slopes(estimands: Estimands, arm: Arm, name: str) -> Labelled:
     """The difference of two sums, whose weights are divided by each row's step."""
     points, size = estimands.points, len(arm.groups)
+    span = float(np.ptp(column_ranges(estimands.estimate.model).get(name, (0, 0))))
 
     @lru_cache(1)
     def sides(k: int) -> tuple[Scenario, Scenario, Array]:
-        return _either_side(arm.rows.set(points[k]), name)
+        return _either_side(arm.rows.set(points[k]), name, span)
 
     def part(k: int, side: int) -> Part:
         higher, lower, step = sides(k)
@@ -80,16 +81,16 @@ def _moving(terms: Terms, name: str) -> list[Node]:
     return [node for node in nodes if name in names_in(node)]
 
 
-def _either_side(scenario: Scenario, name: str) -> tuple[Scenario, Scenario, Array]:
+def _either_side(scenario: Scenario, name: str, span: float) -> tuple[Scenario, Scenario, Array]:
     """With a numeric column a little higher and a little lower, and how far apart those are.
 
     Each row's step is short enough that every transform is straight within it. At a jump, as of
-    x %% 7, or at the end of a transform's domain, it is on one side only.
+    x %% 7, or at the end of a transform's domain, it is on one side only. The `span` is the
+    column's range in the fit, or zero if that is not known.
     """
     column, nodes = scenario.column(name), _moving(scenario.terms, name)
     x = column.values.reshape(scenario.table.n, -1)
-    fitted = column_ranges(scenario.terms.estimate.model).get(name, (0, 0))
-    size = np.ptp(fitted) or np.ptp(x) or max(np.abs(x).max(), 1.0)
+    size = span or np.ptp(x) or max(np.abs(x).max(), 1.0)
     least = 4 * np.spacing(np.abs(x).max(axis=1))
     full = np.maximum(STEP * size, least)
 

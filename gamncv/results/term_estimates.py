@@ -18,10 +18,10 @@ from gamncv.fit.rows import CovariateSummary, OmittedRows
 from gamncv.formula import Design, Term, Variable
 from gamncv.formula.compressed import SparseTerms
 from gamncv.inference.estimate import Estimate
-from gamncv.inference.quantity import Blocks, Inference, Quantity, critical_value
+from gamncv.inference.quantity import Blocks, Inference, Quantity
 from gamncv.linalg.mapped import AT_ONCE
 from gamncv.linalg.sparse import Matrix
-from gamncv.results.calls import check_flag, check_room, check_switch, generator
+from gamncv.results.calls import check_flag, check_inference, check_room
 from gamncv.results.covariates import Columns, Covariate, Region, covariates_of
 from gamncv.results.predict import beside_mean, with_means
 from gamncv.results.spelling import as_labels, terms_called, written_as
@@ -135,18 +135,13 @@ def far_from(data: Array, points: Array, distance: float) -> Mask:
 
 
 @dataclass(frozen=True)
-class Band:
-    level: float = 0.95
-    simultaneous: bool = False
-    seed: Any = 0
+class Band(Inference):
     with_mean: bool = False
     """Whether a centred smooth's error is taken together with that of its predictor's mean."""
 
     def __post_init__(self) -> None:
-        critical_value(self.level)
-        check_switch("simultaneous", self.simultaneous)
+        check_inference(self)
         check_flag("seWithMean", self.with_mean)
-        generator(self.seed)
 
 
 def choose_terms(design: Design, labels: str | Sequence[str] | None) -> list[Term]:
@@ -418,8 +413,7 @@ class Effect:
 
     @cached_property
     def frame(self) -> pd.DataFrame:
-        how = Inference(self.band.level, self.band.simultaneous, self.band.seed)
-        numbers = self.quantity.numbers(how)._asdict()
+        numbers = self.quantity.numbers(self.band)._asdict()
         by_level = pd.Series([self.labels["by_level"]] * self.points.n, dtype=object)
         return tidy(self.labels | {"by_level": by_level} | numbers, self.places)
 

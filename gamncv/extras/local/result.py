@@ -40,10 +40,11 @@ from gamncv.formula.variables import columns_of
 from gamncv.inference.quantity import critical_value
 from gamncv.io import FilePath, save
 from gamncv.io.schema import stored
+from gamncv.results.calls import check_switch
 from gamncv.results.draw import draw
 from gamncv.results.predict import aligned, transformed
 from gamncv.results.summary import Printout, coefficients, convergence, rows_used
-from gamncv.results.term_estimates import CURVE_POINTS, NUMBERS, Grid, check_switch, stacked, tidy
+from gamncv.results.term_estimates import CURVE_POINTS, NUMBERS, Grid, stacked, tidy
 from gamncv.results.tests import coefficient_table
 from gamncv.runtime import share_cores, show_progress
 from gamncv.specify import refuse_others
