@@ -310,7 +310,7 @@ class SmallFolds(Batch):
         row[entries], role[entries] = roles.indices, roles.data
 
         by_row = sparse.csr_array((entries, roles.indices, roles.indptr), roles.shape).tocsc().data
-        partner, pair = np.zeros((2, (m * (m + 1) // 2) @ F), np.uint32)
+        partner, pair = np.zeros((2, _triangle(m) @ F), np.uint32)
         ptr = np.zeros(roles.shape[1] + 1, np.int64)
         strip = np.repeat(np.arange(len(F)), m * F)
         slot = np.minimum(np.arange(m[0])[:, None], sizes[by_size] - 1)
@@ -332,16 +332,16 @@ class SmallFolds(Batch):
         from gamncv.criteria import kernels
 
         K, (m, F), pairs = len(W), self.strips[:, :2].T, Pairs(self.ptr, self.partner)
-        within, M = np.empty(size := (m * m) @ F * K * K), np.zeros(size)
-        kernels.gather(self.strips, self.pair, A.at_pairs(pairs), W, within, M)
-        kernels.factorize(self.strips, K, M, pivots := np.empty((K, len(self.row))))
+        within, C, D = A.at_pairs(pairs), np.empty(_triangle(m * K) @ F), W.copy()
+        pivots, room = np.empty((K, len(self.row))), np.empty(max(m[0], K) * K * LANES)
+        kernels.factorize(self.strips, self.pair, within, W, C, D, pivots, room)
 
         def least(values: Array) -> Array:
             return values.min(axis=0).take(self.by_fold).min(axis=0)
 
         def solve(e: Array) -> tuple[Array, Array]:
             u, Au = e.copy(), np.zeros(e.shape)
-            kernels.substitute(self.strips, within, M, u, Au)
+            kernels.substitute(self.strips, C, D, np.ascontiguousarray(e), u, Au)
             return u, Au
 
         def gram(q: Array, u: Array) -> Symmetric:
@@ -353,18 +353,26 @@ class SmallFolds(Batch):
             solve, gram, least(abs(pivots)), lambda: self._indefinite(least(pivots) < 0, within, W)
         )
 
-    def _indefinite(self, suspect: Mask, blocks: Array, W: Array) -> Mask:
+    def _indefinite(self, suspect: Mask, within: Array, W: Array) -> Mask:
         """With weights of both signs, dropping a further row can make a Hessian definite again."""
         K, fold = len(W), 0
-        for m, F, first, _, start in self.strips if suspect.any() else ():
+        for m, F, first, start, _ in self.strips if suspect.any() else ():
             if (lanes := np.flatnonzero(suspect[fold : fold + F])).size:
-                A = blocks[start * K * K :][: (m * K) ** 2 * F].reshape(m, K, m * K, F)[..., lanes]
+                s, t = np.indices((m, m, 1))[:2]
+                place = start + (_triangle(np.maximum(s, t)) + np.minimum(s, t)) * F + lanes
+                A = within[:, :, self.pair[place]]
+                A = np.where(t <= s, A, A.swapaxes(0, 1))
                 weights = W[:, :, first : first + m * F].reshape(K, K, m, F)[..., lanes]
-                WA = np.einsum("kjsf,sjcf->fskc", weights, A).reshape(-1, m * K, m * K)
+                WA = np.einsum("kjsf,jlstf->fsktl", weights, A).reshape(-1, m * K, m * K)
                 finite = np.nan_to_num(WA)
                 suspect[fold + lanes] = np.linalg.eigvals(finite).real.max(axis=1) > 1
             fold += F
         return suspect
+
+
+def _triangle(m: Any) -> Any:
+    """The entries on and below the diagonal of an m x m matrix."""
+    return m * (m + 1) // 2
 
 
 def _strips(sizes: Index, K: int) -> Index:
@@ -375,7 +383,7 @@ def _strips(sizes: Index, K: int) -> Index:
         F = min(LANES, len(sizes) - fold, max(1, STRIP_SIZE // (m * K) ** 2))
         strips.append((m, F, entry, pair, number))
         fold, entry = fold + F, entry + m * F
-        pair, number = pair + m * (m + 1) // 2 * F, number + m * m * F
+        pair, number = pair + _triangle(m) * F, number + _triangle(m * K) * F
     return np.array(strips, np.int64)
 
 

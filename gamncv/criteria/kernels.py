@@ -3,7 +3,8 @@
 Folds are solved in strips. Within a strip, arrays have the fold as their last axis, so that
 each scalar step of Gaussian elimination becomes one vector instruction across folds. A row of
 `strips` holds a strip's entries per fold m, its number of folds F, and where its entries, its
-pairs and its m x m blocks begin.
+pairs and its triangles begin. Entry (i, c) of a symmetric matrix is at h (h - 1) / 2 + i + c in
+its triangle, where h is the greater of the two.
 
 Arrays are flat and are never sliced, since views take Numba several times as long to compile.
 """
@@ -45,85 +46,103 @@ def list_pairs(
 
 
 @compiled
-def gather(strips: Index, pair: Index, at_pairs: Array, W: Array, A: Array, M: Array) -> None:
-    """Each fold's A, and M = I - W A, which must start as zeros. Both are (mK, mK, F)."""
+def factorize(
+    strips: Index, pair: Index, A: Array, W: Array, C: Array, D: Array, pivots: Array, B: Array
+) -> None:
+    """Drop each fold's entries one by one. A is given at the pairs, and D starts as a copy of W.
+
+    With C for A as the earlier entries have left it, dropping entry s adds C_.s D_s C_s. to it,
+    where D_s = (I - W_s C_ss)^-1 W_s. That keeps it symmetric, so its lower triangle holds both of
+    the LU factors of M = I - W A. B has room for one row of C D, and then for I - W_s C_ss.
+
+    The pivots, (K, entries), are the shares of the Hessian's determinant that remain at each
+    step, and are positive unless it turns indefinite.
+    """
     K = len(W)
     for b in range(len(strips)):
-        m, F, first = strips[b, 0], strips[b, 1], strips[b, 2]
-        d, start = m * K, strips[b, 4] * K * K
-        for i in range(d):
-            s, k = i // K, i % K
-            for c in range(d):
-                t, j = c // K, c % K
-                high, low, one, other = (s, t, k, j) if t <= s else (t, s, j, k)
-                pairs, here = (
-                    strips[b, 3] + (high * (high + 1) // 2 + low) * F,
-                    start + (i * d + c) * F,
-                )
+        F, first, start = strips[b, 1], strips[b, 2], strips[b, 4]
+        for i in range(strips[b, 0] * K):
+            s, k, row = i // K, i % K, start + i * (i + 1) // 2 * F
+            for c in range(i + 1):
+                t, j, here = c // K, c % K, row + c * F
+                pairs = strips[b, 3] + (s * (s + 1) // 2 + t) * F
                 for f in range(F):
-                    A[at(here + f)] = at_pairs[one, other, pair[at(pairs + f)]]
-                for r in range(K):
-                    there, weights = start + ((s * K + r) * d + c) * F, first + s * F
-                    one_if_diagonal = 1.0 if r == k and i == c else 0.0
+                    C[at(here + f)] = A[k, j, pair[at(pairs + f)]]
+                left, above = 0, start + c * (c + 1) // 2 * F
+                for _ in range(t * K // 4):  # four at a time, since loading and storing is the cost
                     for f in range(F):
-                        M[at(there + f)] += (
-                            one_if_diagonal - W[r, k, at(weights + f)] * A[at(here + f)]
+                        C[at(here + f)] += (
+                            B[at(left + f)] * C[at(above + f)]
+                            + B[at(left + F + f)] * C[at(above + F + f)]
+                            + B[at(left + 2 * F + f)] * C[at(above + 2 * F + f)]
+                            + B[at(left + 3 * F + f)] * C[at(above + 3 * F + f)]
                         )
+                    left, above = left + 4 * F, above + 4 * F
+                for _ in range(t * K % 4):
+                    for f in range(F):
+                        C[at(here + f)] += B[at(left + f)] * C[at(above + f)]
+                    left, above = left + F, above + F
+                for r in range(K if t < s else 0):
+                    for f in range(F):
+                        earlier = B[at(left + r * F + f)] if j else 0.0
+                        product = C[at(here + f)] * D[j, r, at(first + t * F + f)]
+                        B[at(left + r * F + f)] = earlier + product
+            if k < K - 1:
+                continue
+
+            # D_s, by Gauss-Jordan elimination. No row is exchanged.
+            own = first + s * F
+            for cell in range(K * K):
+                r, j = cell // K, cell % K
+                for f in range(F):
+                    B[at(cell * F + f)] = 1.0 if r == j else 0.0
+                for q in range(K):
+                    high = s * K + (q if q > j else j)
+                    here = start + (high * (high - 1) // 2 + 2 * s * K + q + j) * F
+                    for f in range(F):
+                        B[at(cell * F + f)] -= W[r, q, at(own + f)] * C[at(here + f)]
+            for q in range(K):
+                for f in range(F):
+                    pivots[q, at(own + f)] = B[at((q * K + q) * F + f)]
+                for cell in range(K * K):  # row q comes first, and in each row column q comes last
+                    r, j = (q + cell // K) % K, (q + 1 + cell) % K
+                    for f in range(F):
+                        here, factor = at((r * K + j) * F + f), B[at((r * K + q) * F + f)]
+                        if r == q:
+                            B[here] /= factor
+                            D[r, j, at(own + f)] /= factor
+                        else:
+                            B[here] -= factor * B[at((q * K + j) * F + f)]
+                            D[r, j, at(own + f)] -= factor * D[q, j, at(own + f)]
 
 
 @compiled
-def factorize(strips: Index, K: int, M: Array, pivots: Array) -> None:
-    """Overwrite each M by its LU factors, with U's diagonal inverted.
-
-    No row is exchanged. The pivots, (K, entries), are then the shares of the Hessian's determinant
-    that remain as the rows are dropped one by one, and are positive unless it turns indefinite.
-    """
-    for b in range(len(strips)):
-        F, d, start = strips[b, 1], strips[b, 0] * K, strips[b, 4] * K * K
-        for i in range(d):
-            row = start + i * d * F
-            for c in range(d):
-                here, diagonal, count = row + c * F, start + (c * d + c) * F, i if i < c else c
-                left, above, down = row, start + c * F, d * F
-                for _ in range(count // 4):  # four at a time, since loading and storing is the cost
-                    for f in range(F):
-                        M[at(here + f)] -= (
-                            M[at(left + f)] * M[at(above + f)]
-                            + M[at(left + F + f)] * M[at(above + down + f)]
-                            + M[at(left + 2 * F + f)] * M[at(above + 2 * down + f)]
-                            + M[at(left + 3 * F + f)] * M[at(above + 3 * down + f)]
-                        )
-                    left, above = left + 4 * F, above + 4 * down
-                for _ in range(count % 4):
-                    for f in range(F):
-                        M[at(here + f)] -= M[at(left + f)] * M[at(above + f)]
-                    left, above = left + F, above + down
-                for f in range(F if c < i else 0):
-                    M[at(here + f)] *= M[at(diagonal + f)]
-            for f in range(F):
-                pivots[i % K, at(strips[b, 2] + i // K * F + f)] = M[at(row + i * F + f)]
-                M[at(row + i * F + f)] = 1 / M[at(row + i * F + f)]
-
-
-@compiled
-def substitute(strips: Index, A: Array, M: Array, u: Array, Au: Array) -> None:
-    """Overwrite u (K, entries) by M^-1 u, and add A times that to Au."""
+def substitute(strips: Index, C: Array, D: Array, e: Array, u: Array, Au: Array) -> None:
+    """u = M^-1 e and A u, all (K, entries). u starts as a copy of e, and Au as zeros."""
     K = len(u)
     for b in range(len(strips)):
-        F, first, d, start = strips[b, 1], strips[b, 2], strips[b, 0] * K, strips[b, 4] * K * K
-        for step in range(2 * d):  # forwards through L, and then backwards through U
-            i = step if step < d else 2 * d - 1 - step
-            k, own = i % K, first + i // K * F
-            for c in range(0 if step < d else i + 1, i if step < d else d):
-                j, other, here = c % K, first + c // K * F, start + (i * d + c) * F
+        m, F, first, start = strips[b, 0], strips[b, 1], strips[b, 2], strips[b, 4]
+        for step in range(2 * m):  # forwards through the entries, and then backwards
+            s, back = step if step < m else 2 * m - 1 - step, step >= m
+            own = first + s * F
+            for k in range(K):
+                i = s * K + k
+                for c in range((s + 1) * K if back else 0, (m if back else s + 1) * K):
+                    high, j, other = i if i > c else c, c % K, first + c // K * F
+                    here = start + (high * (high - 1) // 2 + i + c) * F
+                    for f in range(F):
+                        Au[k, at(own + f)] += C[at(here + f)] * u[j, at(other + f)]
+            for cell in range(K * K):  # u_s = e_s + D_s Au_s
+                k, j = cell // K, cell % K
                 for f in range(F):
-                    u[k, at(own + f)] -= M[at(here + f)] * u[j, at(other + f)]
-            for f in range(0 if step < d else F):
-                u[k, at(own + f)] *= M[at(start + (i * d + i) * F + f)]
-            for c in range(0 if step < d else d):
-                j, other, here = c % K, first + c // K * F, start + (i * d + c) * F
+                    earlier = u[k, at(own + f)] if j else e[k, at(own + f)]
+                    u[k, at(own + f)] = earlier + D[k, j, at(own + f)] * Au[j, at(own + f)]
+            for cell in range(K * K if back else 0):  # Au_s has had C_ss e_s, and needs C_ss u_s
+                k, j = cell // K, cell % K
+                high = s * K + (k if k > j else j)
+                here = start + (high * (high - 1) // 2 + 2 * s * K + k + j) * F
                 for f in range(F):
-                    Au[j, at(other + f)] += A[at(here + f)] * u[k, at(own + f)]
+                    Au[k, at(own + f)] += C[at(here + f)] * (u[j, at(own + f)] - e[j, at(own + f)])
 
 
 @compiled

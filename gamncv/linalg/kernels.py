@@ -12,23 +12,38 @@ CSR: TypeAlias = tuple[Index, Index, Array]
 def pair_products(Y: Array, X: Array, ptr: Index, partner: Index, out: Array) -> None:
     """The entries of Y X' at the pairs."""
     for i in range(len(Y)):
-        for pair in range(ptr[i], ptr[i + 1]):
-            j, total = partner[pair], 0.0
-            for c in range(Y.shape[1]):
-                total += Y[i, c] * X[j, c]
-            out[pair] = total
+        last = ptr[i + 1] - 1
+        for pair in range(ptr[i], last + 1, 4):  # four at a time, since loading is the cost
+            second, third = min(pair + 1, last), min(pair + 2, last)
+            fourth = min(pair + 3, last)
+            j, k, r, s = partner[pair], partner[second], partner[third], partner[fourth]
+            a = b = c = d = 0.0
+            for column in range(Y.shape[1]):
+                a += Y[i, column] * X[j, column]
+                b += Y[i, column] * X[k, column]
+                c += Y[i, column] * X[r, column]
+                d += Y[i, column] * X[s, column]
+            out[pair], out[second], out[third], out[fourth] = a, b, c, d
 
 
 @compiled
 def pair_combinations(G: Array, X: Array, ptr: Index, partner: Index, out: Array) -> None:
     """G X, for a sparse G that is given at the pairs."""
     for i in range(len(out)):
-        for c in range(X.shape[1]):
-            out[i, c] = 0.0
-        for pair in range(ptr[i], ptr[i + 1]):
-            j, weight = partner[pair], G[pair]
-            for c in range(X.shape[1]):
-                out[i, c] += weight * X[j, c]
+        for column in range(X.shape[1]):
+            out[i, column] = 0.0
+        rest = ptr[i + 1] - (ptr[i + 1] - ptr[i]) % 4
+        for pair in range(ptr[i], rest, 4):  # four at a time, since storing is the cost
+            j, k, r, s = partner[pair], partner[pair + 1], partner[pair + 2], partner[pair + 3]
+            a, b, c, d = G[pair], G[pair + 1], G[pair + 2], G[pair + 3]
+            for column in range(X.shape[1]):
+                out[i, column] += (
+                    a * X[j, column] + b * X[k, column] + c * X[r, column] + d * X[s, column]
+                )
+        for pair in range(rest, ptr[i + 1]):
+            j, a = partner[pair], G[pair]
+            for column in range(X.shape[1]):
+                out[i, column] += a * X[j, column]
 
 
 @compiled
