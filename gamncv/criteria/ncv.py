@@ -81,6 +81,8 @@ class Quadratic(HeldOut):
 
 SINGULAR = 1e-7
 """A fold whose least pivot is within this of zero is examined for coefficients without data."""
+INFLUENTIAL = 0.03
+"""The sum of a neighbourhood's leverages, on average, from which the search allows for it."""
 
 
 @dataclass(frozen=True)
@@ -106,11 +108,24 @@ class FoldSteps:
         u, delta = M.solve(g)  # u = M^-1 g, and delta = A u
         return cls(eta, L, A, M, u, delta)
 
+    def amplification(self, batch: Batch) -> float:
+        """If the predictors of all a fold's rows moved alike, the share by which the held-out ones
+        would move further. It is summed over the predicted rows."""
+        _, further = self.M.solve(batch.by_entry(self.L.W.sum(axis=1)))
+        return float(further[:, batch.predicted].sum()) / len(further)
+
 
 def _score_and_derivatives(
-    batch: Batch, chunk: Chunk, held_out: HeldOut, loss: WeightedLoss, fit: Fit, theta: Array
-) -> tuple[float, Array, Array, Symmetric, list[int]]:
-    """A batch's part of V, dV/d beta, dV/d theta and X'G X; and a fold that seems singular."""
+    batch: Batch,
+    chunk: Chunk,
+    held_out: HeldOut,
+    loss: WeightedLoss,
+    fit: Fit,
+    theta: Array,
+    influential: bool,
+) -> tuple[float, Array, Array, Symmetric, float, list[int]]:
+    """A batch's part of V, dV/d beta, dV/d theta and X'G X; its `amplification`, if the folds are
+    `influential`; and a fold that seems singular."""
     # The step of each fold, and the loss of the rows that it predicts.
     steps = FoldSteps.of(batch, chunk, loss, fit, order=3)
     L, M, delta = steps.L, steps.M, steps.delta
@@ -134,7 +149,8 @@ def _score_and_derivatives(
         d_theta[: L.q] += np.einsum("qan,an->q", L.in_theta(1), d_g)
         d_theta[: L.q] += L.through_W(d_W)
     singular = batch.folds[~(M.pivots > SINGULAR)][:1].tolist()
-    return V.value, chunk.X.adjoint(d_eta), d_theta, XGX, singular
+    amplification = steps.amplification(batch) if influential else 0.0
+    return V.value, chunk.X.adjoint(d_eta), d_theta, XGX, amplification, singular
 
 
 def _sums_over_folds(schedule: Schedule, every: int, *given: Any) -> Any:
@@ -171,9 +187,12 @@ class NCV(Criterion):
             )
 
     def partials(self, problem: Problem, fit: Fit, theta: Array) -> Partials | None:
-        given = self.held_out, problem.loss, fit, theta
+        n = problem.data.n
+        influential = self.every == 1 and self.neighbours > 0
+        influential = influential and self.neighbours * fit.edf > INFLUENTIAL * n
+        given = self.held_out, problem.loss, fit, theta, influential
         sums: list[Any] = self.schedules.each(_sums_over_folds, self.every, *given)
-        value, d_beta, d_theta, XGX, singular = add_up(sums)
+        value, d_beta, d_theta, XGX, amplification, singular = add_up(sums)
         if singular:
             self.require_data([next(iter(part[-1]), None) if part else None for part in sums])
         if not np.isfinite(value + XGX.diagonal().sum()):
@@ -186,6 +205,9 @@ class NCV(Criterion):
             d_loss, unit = loss.factor * self.coverage, loss.factor * problem.rough_scale(fit.at)
         else:
             d_loss, unit = self.coverage / loss.phi(theta), 1.0
+        # With a mean amplification a, the multiple is (1 + a)² for a term that is smooth across the
+        # neighbourhoods, and 1 for a term that is not. Too small a one makes the search overshoot.
+        d_loss *= 1 + 1.5 * np.clip(amplification / (self.coverage * n), 0, 1)
         # In a sample of the folds, the small remainder would be lost in noise.
         d_beta = d_beta - d_loss * fit.at.gradient if self.every == 1 else 0.0
         return Partials(
@@ -193,7 +215,7 @@ class NCV(Criterion):
         )
 
     def surrogate(self, problem: Problem, fit: Fit, theta: Array, V: Partials) -> Surrogate:
-        """To first order in the steps, NCV is the fit's own loss plus tr(X'G X H^-1)."""
+        """To first order in the steps, NCV is a multiple of the fit's loss plus tr(X'G X H^-1)."""
         XGX = V.meat
         assert XGX is not None
         return lambda path: V.loss * path.loss + path.change_in_trace(XGX)

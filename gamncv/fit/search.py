@@ -9,7 +9,7 @@ import numpy as np
 from gamncv.arrays import Array, Mask
 from gamncv.control import Control
 from gamncv.errors import FitError
-from gamncv.fit.bfgs import NEGLIGIBLE, Minimum, Point, bfgs
+from gamncv.fit.bfgs import NEGLIGIBLE, Minimum, Point, bfgs, update
 from gamncv.fit.criterion import Criterion, Gradient, Partials, gradient
 from gamncv.fit.newton import Fit, Problem, TaylorExpansion, newton
 from gamncv.fit.scoring import average_information, scoring
@@ -30,8 +30,12 @@ GRID_WIDTH = 800
 MOST_ON_GRID = 20
 DEAR_ROWS = 100_000
 """With more, any care in the grid search costs less than one more pass over the rows."""
+CHEAP_ROWS = 5000
+"""With fewer, a pass over the rows of a least squares problem costs less than a round of it."""
 LEAST_GRID_GAIN = 0.05
 """Once the grid search expects to gain less log likelihood than this, BFGS does better."""
+NEAR = 1.5
+"""In rho. The change in the gradient over a shorter step shows BFGS the curvature."""
 SLACK = 1.0
 """Another minimum is visited if the surrogate puts it at most this much log likelihood higher."""
 FAR_ROUGHER = 8.0
@@ -292,8 +296,10 @@ class Search:
     def descend(self, point: Point) -> Minimum:
         """Follow the grid search for as long as that pays, and then leave the rest to BFGS."""
         control, curvature = self.score.control, np.zeros(self.n_rho)
-        dear = self.score.problem.data.n > DEAR_ROWS
-        rounds = min(GRID_ROUNDS, control.max_iterations - self.iterations)
+        problem, integrates = self.score.problem, self.score.criterion.integrates
+        dear = problem.data.n > DEAR_ROWS
+        cheap = problem.quadratic and problem.data.n <= (DEAR_ROWS if integrates else CHEAP_ROWS)
+        rounds, steps = min(GRID_ROUNDS, control.max_iterations - self.iterations), []
         for _ in range(rounds * self.has_surrogate):
             candidate = self.grid_search(point, dear).descend(
                 point.x[: self.n_rho], DEAR_SWEEPS if dear else SWEEPS
@@ -301,11 +307,17 @@ class Search:
             curvature = candidate.curvature
             if not candidate.gain > 0 or (reached := self.visit(candidate, point)) is None:
                 break
-            self.iterations += 1
-            gain, point = (point.value - reached.value) / point.unit, reached
-            if gain < LEAST_GRID_GAIN:
+            step = np.where(point.flat & reached.flat, 0, reached.x - point.x)
+            if np.abs(step).max() < NEAR:
+                steps.append((step, reached.gradient - point.gradient))
+            if not (gain := (point.value - reached.value) / point.unit) > 0:
+                break
+            self.iterations, point = self.iterations + 1, reached
+            if gain < LEAST_GRID_GAIN or (cheap and _settled(point, curvature)):
                 break
         B = self.initial_hessian(point, curvature)
+        for step, change in steps:
+            B = update(B, step, change)
         found = bfgs(self.score, point, B, self.bounds, control.tolerance, self.iterations_left)
         self.iterations += found.iterations
         return found
@@ -313,16 +325,13 @@ class Search:
     def better_minimum(self, point: Point) -> Point | None:
         candidates = self.grid_search(point).other_minima(point.x[: self.n_rho], SLACK)
         for candidate in sorted(candidates, key=lambda candidate: -candidate.gain):
-            if (reached := self.visit(candidate, point)) is not None:
+            if (reached := self.visit(candidate, point)) and reached.value < point.value:
                 return reached
         return None
 
     def visit(self, candidate: Candidate, point: Point) -> Point | None:
-        """The score at a candidate, if it is lower there."""
-        reached = self.score.evaluate(
-            np.r_[candidate.rho, point.x[self.n_rho :]], point.state.fit.at
-        )
-        return reached if reached is not None and reached.value < point.value else None
+        x = np.r_[candidate.rho, point.x[self.n_rho :]]
+        return self.score.evaluate(x, point.state.fit.at)
 
     def grid_search(self, point: Point, precise: bool = False) -> GridSearch:
         problem, trial = self.score.problem, point.state
@@ -354,6 +363,13 @@ class Search:
         B *= point.unit
         least = np.maximum(np.abs(point.gradient) / 2, 1e-8 * point.unit)
         return B + np.diag(np.maximum(least - B.diagonal(), 1e-8 * B.diagonal()))
+
+
+def _settled(point: Point, curvature: Array) -> bool:
+    """Whether the slopes in rho promise a negligible gain. Without a curvature, the score is taken
+    to be an exponential."""
+    slope = np.abs(point.gradient[: len(curvature)]) / point.unit
+    return bool(np.sum(slope**2 / np.maximum(2 * curvature, slope + 1e-300)) < LEAST_GRID_GAIN)
 
 
 def suits_grid(problem: Problem) -> bool:

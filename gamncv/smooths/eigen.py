@@ -1,48 +1,18 @@
-"""The leading eigenvectors of a large kernel matrix, and products with tall matrices.
+"""The leading eigenvectors of a large kernel matrix.
 
-They are found by block Lanczos. With 2,000 knots and k of 30 or 150, SciPy's eigsh takes about 1.25
-times as long on one core. It multiplies one vector at a time, so it gains little from more cores,
-and it is not sure to find both copies of the repeated eigenvalues that a grid has.
+They are found by block Lanczos. SciPy's eigsh multiplies one vector at a time, so it gains little
+from more cores, and it is not sure to find both copies of the repeated eigenvalues that a grid has.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 
-from gamncv.arrays import Array
-from gamncv.runtime import parallel_map
-
-PANEL_ROWS = 500
-"""Enough for a product to run at full speed."""
-
-
-def for_panels(work: Callable[[slice], object], n: int, size: int = PANEL_ROWS) -> None:
-    """Do some work on each run of n rows."""
-    list(parallel_map(work, _panels(n, size)))
-
-
-def times(A: Array, M: Array) -> Array:
-    """A M, for tall A."""
-    product = np.empty((len(A), M.shape[1]))
-    for_panels(lambda rows: np.matmul(A[rows], M, out=product[rows]), len(A))
-    return product
-
-
-def symmetric_times(E: Array, V: Array) -> Array:
-    """E V, for symmetric E and narrow V, where BLAS finds V' E the faster."""
-    parts = parallel_map(lambda rows: V[rows].T @ E[rows], _panels(len(E), PANEL_ROWS))
-    return np.transpose(sum(parts))
-
-
-def _panels(n: int, size: int) -> list[slice]:
-    return [slice(start, start + size) for start in range(0, n, size)]
-
+from gamncv.arrays import Array, Index
+from gamncv.linalg.factorizations import Cholesky
+from gamncv.smooths.kernel_sums import Product, times
 
 # Lanczos finds as many copies of a repeated eigenvalue as its block has columns. A grid's
 # symmetries give two or three; the rest of the width is for the speed of matrix products.
 BLOCK = 8
-MANY = 100
-"""From this many eigenvectors, blocks twice as wide repay the larger space that they need."""
 SPARE = 3
 """Eigenvectors found beyond the k wanted, to see whether the cut falls inside a tie."""
 TOLERANCE = 1e-7
@@ -54,27 +24,25 @@ TIE = 1e-6
 
 
 def dominant_eigenvectors(
-    multiply: Callable[[Array], Array], n: int, k: int
+    multiply: Product, n: int, k: int, width: int = BLOCK
 ) -> tuple[Array, Array]:
     """U and E U, for the k eigenvalues of E that are largest in magnitude.
 
-    E is n x n, and `multiply(V)` is E V. The columns of U are in descending order of the
-    signed eigenvalues.
+    E is n x n, and `multiply(V)` is E V for a V of `width` columns, of which one is enough if no
+    eigenvalue repeats. The columns of U are in descending order of the signed eigenvalues.
     """
-    wanted = min(k + SPARE, n)
-    width = BLOCK if k < MANY else 2 * BLOCK
+    wanted = min(k + (SPARE if width > 1 else 0), n)
     probes = np.random.default_rng(0).standard_normal((width, n)).T
     if n <= 2 * _likely_dimension(wanted, width):
         Q, EQ = np.eye(n), multiply(np.eye(n))
         values, V = _dominant_pairs(EQ, wanted)
     else:
         values, V, Q, EQ = _block_lanczos(multiply, probes, wanted)
-    apart = np.abs(np.diff(values)) > TIE * np.abs(values[1:])
-    eigenspaces = np.split(np.arange(wanted), np.flatnonzero(apart) + 1)
+    apart = np.abs(np.diff(values, prepend=np.inf)) > TIE * np.abs(values)
+    eigenspace = apart.cumsum() - 1
     # Tied eigenvalues are made equal, or rounding would choose their order.
-    values = np.concatenate([np.full(len(space), values[space[0]]) for space in eigenspaces])
-    order = np.argsort(-values[:k], kind="stable")
-    V = V @ _settle_ties(eigenspaces, V.T @ (Q.T @ probes[:, :BLOCK]))[:, order]
+    order = np.argsort(-values[apart][eigenspace[:k]], kind="stable")
+    V = V @ _settle_ties(eigenspace, V.T @ (Q.T @ probes[:, :BLOCK]))[:, order]
     return times(Q, V), times(EQ, V)
 
 
@@ -86,43 +54,37 @@ def _dominant_pairs(E: Array, k: int) -> tuple[Array, Array]:
 
 def _likely_dimension(k: int, width: int) -> int:
     """The size of Krylov space at which a thin plate matrix has usually converged."""
-    return int(1.9 * k) + 7 * width
+    return int(1.9 * k) + 7 * width if width > 1 else int(1.45 * k) + 6
 
 
-def _block_lanczos(
-    multiply: Callable[[Array], Array], start: Array, k: int
-) -> tuple[Array, Array, Array, Array]:
+def _block_lanczos(multiply: Product, start: Array, k: int) -> tuple[Array, Array, Array, Array]:
     """Eigenvalues, V, Q and E Q, where Q V holds the eigenvectors.
 
-    They come from Rayleigh-Ritz on the span Q of start, E start, E^2 start ...
+    They come from Rayleigh-Ritz on the span Q of start, E start, E^2 start ... Of Q' E Q, which is
+    block tridiagonal, H has the lower triangle.
     """
     n, width = start.shape
     Q = EQ = np.empty((n, 0), order="F")
-    block, filled, dimension = start, 0, _likely_dimension(k, width)
+    H, block, dimension = np.zeros((0, 0)), start, _likely_dimension(k, width)
     while True:
-        dimension = min(dimension + -dimension % width, n)
+        filled, dimension = len(H), min(dimension + -dimension % width, n)
         Q, EQ = _widened(Q, dimension), _widened(EQ, dimension)
+        H = np.pad(H, (0, dimension - filled))
         for first in range(filled, dimension, width):
-            new = slice(first, first + width)
-            Q[:, new] = _orthonormal(block[:, : dimension - first], Q[:, :first], width)
+            new, recent = slice(first, first + width), slice(max(first - width, 0), first + width)
+            Q[:, new] = _orthonormal(block[:, : dimension - first], Q[:, :first])
             EQ[:, new] = block = multiply(Q[:, new])
+            H[new, recent] = overlap = block.T @ Q[:, recent]
+            block = (block.T - overlap @ Q[:, recent].T).T
 
-        values, V = _dominant_pairs(_projection(Q, EQ, width), k)
+        values, V = _dominant_pairs(H, k)
         # E takes each block but the last into the span, so only the last leaves a residual.
-        residuals = np.linalg.norm((block - Q @ (Q.T @ block)) @ V[new], axis=0)
+        left = block - Q @ (Q.T @ block)
+        squares = np.vecdot(V[new], left.T @ left @ V[new], axis=0)
         allowed = TOLERANCE * np.abs(values) + ROUNDING * abs(values[0])
-        if dimension == n or (residuals <= allowed).all():
+        if dimension == n or (squares <= allowed**2).all():
             return values, V, Q, EQ
-        filled, dimension = dimension, dimension + dimension // 8
-
-
-def _projection(Q: Array, EQ: Array, width: int) -> Array:
-    """The lower triangle of Q' E Q, which is block tridiagonal."""
-    H = np.zeros((Q.shape[1], Q.shape[1]))
-    for first in range(0, len(H), width):
-        block, near = slice(first, first + width), slice(first, first + 2 * width)
-        H[near, block] = Q[:, near].T @ EQ[:, block]
-    return H
+        dimension += max(dimension // 8, 1)
 
 
 def _widened(A: Array, width: int) -> Array:
@@ -131,29 +93,40 @@ def _widened(A: Array, width: int) -> Array:
     return wider
 
 
-def _orthonormal(block: Array, Q: Array, width: int) -> Array:
+def _orthonormal(block: Array, Q: Array) -> Array:
     """An orthonormal basis for the part of a block that is orthogonal to Q."""
-    # But for rounding, the block overlaps only the last two of Q. Removing those cancels most of
-    # its digits, and one projection on all of Q restores them, unless it too cancels some.
-    recent = Q[:, -2 * width :]
-    block = np.linalg.qr(block - recent @ (recent.T @ block)).Q
+    # The block has lost its overlap with the last two of Q, and most of its digits with that. One
+    # projection on all of Q restores them, unless it too cancels some.
+    block = _normalized(block)
     overlap = block.T @ Q
     block -= (overlap @ Q.T).T
-    if np.sum(overlap**2) < 1e-16:  # what was removed is too small to alter lengths or angles
+    if np.vdot(overlap, overlap) < 1e-16:  # too little was removed to alter lengths or angles
         return block
-    block = np.linalg.qr(block).Q
-    return np.linalg.qr(block - Q @ (Q.T @ block)).Q
+    block = _normalized(block)
+    return _normalized(block - Q @ (Q.T @ block))
 
 
-def _settle_ties(eigenspaces: list[Array], projections: Array) -> Array:
+def _normalized(block: Array) -> Array:
+    """Q of the QR decomposition. Cholesky's way is quicker, but squares the condition number."""
+    gram = block.T @ block
+    if len(gram) == 1 and gram[0, 0] > 0:
+        return block / np.sqrt(gram[0, 0])
+    factor = Cholesky.of(gram)
+    if factor is None or gram.trace() * factor.inverse.trace() > 1e4:
+        return np.linalg.qr(block).Q
+    return (factor.inverse_root.T @ block.T).T
+
+
+def _settle_ties(eigenspace: Index, projections: Array) -> Array:
     """The rotation that lines each eigenspace up with fixed probes, given U' probes.
 
     Otherwise rounding would choose the signs, and on a grid, where eigenvalues repeat, the
     vectors themselves.
     """
     rotation = np.diag(np.copysign(1, projections[:, 0]))
-    for tie in (space for space in eigenspaces if len(space) > 1):
+    for repeated in np.flatnonzero(np.bincount(eigenspace) > 1):
+        tie = np.flatnonzero(eigenspace == repeated)
         Q, R = np.linalg.qr(projections[tie], mode="complete")
-        Q[:, :BLOCK] *= np.copysign(1, np.diag(R))
+        Q[:, : R.shape[1]] *= np.copysign(1, np.diag(R))
         rotation[np.ix_(tie, tie)] = Q
     return rotation

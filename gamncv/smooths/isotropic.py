@@ -11,8 +11,14 @@ from gamncv.data.table import Table
 from gamncv.errors import FormulaError, warn
 from gamncv.smooths.basis import Basis, Expansion, Knots
 from gamncv.smooths.checks import Options
-from gamncv.smooths.eigen import dominant_eigenvectors
-from gamncv.smooths.radial import LowRank, Polyharmonic, constant, distances, monomials
+from gamncv.smooths.radial import (
+    KernelMatrix,
+    LowRank,
+    Polyharmonic,
+    constant,
+    distances,
+    monomials,
+)
 
 DEFAULT_RANKS = (8, 27, 100)
 """Penalized functions by default, for one, two, and three or more variables."""
@@ -44,10 +50,8 @@ class ThinPlate(LowRank):
         M[-found.null_dim] = -means[: -found.null_dim] / means[-found.null_dim]
         return replace(found.reparameterized(M), centred=False)
 
-    def _truncated(
-        self, multiply: Callable[[Array], Array], T: Array, k: int
-    ) -> tuple[Array, Array, Array]:
-        delta, E_delta, S = super()._truncated(multiply, T, k)
+    def _truncated(self, E: KernelMatrix, T: Array, k: int) -> tuple[Array, Array, Array]:
+        delta, E_delta, S = super()._truncated(E, T, k)
         return delta, E_delta, S / constant(self._order(), len(self.variables))
 
     def _order(self) -> int:
@@ -124,6 +128,8 @@ class CorrelationKernel:
     range: float
     power: float
 
+    stationary = True
+
     def __call__(self, x: Array, knots: Array) -> Array:
         r = distances(x, knots) / self.range
         if abs(self.kind) == SPHERICAL:
@@ -173,14 +179,12 @@ class GaussianProcess(LowRank):
     def _fewest_knots(self, k: int, M: int) -> int:
         return max(k - M, 2)
 
-    def _truncated(
-        self, multiply: Callable[[Array], Array], T: Array, k: int
-    ) -> tuple[Array, Array, Array]:
+    def _truncated(self, E: KernelMatrix, T: Array, k: int) -> tuple[Array, Array, Array]:
         """A correlation is positive definite, so delta needs no constraint."""
         n, M = T.shape
+        U, EU = E.truncated(k - M)
         if n == k - M:
-            return np.eye(n), (E := multiply(np.eye(n))), E
-        U, EU = dominant_eigenvectors(multiply, n, k - M)
+            return U, EU, EU
         values = np.sum(U * EU, axis=0)
         # Those of a very smooth process soon fall to rounding error, of either sign.
         return U, EU, np.diag(np.maximum(values, np.finfo(float).eps * values[0]))
@@ -195,6 +199,8 @@ class Spherical:
     """A function of the chord between two points, given by latitude and longitude in degrees."""
 
     m: int
+
+    stationary = False
 
     def __call__(self, x: Array, knots: Array) -> Array:
         chord = distances(_in_space(x), _in_space(knots))

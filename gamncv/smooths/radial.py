@@ -3,10 +3,10 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from itertools import product
-from math import comb, factorial, gamma, pi
-from typing import Protocol
+from math import factorial, gamma, pi, prod
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,7 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from gamncv.arrays import Array, Index, Mask
 from gamncv.data.table import Block, Distinct, Table, stack
-from gamncv.errors import DataError, FitError, FormulaError
-from gamncv.runtime import capacity
+from gamncv.errors import DataError, FormulaError
 from gamncv.smooths.basis import Basis, Expansion, Functions, Knots, Penalty
 from gamncv.smooths.checks import (
     Options,
@@ -25,17 +24,29 @@ from gamncv.smooths.checks import (
     quoted,
     require_distinct,
 )
-from gamncv.smooths.eigen import dominant_eigenvectors, for_panels, symmetric_times, times
+from gamncv.smooths.eigen import BLOCK, dominant_eigenvectors
+from gamncv.smooths.kernel_sums import (
+    PRODUCT_ROWS,
+    Product,
+    dense_product,
+    for_panels,
+    grid_product,
+    line_pieces,
+    line_product,
+    times,
+)
 from gamncv.smooths.piecewise import Piecewise
 
 CACHE_ENTRIES = 32_768
 """Kernel values worked on at once: few enough to stay in the cache between steps."""
-PRODUCT_ROWS = 128
-"""Rows of the kernel multiplied at once: enough for the product to run at full speed."""
 
 
 class Kernel(Protocol):
     """All its arguments are measured from the same centre."""
+
+    @property
+    def stationary(self) -> bool:
+        """Whether it depends only on how far apart the points are along each axis."""
 
     def __call__(self, x: Array, knots: Array) -> Array:
         """eta between each row of x and each knot."""
@@ -58,6 +69,8 @@ class Polyharmonic:
     m: int
     power: int
     factor: float = 1.0
+
+    stationary = True
 
     def __call__(self, x: Array, knots: Array) -> Array:
         # r^2 = -2 x.knot + |x|^2 + |knot|^2, as one product.
@@ -89,6 +102,8 @@ class Stretched:
 
     kernel: Kernel
     stretch: Array
+
+    stationary = True
 
     def __call__(self, x: Array, knots: Array) -> Array:
         return self.kernel(x * self.stretch, knots * self.stretch)
@@ -139,6 +154,8 @@ class Radial:
 
     def _evaluate(self, x: Array) -> Array:
         values, knots, delta = self.kernel.trend(x) @ self.alpha, self.knots, self.delta
+        if self.kernel.stationary and (on_grid := grid_product(self.kernel, x, knots)):
+            return values + on_grid(delta)
         if (far := self._far_from(x)) is not None:
             values += interpolated(lambda nodes: self.kernel(nodes, knots[far]) @ delta[far], x)
             knots, delta = knots[~far], delta[~far]
@@ -201,7 +218,8 @@ def _first_appearances(x: Array) -> Index:
 def monomials(x: Array, m: int) -> Array:
     """Those of degree below m, the first exponent varying fastest: 1, x, x^2, z, xz, z^2."""
     exponents = [e[::-1] for e in product(range(m), repeat=x.shape[1]) if sum(e) < m]
-    return np.column_stack([np.prod(x**e, axis=1) for e in exponents])
+    factors = ([column**q for column, q in zip(x.T, e, strict=True)] for e in exponents)
+    return np.column_stack([prod(each) for each in factors])
 
 
 def distances(x: Array, knots: Array) -> Array:
@@ -211,54 +229,9 @@ def distances(x: Array, knots: Array) -> Array:
     return np.asarray(cdist(x, knots))
 
 
-def kernel_matrix(knots: Array, kernel: Kernel) -> Array:
-    """The kernel between every two knots, of which symmetry gives half."""
-    E = np.empty((len(knots), len(knots)))
-
-    def fill(rows: slice) -> None:
-        panel = kernel(knots[rows], knots[rows.start :])
-        E[rows.start :, rows], E[rows, rows.start :] = panel.T, panel
-
-    for_panels(fill, len(knots), PRODUCT_ROWS)
-    return E
-
-
 def line_order(kernel: Kernel, d: int) -> int | None:
     """m, if the sums are splines of one variable, which `line_pieces` can evaluate."""
     return kernel.m if d == 1 and isinstance(kernel, Polyharmonic) else None
-
-
-def line_pieces(knots: Array, delta: Array, m: int) -> Array:
-    """In one dimension, the kernel sums as polynomials in x between the sorted, centred knots.
-
-    Entry [i, q] is the coefficient of x^q where i knots lie to the left. There eta is
-    +-(x - knot_j)^(2m - 1), so the binomial theorem leaves only running sums over the knots.
-    """
-    terms = _binomial_terms(knots, m)[:, :, None] * delta[:, None, :]
-    to_the_left = np.zeros((len(knots) + 1, *terms.shape[1:]))
-    np.cumsum(terms, axis=0, out=to_the_left[1:])
-    return 2 * to_the_left - to_the_left[-1]
-
-
-def line_product(knots: Array, m: int) -> Callable[[Array], Array]:
-    """The function V -> E V in one dimension, by the running sums of `line_pieces`."""
-    terms = _binomial_terms(knots, m).T.copy()
-    powers = np.vander(knots, 2 * m, increasing=True).T.copy()
-
-    def multiply(V: Array) -> Array:
-        product = np.zeros(V.T.shape)
-        for term, power in zip(terms, powers, strict=True):
-            to_the_left = np.cumsum(term * V.T, axis=1)
-            product += (2 * to_the_left - to_the_left[:, -1:]) * power
-        return product.T
-
-    return multiply
-
-
-def _binomial_terms(knots: Array, m: int) -> Array:
-    """Entry [j, q] is the coefficient of x^q in eta, to the right of knot j."""
-    binomial = [(-1) ** m * comb(2 * m - 1, q) for q in range(2 * m)]
-    return np.vander(-knots, 2 * m) * binomial
 
 
 def constant(m: int, d: int) -> float:
@@ -355,6 +328,33 @@ def _uniform_below(limit: int, words: Iterator[int]) -> int:
 
 MAX_REMEMBERED = 2**20
 """The most values, 8 MB of them, that a basis keeps to save working them out on every pass."""
+MANY = 100
+"""From this many eigenvectors, reading a stored E less often repays wider blocks."""
+
+
+class KernelMatrix(NamedTuple):
+    """E, as the quickest way to multiply by it."""
+
+    multiply: Product
+    n: int
+    width: int
+    """Of Lanczos's blocks, or zero if k decides. On a line no eigenvalue repeats."""
+
+    @classmethod
+    def of(cls, kernel: Kernel, knots: Array) -> "KernelMatrix":
+        n, d = knots.shape
+        if m := line_order(kernel, d):
+            return cls(line_product(knots[:, 0], m), n, 1)
+        if kernel.stationary and (on_grid := grid_product(kernel, knots, knots)):
+            return cls(on_grid, n, BLOCK)
+        return cls(dense_product(kernel, knots), n, 0)
+
+    def truncated(self, k: int) -> tuple[Array, Array]:
+        """U and E U."""
+        if k == self.n:
+            return np.eye(k), self.multiply(np.eye(k))
+        width = self.width or (BLOCK if k < MANY else 2 * BLOCK)
+        return dominant_eigenvectors(self.multiply, self.n, k, width)
 
 
 @dataclass(frozen=True)
@@ -387,7 +387,7 @@ class LowRank(Basis):
         kernel = kernel.among(x - centre)
         T = self._trend(kernel, x - centre)
 
-        delta, E_delta, S = self._truncated(_kernel_product(x - centre, kernel), T, k)
+        delta, E_delta, S = self._truncated(KernelMatrix.of(kernel, x - centre), T, k)
         delta, E_delta = (np.pad(part, ((0, 0), (0, M))) for part in (delta, E_delta))
         alpha = np.eye(k)[-M:]
         at_knots = E_delta + T @ alpha
@@ -419,14 +419,9 @@ class LowRank(Basis):
         mean = table.mean(lambda block: stack(block, self.variables).astype(np.longdouble))
         return mean.astype(float)
 
-    def _truncated(
-        self, multiply: Callable[[Array], Array], T: Array, k: int
-    ) -> tuple[Array, Array, Array]:
+    def _truncated(self, E: KernelMatrix, T: Array, k: int) -> tuple[Array, Array, Array]:
         """delta, E delta and the penalty of the k - M sums. A spline needs T' delta = 0."""
-        if len(T) == k:
-            U, EU = np.eye(k), multiply(np.eye(k))
-        else:
-            U, EU = dominant_eigenvectors(multiply, len(T), k)
+        U, EU = E.truncated(k)
         Z = self._null_space(T.T @ U)
         delta, E_delta = times(U, Z), times(EU, Z)
         return delta, E_delta, delta.T @ E_delta
@@ -474,9 +469,10 @@ class LowRank(Basis):
 
     def _trend(self, kernel: Kernel, x: Array) -> Array:
         T = kernel.trend(x)
+        if x.shape[1] == 1:
+            return T
         lengths = np.linalg.norm(T, axis=0)
-        unit_free = T / np.where(lengths, lengths, 1)
-        if x.shape[1] > 1 and np.linalg.matrix_rank(unit_free) < T.shape[1]:
+        if np.linalg.matrix_rank(T / np.where(lengths, lengths, 1)) < T.shape[1]:
             raise DataError(
                 f"The values of {quoted(self.variables)} are collinear, or too few, to "
                 f"determine the unpenalized polynomial of {self.term}. Smooth fewer variables."
@@ -488,15 +484,3 @@ class LowRank(Basis):
         coefficients = line_pieces(x[:, 0] - centre, delta, m)
         coefficients[:, :m] += alpha
         return Piecewise(self.variables[0], x[:, 0], centre.repeat(len(x) + 1), coefficients)
-
-
-def _kernel_product(knots: Array, kernel: Kernel) -> Callable[[Array], Array]:
-    """The function V -> E V, for centred knots."""
-    if m := line_order(kernel, knots.shape[1]):
-        return line_product(knots[:, 0], m)
-    if 8 * len(knots) ** 2 > capacity() / 2:
-        raise FitError(
-            f"A kernel between {len(knots):,} knots does not fit in memory. Give fewer knots, or "
-            "lower max.knots."
-        )
-    return partial(symmetric_times, kernel_matrix(knots, kernel))

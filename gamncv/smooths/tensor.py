@@ -15,7 +15,7 @@ from gamncv.runtime import require_room
 from gamncv.smooths.basis import Basis, Expansion, Functions, Knots, Penalty, spectrum
 from gamncv.smooths.checks import learn_checked
 from gamncv.smooths.constraints import orthogonal_complement, standardized
-from gamncv.smooths.eigen import PANEL_ROWS, for_panels
+from gamncv.smooths.kernel_sums import PANEL_ROWS, for_panels
 from gamncv.smooths.radial import LowRank
 
 MAX_CONDITION = np.finfo(float).eps ** -0.66
