@@ -89,7 +89,8 @@ class Batch(ABC):
 
     def by_entry(self, values: Array) -> Array:
         """Values of the dropped rows, and zero in the other entries."""
-        return np.where(self.dropped, values.take(self.row, axis=-1), 0.0)
+        found = values.take(self.row, axis=-1)
+        return found if self.dropped.all() else np.where(self.dropped, found, 0.0)
 
     def by_row(self, values: Array, n: int, entries: slice | Index = slice(None)) -> Array:
         """For each of the n rows, the sum of the values in its entries."""

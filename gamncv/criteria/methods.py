@@ -172,4 +172,5 @@ class Method:
             require_data=partial(require_data, model, problem),
             estimates_scale=not family.ordinary and model.scale is None,
             neighbours=max(counts.fold_sizes) if counts.correlated else 0,
+            largest_fold=max(counts.fold_sizes),
         )

@@ -82,7 +82,7 @@ class Quadratic(HeldOut):
 SINGULAR = 1e-7
 """A fold whose least pivot is within this of zero is examined for coefficients without data."""
 INFLUENTIAL = 0.03
-"""The sum of a neighbourhood's leverages, on average, from which the search allows for it."""
+"""The sum of a fold's leverages, on average, from which the search allows for it."""
 
 
 @dataclass(frozen=True)
@@ -175,6 +175,7 @@ class NCV(Criterion):
     """Given a fold of each partition, or None, it raises if a coefficient is left without data."""
     estimates_scale: bool = False
     neighbours: float = 0.0
+    largest_fold: int = 1
     every: int = 1
     """Above 1, the sums over folds are estimated from one batch in so many."""
 
@@ -188,8 +189,8 @@ class NCV(Criterion):
 
     def partials(self, problem: Problem, fit: Fit, theta: Array) -> Partials | None:
         n = problem.data.n
-        influential = self.every == 1 and self.neighbours > 0
-        influential = influential and self.neighbours * fit.edf > INFLUENTIAL * n
+        several = self.every == 1 and self.largest_fold > 1
+        influential = several and self.largest_fold * fit.edf > INFLUENTIAL * n
         given = self.held_out, problem.loss, fit, theta, influential
         sums: list[Any] = self.schedules.each(_sums_over_folds, self.every, *given)
         value, d_beta, d_theta, XGX, amplification, singular = add_up(sums)

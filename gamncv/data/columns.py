@@ -201,6 +201,8 @@ def _convert(series: pd.Series, name: str) -> Column:
         return Column(ColumnType("duration"), to_days(durations), ~durations.isna(), durations)
     if kind == "c":
         raise TypeError("its values are complex")
+    if isinstance(series.dtype, pd.StringDtype):
+        return _factor(ColumnType("text"), series.array)
 
     objects = series.to_numpy(dtype=object, na_value=None)
     first = next((cell for cell in objects if cell is not None), None)
@@ -212,7 +214,8 @@ def _convert(series: pd.Series, name: str) -> Column:
 
 
 def _numbers(series: pd.Series) -> Column:
-    values = series.to_numpy(dtype=float, na_value=np.nan)
+    masked = not isinstance(series.dtype, np.dtype) or series.dtype == object
+    values = series.to_numpy(float, na_value=np.nan) if masked else np.asarray(series.array, float)
     exact = None
     if series.dtype.kind == "f":
         exact = series.to_numpy() if series.dtype.itemsize < 8 else None

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gamncv.arrays import OBJECT
+from gamncv.arrays import OBJECT, Index
 from gamncv.errors import DataError, GamError, some, warn
 
 Neighbours: TypeAlias = dict[str, tuple[str, ...]]
@@ -137,10 +137,13 @@ def as_factor(values: Any, float_levels: bool = False) -> pd.Categorical:
     """
     if isinstance(values, np.ndarray) and values.dtype == np.float16:  # which pandas cannot index
         values = values.astype(str).astype(float)
+    if isinstance(getattr(values, "dtype", None), pd.StringDtype) and not float_levels:
+        codes, texts = values.factorize()  # several times quicker than making a Categorical
+        return _recode(codes, labels := level_labels(texts), sorted(labels), False)
     factor = values if isinstance(values, pd.Categorical) else pd.Categorical(values)
     levels = factor.categories
     labels = list(map(printed, levels.tolist())) if float_levels else level_labels(levels)
-    return _recode(factor, labels, list(dict.fromkeys(labels)), bool(factor.ordered))
+    return _recode(factor.codes, labels, list(dict.fromkeys(labels)), bool(factor.ordered))
 
 
 def matched(factor: pd.Categorical, levels: Sequence[str], ordered: bool) -> pd.Categorical:
@@ -150,7 +153,7 @@ def matched(factor: pd.Categorical, levels: Sequence[str], ordered: bool) -> pd.
     if not known.issuperset(labels):
         forms = {composed(level): level for level in levels}
         labels = [x if x in known else forms.get(composed(x)) or _narrowed(x) for x in labels]
-    return _recode(factor, labels, levels, ordered)
+    return _recode(factor.codes, labels, levels, ordered)
 
 
 def composed(label: str) -> str:
@@ -194,7 +197,7 @@ def alphabetical(labels: Iterable[str]) -> list[str]:
 
 def with_levels(factor: pd.Categorical, levels: Sequence[str], ordered: bool) -> pd.Categorical:
     """The same values under other levels. A value that is not among them becomes missing."""
-    return _recode(factor, factor.categories.tolist(), levels, ordered)
+    return _recode(factor.codes, factor.categories.tolist(), levels, ordered)
 
 
 def used_levels(factor: pd.Categorical) -> tuple[str, ...]:
@@ -320,10 +323,10 @@ def _counts(factor: pd.Categorical) -> Any:
 
 
 def _recode(
-    factor: pd.Categorical, labels: Sequence[str], levels: Sequence[str], ordered: bool
+    old: Index, labels: Sequence[str], levels: Sequence[str], ordered: bool
 ) -> pd.Categorical:
     position = {level: code for code, level in enumerate(levels)}
     # The last entry is where the code of a missing value, -1, looks itself up.
     codes = np.array([position.get(label, -1) for label in labels] + [-1])
     dtype = pd.CategoricalDtype(pd.Index(levels, dtype=OBJECT), ordered)
-    return pd.Categorical.from_codes(codes[factor.codes], dtype=dtype, validate=False)
+    return pd.Categorical.from_codes(codes[old], dtype=dtype, validate=False)

@@ -266,7 +266,7 @@ def _from_text(column: pd.Series) -> pd.Series:
     """ISO 8601 text as dates, and other text unchanged."""
     try:
         # Offsets vary with the season, and a column has only one zone: universal time.
-        dates = pd.to_datetime(column, format="ISO8601", utc=True)
+        dates = pd.to_datetime(column, format="ISO8601", utc=True, cache=False)
     except (ValueError, OverflowError):
         return column
     return dates if dates.notna().all() else column

@@ -45,7 +45,7 @@ WORTH_WIDENING = 1.1
 """Neighbourhoods that fall short by a smaller factor do not justify another pilot."""
 LARGEST_FOLD = 100
 """Rows that a pilot's fold may drop on average. Its cost is cubic in them."""
-ROUGH = Control(tolerance=0.03, max_iterations=30)
+PILOT_CONTROL = Control(tolerance=0.03, max_iterations=30)
 """The residuals hardly depend on the last digits of the smoothing parameters."""
 
 
@@ -72,8 +72,9 @@ class ResidualCorrelation:
         return cls.first(model, metric).widened(model)
 
     @classmethod
-    def first(cls, model: Model, metric: LagMetric) -> Self:
-        return cls._at_most(model, metric, affordable(metric, FIRST_WIDTH.get(metric.dimension, 2)))
+    def first(cls, model: Model, metric: LagMetric, control: Control = PILOT_CONTROL) -> Self:
+        width = affordable(metric, FIRST_WIDTH.get(metric.dimension, 2))
+        return cls._at_most(model, metric, width, control)
 
     def widened(self, model: Model) -> Self:
         """From a pilot whose neighbourhoods hold all the correlation that it finds, if any can."""
@@ -85,16 +86,18 @@ class ResidualCorrelation:
         return self._at_most(model, self.metric, width).widened(model)
 
     @classmethod
-    def _at_most(cls, model: Model, metric: LagMetric, width: int) -> Self:
+    def _at_most(
+        cls, model: Model, metric: LagMetric, width: int, control: Control = PILOT_CONTROL
+    ) -> Self:
         """With narrower neighbourhoods if these leave some coefficient without data."""
         try:
             pilot, problem, optimum = _pilot_fit(
-                with_neighbourhoods(model, metric.builder(width), metric.frame)
+                with_neighbourhoods(model, metric.builder(width), metric.frame), control
             )
         except (NeighbourhoodError, FitError):
             if not width:
                 raise
-            narrower = cls._at_most(model, metric, min(width, ceil(metric.span)) // 2)
+            narrower = cls._at_most(model, metric, min(width, ceil(metric.span)) // 2, control)
             return replace(narrower, narrowed=True)
         partition, fit, lags = model.data.whole, optimum.fit, 2 * width + 1
         eta = partition.predictors(model.design, problem.coordinates.restore(fit.beta))
@@ -207,7 +210,7 @@ def widest(model: Model, metric: LagMetric) -> float:
     return max(np.median(metric.spans[metric.group]) // 2, 1)
 
 
-def _pilot_fit(model: Model) -> tuple[Model, Problem, Optimum]:
+def _pilot_fit(model: Model, control: Control) -> tuple[Model, Problem, Optimum]:
     """By NCV, but REML gives the variances of random effects: wide folds would hide those."""
     report_stage(f"pilot fit with {model.nei!r}")
     family, sp = model.family, _freed(model)
@@ -217,12 +220,12 @@ def _pilot_fit(model: Model) -> tuple[Model, Problem, Optimum]:
         model = replace(model, data=model.data.derive(_with_fewer_folds))
         problem = model.problem()
         if by_reml.any() or not family.additive:
-            found = optimize(problem, Method("REML").criterion(model, problem), sp, ROUGH)
+            found = optimize(problem, Method("REML").criterion(model, problem), sp, control)
             if ((sp := np.where(by_reml, found.fit.sp, sp)) < 0).any():
-                sp = optimize(problem, method.criterion(model, problem), sp, ROUGH).fit.sp
-                found = replace(found, fit=newton(problem, sp, found.fit.at, ROUGH.max_newton))
+                sp = optimize(problem, method.criterion(model, problem), sp, control).fit.sp
+                found = replace(found, fit=newton(problem, sp, found.fit.at, control.max_newton))
         else:
-            found = optimize(problem, method.criterion(model, problem), sp, ROUGH)
+            found = optimize(problem, method.criterion(model, problem), sp, control)
         return with_baseline(model, problem.coordinates.restore(found.fit.beta)), problem, found
 
 

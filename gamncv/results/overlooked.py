@@ -17,6 +17,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import ndtr
 
 from gamncv.arrays import Array, Index
+from gamncv.control import Control
 from gamncv.errors import FitError, GamWarning, NeighbourhoodError, warn
 from gamncv.fit.newton import Fit, Problem
 from gamncv.fit.scoring import working_scale
@@ -24,7 +25,7 @@ from gamncv.inference.correlogram import WEAK, score_residuals
 from gamncv.inference.estimate import Estimate
 from gamncv.nei import Folds
 from gamncv.nei.automatic import LagMetric, directions
-from gamncv.pilots.neighbourhoods import ResidualCorrelation
+from gamncv.pilots.neighbourhoods import PILOT_CONTROL, ResidualCorrelation
 from gamncv.results.orderings import (
     Direction,
     group_codes,
@@ -200,8 +201,8 @@ def _residuals(
     left = (variance.sum() - np.vdot(F, F)) / len(e)
     if exact or not (0 < size < np.inf and left > 0):
         return None
-    F *= left**-0.5
-    return Residuals(e / size, variance / left, F, smoothed)
+    # Single precision is ample for an expected correlation, and halves the work.
+    return Residuals(e / size, variance / left, (F * left**-0.5).astype(np.float32), smoothed)
 
 
 ROUGH = 0.1
@@ -280,7 +281,7 @@ def _sums(
     lags = min(LAGS, int(np.bincount(run).max()) - 1)
     at = np.arange(len(rows)) + lags * run
     length = at[-1] + 1 + LAGS
-    series, F = np.zeros((3, length, 1)), np.zeros((1, length, residuals.F.shape[1]))
+    series, F = np.zeros((3, length, 1)), np.zeros((1, length, residuals.F.shape[1]), np.float32)
     series[0, at], series[1, at, 0], F[0, at] = 1, residuals.e[rows], residuals.F.take(rows, 0)
     series[2] = series[1] ** 2
     sums, series, F = np.empty((4 + len(misfits), LAGS + 1)), _lagged(series), _lagged(F)[0]
@@ -333,6 +334,8 @@ STRONG, CERTAIN = 0.2, 4.0
 MOST_FOLDS, MOST_PRODUCTS = 1000, 1e6
 MOST_ROWS = 20_000
 """With more, or with several linear predictors, a pilot fit is too costly to run unasked."""
+ONE_STEP, FAINT = Control(max_iterations=1), 0.05
+"""The pilot is taken further than one step only if that leaves more than a faint correlation."""
 
 
 def too_narrow(estimate: Estimate, problem: Problem) -> list[tuple[str, type[GamWarning]]]:
@@ -357,8 +360,13 @@ def too_narrow(estimate: Estimate, problem: Problem) -> list[tuple[str, type[Gam
     if r is None and rough and cheap and len(found := directions(model.nei)) == 1:
         with suppress(NeighbourhoodError, FitError):
             frame = pd.DataFrame(model.data.places, pd.RangeIndex(model.data.whole.table.n))
-            seen = ResidualCorrelation.first(model, LagMetric.of(found[0], frame))
-            r = _strong_correlation(seen.residuals[model.data.whole.weighted][np.array([i, j])])
+            metric = LagMetric.of(found[0], frame)
+            for control in ONE_STEP, PILOT_CONTROL:
+                e = ResidualCorrelation.first(model, metric, control).residuals
+                e = e[model.data.whole.weighted][np.array([i, j])]
+                if e[0] @ e[1] < FAINT * np.vdot(e, e) / 2:
+                    break
+            r = _strong_correlation(e)
     if r is None:
         return []
     wider = f"nei.{directions(model.nei)[0]!r}" if directions(model.nei) else "nei.auto()"

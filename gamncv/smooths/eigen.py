@@ -68,8 +68,8 @@ def _block_lanczos(multiply: Product, start: Array, k: int) -> tuple[Array, Arra
     H, block, dimension = np.zeros((0, 0)), start, _likely_dimension(k, width)
     while True:
         filled, dimension = len(H), min(dimension + -dimension % width, n)
-        Q, EQ = _widened(Q, dimension), _widened(EQ, dimension)
-        H = np.pad(H, (0, dimension - filled))
+        Q, EQ = _widened(Q, n, dimension), _widened(EQ, n, dimension)
+        H = _widened(H, dimension, dimension)
         for first in range(filled, dimension, width):
             new, recent = slice(first, first + width), slice(max(first - width, 0), first + width)
             Q[:, new] = _orthonormal(block[:, : dimension - first], Q[:, :first])
@@ -87,9 +87,9 @@ def _block_lanczos(multiply: Product, start: Array, k: int) -> tuple[Array, Arra
         dimension += max(dimension // 8, 1)
 
 
-def _widened(A: Array, width: int) -> Array:
-    wider = np.empty((len(A), width), order="F")
-    wider[:, : A.shape[1]] = A
+def _widened(A: Array, rows: int, columns: int) -> Array:
+    wider = np.zeros((rows, columns), order="F")
+    wider[: len(A), : A.shape[1]] = A
     return wider
 
 

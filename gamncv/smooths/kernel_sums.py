@@ -74,20 +74,27 @@ def line_pieces(knots: Array, delta: Array, m: int) -> Array:
 
     Entry [i, q] is the coefficient of x^q where i knots lie to the left. There eta is
     +-(x - knot_j)^(2m - 1), so the binomial theorem leaves only running sums over the knots.
+    Each addition in those waits for the last, so they are made in pairs, as complex numbers.
     """
     terms, pieces = _binomial_terms(knots, m), np.empty((len(knots) + 1, 2 * m, delta.shape[1]))
     pieces[0] = -terms @ delta
     np.einsum("qi,ij->iqj", 2 * terms, delta, out=pieces[1:])
-    return np.cumsum(pieces, axis=0, out=pieces)
+    pairs = pieces.reshape(len(pieces), -1).view(complex)
+    np.cumsum(pairs, axis=0, out=pairs)
+    return pieces
 
 
 def line_product(knots: Array, m: int) -> Product:
     """Among the knots, by the running sums of `line_pieces`."""
     terms, powers = 2 * _binomial_terms(knots, m), _powers(knots, 2 * m)
+    pairs, powers = terms[::2] + 1j * terms[1::2], powers[::2] - 1j * powers[1::2]
 
     def multiply(V: Array) -> Array:
-        sums = (V.T[:, None] * terms).cumsum(axis=2)
-        return (np.einsum("jqi,qi->ji", sums, powers) - sums[:, :, -1] / 2 @ powers).T
+        sums = V.T[:, None] * pairs
+        sums[:, :, 0] -= sums.sum(axis=2) / 2
+        np.cumsum(sums, axis=2, out=sums)
+        sums *= powers
+        return sum(sums.real.T.swapaxes(0, 1))
 
     return multiply
 

@@ -5,15 +5,18 @@ is several times as long as a small fit.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array, get_index_dtype
 
 from gamncv.arrays import Array, Index
-from gamncv.data.table import Block
+from gamncv.data.table import BLOCK_ROWS, Block, Table
 
 FEW_BREAKS = 128
 """Below this it is quicker to compare a value with every break than to search among them."""
+MANY_PIECES = 500
+"""From this many, it is quicker to combine the values at some rows than the polynomials."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,18 @@ class Piecewise:
     origins: Array
     coefficients: Array
     periodic: bool = False
+    combination: Array | None = None
+    """If given, the functions are those of the coefficients times this matrix."""
+    known: tuple[Array, Array] | None = None
+    """A block's variable and the values there before any combination, which a fit needs again."""
+
+    @cached_property
+    def expanded(self) -> "Piecewise":
+        """The same functions without a `combination`."""
+        if self.combination is None:
+            return self
+        coefficients = np.tensordot(self.coefficients, self.combination, axes=1)
+        return replace(self, coefficients=coefficients, combination=None, known=None)
 
     def locate(self, block: Block) -> tuple[Array, Index]:
         """The values, within the period if there is one, and the piece that each lies on."""
@@ -38,7 +53,24 @@ class Piecewise:
             x = x - (end - start) * np.floor((x - start) / (end - start))  # faster than %
         return x, _count_at_most(self.breaks, x)
 
+    def remembering(self, table: Table) -> "Piecewise":
+        """The same functions, which need not be worked out again at the rows of a short table."""
+        if len(self.breaks) < MANY_PIECES or table.n > BLOCK_ROWS:
+            return self
+        blocks = table.map(lambda block: (block[self.variable], self._values(block)))
+        known = tuple(map(np.concatenate, zip(*blocks, strict=True)))
+        return replace(self @ np.eye(self.coefficients.shape[2]), known=known)
+
     def __call__(self, block: Block) -> Array:
+        if self.combination is None:
+            return self._values(block)
+        if self.known is not None and np.array_equal(block[self.variable], self.known[0]):
+            return self.known[1] @ self.combination
+        if self.combination.shape[1] == 1 or len(block[self.variable]) > 2 * len(self.breaks):
+            return self.expanded._values(block)
+        return self._values(block) @ self.combination
+
+    def _values(self, block: Block) -> Array:
         (x, piece), (pieces, order, size) = self.locate(block), self.coefficients.shape
         t = x - self.origins.take(piece)
         if size == 1:  # Horner's rule
@@ -59,7 +91,10 @@ class Piecewise:
         return picker @ self.coefficients.reshape(-1, size)
 
     def __matmul__(self, M: Array) -> "Piecewise":
-        return replace(self, coefficients=np.tensordot(self.coefficients, M, axes=1))
+        combined = replace(
+            self, combination=M if self.combination is None else self.combination @ M
+        )
+        return combined if len(self.breaks) >= MANY_PIECES else combined.expanded
 
 
 def _count_at_most(breaks: Array, x: Array) -> Index:

@@ -388,14 +388,13 @@ class LowRank(Basis):
         T = self._trend(kernel, x - centre)
 
         delta, E_delta, S = self._truncated(KernelMatrix.of(kernel, x - centre), T, k)
-        delta, E_delta = (np.pad(part, ((0, 0), (0, M))) for part in (delta, E_delta))
-        alpha = np.eye(k)[-M:]
-        at_knots = E_delta + T @ alpha
+        penalized, alpha = np.eye(k)[:-M], np.eye(k)[-M:]
 
         functions: Functions
         if m := line_order(kernel, d):
-            functions = self._on_line(centre, x, m, delta, alpha)
+            functions = self._on_line(centre, x, m, delta @ penalized, alpha).remembering(table)
         else:
+            delta, at_knots = np.hstack([delta, 0 * T]), np.hstack([E_delta, T])
             functions = Radial(
                 self.variables, kernel, centre, x - centre, delta, alpha, x, at_knots
             )
@@ -406,9 +405,11 @@ class LowRank(Basis):
             if d > 1 and count > MAX_SORTED and not given:
                 # These knots are not mgcv's, so neither is the scale of sp: their sample will do.
                 return np.asarray(np.mean(at_knots**power, axis=0))
-            return table.mean(lambda block: functions(block) ** power)
+            sums = table.map(lambda block: np.ones(len(X := functions(block))) @ X**power)
+            return np.sum(sums, axis=0) / table.n
 
-        raw = Expansion(functions, (Penalty("", np.pad(S, (0, M)), k - M),), size=k, null_dim=M)
+        S = penalized.T @ S @ penalized
+        raw = Expansion(functions, (Penalty("", S, k - M),), size=k, null_dim=M)
         return raw.reparameterized(np.diag(np.ones(k) / self._column_sizes(mean, table.n)))
 
     def _default_k(self, M: int) -> int:
@@ -482,5 +483,6 @@ class LowRank(Basis):
     def _on_line(self, centre: Array, x: Array, m: int, delta: Array, alpha: Array) -> Piecewise:
         """A spline in one variable is piecewise polynomial: a row need not visit every knot."""
         coefficients = line_pieces(x[:, 0] - centre, delta, m)
-        coefficients[:, :m] += alpha
+        for q, j in zip(*alpha.nonzero(), strict=True):
+            coefficients[:, q, j] += alpha[q, j]
         return Piecewise(self.variables[0], x[:, 0], centre.repeat(len(x) + 1), coefficients)

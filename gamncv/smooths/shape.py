@@ -84,7 +84,7 @@ class Shape:
                 f"{term} takes its basis from the first term with its id, and that basis cannot "
                 "guarantee a shape. Give the first term bs='cr'."
             )
-        order = 2 if self.bend else 1
+        spline, order = spline.expanded, 2 if self.bend else 1
         if spline.coefficients.shape[1] <= order or any(_jumps(spline, d) for d in range(order)):
             raise FormulaError(
                 f"The spline of {term} has {'corners' if self.bend else 'jumps'}, so its shape "

@@ -45,7 +45,7 @@ from gamncv.linalg.factorizations import triangular_factor
 from gamncv.nei import Neighbourhood, window
 from gamncv.nei.automatic import Auto
 from gamncv.nei.folds import as_neighbourhood
-from gamncv.pilots.neighbourhoods import ROUGH
+from gamncv.pilots.neighbourhoods import PILOT_CONTROL
 from gamncv.runtime import require_memory
 
 
@@ -399,6 +399,8 @@ def _pilot_residuals(problem: LocalProblem) -> Array:
     """Of a fit whose wide neighbourhoods keep it from following the noise."""
     model, n = problem.model, len(problem.X)
     folds = window(min(PILOT_WIDTH, n // 16)).resolve(pd.DataFrame(index=range(n)))
-    search = BandwidthSearch(model, LocalNCV(model, folds), np.ones(len(model.axes), bool), ROUGH)
+    search = BandwidthSearch(
+        model, LocalNCV(model, folds), np.ones(len(model.axes), bool), PILOT_CONTROL
+    )
     fit = search.run(problem.first_bandwidths(None))[0].fit
     return np.sqrt(fit.system.w) * fit.residuals
