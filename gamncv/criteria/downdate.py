@@ -432,6 +432,7 @@ class Batches:
         sizes = np.maximum(folds.drop.sizes, folds.predict.sizes) * self.K
         is_large = sizes > shape.largest_small
         small, large = np.flatnonzero(which & ~is_large), np.flatnonzero(which & is_large)
+        small = _in_row_order(small, folds.drop)
         large = large[np.argsort(sizes[large], kind="stable")]  # so that little is padding
         size = max(BATCH_SIZE, self.leading * min(p, 50))  # each batch pays for a whole Hessian
         costs = np.maximum(sizes[small] ** 2, size // partition.chunk_rows)
@@ -524,6 +525,16 @@ def _some(sets: RowSets, members: slice | Index) -> RowSets:
         ptr = sets.ptr[members.start : members.stop + 1]
         return RowSets(ptr - ptr[0], sets.rows[ptr[0] : ptr[-1]])
     return sets.take(members)
+
+
+def _in_row_order(folds: Index, drop: RowSets) -> Index:
+    """If the folds are runs of rows, a batch then reads a slice of the data and copies nothing."""
+    starts, stops = drop.ptr[folds], drop.ptr[folds + 1]
+    if not (stops > starts).all():
+        return folds
+    first, last = drop.rows[starts], drop.rows[stops - 1]
+    runs = np.array_equal(last - first + 1, stops - starts)
+    return folds[np.argsort(first, kind="stable")] if runs else folds
 
 
 def _cut(folds: Index, costs: Index, size: int) -> list[Index]:

@@ -18,6 +18,7 @@ from gamncv.families.jet import Derivatives
 from gamncv.fit.criterion import Criterion, Partials, Surrogate
 from gamncv.fit.newton import Fit, Problem, WeightedLoss
 from gamncv.fit.rows import Chunk, RowLoss
+from gamncv.fit.surrogate import PathPoints
 from gamncv.linalg.interface import HatMatrix, Symmetric
 
 
@@ -219,7 +220,18 @@ class NCV(Criterion):
         """To first order in the steps, NCV is a multiple of the fit's loss plus tr(X'G X H^-1)."""
         XGX = V.meat
         assert XGX is not None
-        return lambda path: V.loss * path.loss + path.change_in_trace(XGX)
+        is_deviance = isinstance(self.held_out.loss, WeightedLoss) and fit.at.value > 0
+
+        def score(path: PathPoints) -> Array:
+            loss = path.loss
+            if not (path.optimistic and is_deviance and problem.layout is None):
+                return V.loss * loss + path.change_in_trace(XGX)
+            # G is made of products of residuals. Were it not to shrink with the deviance, a strong
+            # cycle that the fit has missed would pass for correlated noise, too dear to follow.
+            change = path.trace(XGX) - XGX.trace_with(fit.H.selected_inverse)
+            return V.loss * loss + np.clip(loss / fit.at.value, 0, 1) * change
+
+        return score
 
     def on_sample(self) -> Self:
         return replace(self, every=10)

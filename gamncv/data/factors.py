@@ -258,6 +258,10 @@ def warn_of_slips(name: str, factor: pd.Categorical) -> None:
             f"{some(markers)}. Make them missing with .replace(), or with na_values= in "
             f"read_csv. {meant}"
         )
+    # With thousands of levels it pays to see first, from one long text, whether any are alike.
+    bare = composed(_unpadded("\0".join(levels)).replace(" ", "")).casefold().split("\0")
+    if len(set(bare)) == len(bare) == len(levels):
+        return
     forms = {composed(level): level for level in levels}
     if twice := [level for level in levels if forms[composed(level)] != level]:
         warn(

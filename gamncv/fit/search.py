@@ -300,30 +300,40 @@ class Search:
         dear = problem.data.n > DEAR_ROWS
         cheap = problem.quadratic and problem.data.n <= (DEAR_ROWS if integrates else CHEAP_ROWS)
         rounds, steps = min(GRID_ROUNDS, control.max_iterations - self.iterations), []
+        off_grid = np.isin(np.arange(len(point.x)), np.setdiff1d(range(self.n_rho), self.on_grid))
         for _ in range(rounds * self.has_surrogate):
             candidate = self.grid_search(point, dear).descend(
                 point.x[: self.n_rho], DEAR_SWEEPS if dear else SWEEPS
             )
             curvature = candidate.curvature
-            if not candidate.gain > 0 or (reached := self.visit(candidate, point)) is None:
+            if not candidate.gain > 0:
+                break
+            if off_grid.any():  # these take a quasi-Newton step meanwhile
+                B = self.learned_hessian(point, curvature, steps)[np.ix_(off_grid, off_grid)]
+                move = np.linalg.lstsq(B, -point.gradient[off_grid])[0]
+                candidate.rho[off_grid[: self.n_rho]] += move / max(1, np.abs(move).max() / NEAR)
+                np.clip(candidate.rho, *np.array(self.bounds)[:, : self.n_rho], out=candidate.rho)
+            if (reached := self.visit(candidate, point)) is None:
                 break
             step = np.where(point.flat & reached.flat, 0, reached.x - point.x)
+            change = reached.gradient - point.gradient
             if np.abs(step).max() < NEAR:
-                steps.append((step, reached.gradient - point.gradient))
+                steps.append((step, change))
+            elif off_grid.any():
+                steps.append((step * off_grid, change * off_grid))
             if not (gain := (point.value - reached.value) / point.unit) > 0:
                 break
             self.iterations, point = self.iterations + 1, reached
             if gain < LEAST_GRID_GAIN or (cheap and _settled(point, curvature)):
                 break
-        B = self.initial_hessian(point, curvature)
-        for step, change in steps:
-            B = update(B, step, change)
+        B = self.learned_hessian(point, curvature, steps)
         found = bfgs(self.score, point, B, self.bounds, control.tolerance, self.iterations_left)
         self.iterations += found.iterations
         return found
 
     def better_minimum(self, point: Point) -> Point | None:
-        candidates = self.grid_search(point).other_minima(point.x[: self.n_rho], SLACK)
+        correlated = self.score.criterion.neighbours > 0
+        candidates = self.grid_search(point).other_minima(point.x[: self.n_rho], SLACK, correlated)
         for candidate in sorted(candidates, key=lambda candidate: -candidate.gain):
             if (reached := self.visit(candidate, point)) and reached.value < point.value:
                 return reached
@@ -347,6 +357,15 @@ class Search:
             searched=self.on_grid,
             precise=precise,
         )
+
+    def learned_hessian(
+        self, point: Point, curvature: Array, steps: list[tuple[Array, Array]]
+    ) -> Array:
+        """Updated by some steps in x, each with the change that it made in the gradient."""
+        B = self.initial_hessian(point, curvature)
+        for step, change in steps:
+            B = update(B, step, change)
+        return B
 
     def initial_hessian(self, point: Point, curvature: Array, near: bool = False) -> Array:
         """The surrogate's curvatures or else REML's, unless the slopes show more: scores are near

@@ -15,7 +15,7 @@ with f = (t - 1) / (1 + (t - 1) c). So one eigendecomposition serves every t.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -62,12 +62,19 @@ class SolutionPath:
     def curvature(self) -> Array:
         return self.U.T @ self.at.hessian @ self.U
 
+    @cached_property
+    def forms(self) -> Callable[[Symmetric], Array]:
+        """The diagonal of U'M U, which each grid along the path needs again."""
+        U = self.U
+        return cache(lambda M: np.vecdot(U, M @ U, axis=0))
+
 
 class PathPoints:
     """A path's quantities at several multiples t of its sp. They are NaN where H is indefinite."""
 
-    def __init__(self, path: SolutionPath, t: Array) -> None:
-        self.of_sp, self.t = path, t[:, None]
+    def __init__(self, path: SolutionPath, t: Array, optimistic: bool = False) -> None:
+        """An `optimistic` surrogate should err low, so that no distant minimum is missed."""
+        self.of_sp, self.t, self.optimistic = path, t[:, None], optimistic
         growth = 1 + (self.t - 1) * path.c
         self.growth = np.where(growth > 0, growth, np.nan)
         self.f = (self.t - 1) / self.growth
@@ -83,7 +90,7 @@ class PathPoints:
 
     def change_in_trace(self, M: Symmetric) -> Array:
         """The same, less its value at the reference sp."""
-        return -self.f @ (self.of_sp.U * (M @ self.of_sp.U)).sum(axis=0)
+        return -self.f @ self.of_sp.forms(M)
 
     def inverse(self, among: Mask) -> Array:
         """A diagonal block of each H^-1."""
@@ -155,25 +162,25 @@ class GridSearch:
                 break
         return Candidate(rho, total, curvature)
 
-    def other_minima(self, rho: Array, slack: float) -> Iterator[Candidate]:
-        """Along each path, the best other minimum, if it is within `slack` of this one."""
+    def other_minima(self, rho: Array, slack: float, optimistic: bool) -> Iterator[Candidate]:
+        """Along each path, the best other minimum on either side, if it is within `slack` of this
+        one; and if asked, any others that the `optimistic` surrogate has."""
         for j in self.searched:
-            if (profile := self._profile(rho, j)) is None:
+            if (plain := self._profile(rho, j)) is None:
                 continue
-            grid, values = self._on_grid(profile, rho, j, fall=np.inf)
-            here = int(np.argmin(np.abs(grid - rho[j])))
-            for side in np.arange(here, -1, -1), np.arange(here, len(grid)):
-                depth = np.maximum.accumulate(values[side]) - values[side]
-                if not len(beyond := side[depth > 1e-3]):
-                    continue
-                best = beyond[np.argmax(values[beyond] <= values[beyond].min() + PLATEAU)]
-                if values[best] < values[here] + slack:
-                    there = rho.copy()
-                    there[j], lowest, _ = self._refine(profile, grid, values, best)
-                    found = self.descend(there, sweeps=1, held=j)
-                    yield found._replace(gain=found.gain + values[here] - lowest)
+            seen: list[int] = []
+            for profile in [plain, partial(plain, optimistic=True)][: 1 + optimistic]:
+                grid, values = self._on_grid(profile, rho, j, fall=np.inf)
+                here = int(np.argmin(np.abs(grid - rho[j])))
+                for best in _beyond_ridges(values, here):
+                    if values[best] < values[here] + slack and best not in seen:
+                        seen.append(best)
+                        there = rho.copy()
+                        there[j], lowest, _ = self._refine(profile, grid, values, best)
+                        found = self.descend(there, sweeps=1, held=j)
+                        yield found._replace(gain=found.gain + values[here] - lowest)
 
-    def _profile(self, rho: Array, j: int) -> Callable[[Array], Array] | None:
+    def _profile(self, rho: Array, j: int) -> Callable[..., Array] | None:
         """The surrogate along rho_j, factorized mid-range where it is best conditioned."""
         free, sp = np.flatnonzero(self.sp < 0), self.sp.copy()
         centre = (self.bounds[0][j] + self.bounds[1][j]) / 2
@@ -182,9 +189,9 @@ class GridSearch:
         if path is None:
             return None
 
-        def profile(grid: Array) -> Array:
+        def profile(grid: Array, optimistic: bool = False) -> Array:
             with np.errstate(all="ignore"):
-                values = self.surrogate(PathPoints(path, np.exp(grid - centre)))
+                values = self.surrogate(PathPoints(path, np.exp(grid - centre), optimistic))
             return np.where(np.isfinite(values), values, 1e300)
 
         return profile
@@ -220,3 +227,11 @@ class GridSearch:
             (below - above) / (0.2 * FINE_SPACING * curvature), -FINE_SPACING, FINE_SPACING
         )
         return vertex + step, here - curvature * step**2 / 2, curvature
+
+
+def _beyond_ridges(values: Array, here: int) -> Iterator[int]:
+    """On each side, the place of the least value that lies past a higher one."""
+    for side in np.arange(here, -1, -1), np.arange(here, len(values)):
+        depth = np.maximum.accumulate(values[side]) - values[side]
+        if len(beyond := side[depth > 1e-3]):
+            yield int(beyond[np.argmax(values[beyond] <= values[beyond].min() + PLATEAU)])

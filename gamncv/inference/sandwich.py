@@ -22,7 +22,8 @@ from gamncv.fit.rows import Chunk
 from gamncv.inference.degrees_of_freedom import DegreesOfFreedom
 from gamncv.inference.posterior import Posterior, Uncertainty
 from gamncv.linalg.factorizations import symmetric
-from gamncv.linalg.interface import HatMatrix, Symmetric
+from gamncv.linalg.interface import HatMatrix, Pairs, Symmetric
+from gamncv.linalg.sparse import rows_of
 
 
 def jackknife(problem: Problem, fit: Fit, posterior: Posterior) -> Uncertainty:
@@ -132,6 +133,10 @@ def _moments(batch: Batch, chunk: Chunk, held_out: Array) -> Moments:
     return Moments(products, sizes, pairs, dropped.nnz - predicted.nnz)
 
 
+FEWEST_PAIRS = 15_000
+"""With fewer, a fit has not needed the compiled loops over pairs, and does not wait for them."""
+
+
 def _meats(
     batch: Batch, chunk: Chunk, fit: Fit, held_out: Array, own: Array, weight: float, sign: Array
 ) -> tuple[Symmetric, Symmetric]:
@@ -141,7 +146,18 @@ def _meats(
     def over_pairs(left: list[Array], right: list[Array]) -> Symmetric:
         return A.gram_of_sums(_scaled(predicted, left), _scaled(dropped, right))
 
-    size, each = np.abs(u), np.eye(len(u))[:, :, None] if weight else np.zeros((0, 1, 1))
+    size = np.abs(u)
+    if predicted.nnz == len(batch.folds) and dropped.nnz > FEWEST_PAIRS:
+        # Each fold predicts one row, so the pairs are few enough to list.
+        near = predicted.T.tocsr() @ dropped
+        i, j = rows_of(near), near.indices
+        pairs = Pairs(near.indptr.astype(np.int64), j.astype(np.uint32))
+        share, left = weight * (i != j), u.take(i, axis=1)[:, None]
+        G = (1 - share) * left * (right := u.take(j, axis=1))
+        G += share * sign[:, :, None] * np.abs(left * right)
+        plain = left * own[:, batch.rows].take(j, axis=1)
+        return A.gram_at_pairs(G, pairs), A.gram_at_pairs(plain, pairs)
+    each = np.eye(len(u))[:, :, None] if weight else np.zeros((0, 1, 1))
     signed = weight * sign[: len(each), :, None] * size
     meat = over_pairs([u, *each * size], [(1 - weight) * u, *signed])
     if weight:

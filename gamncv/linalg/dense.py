@@ -345,9 +345,6 @@ class DenseMatrix(ModelMatrix):
         return total
 
     def gram_of_sums(self, left: Sequence[Sparse], right: Sequence[Sparse]) -> Array:
-        if self.K == 1 and left[0].nnz <= left[0].shape[0] and self.dense_width == self.p:
-            # Each row of L has about one entry, so L'R has no more than R, and X is read less.
-            return self.parts[0].T @ (left[0].T.tocsr() @ right[0] @ self.parts[0])
         return as_dense(self.sums(left).T @ self.sums(right))
 
     def block(self, k: int, j: int) -> Any:

@@ -1,9 +1,13 @@
 """Which of a score's local minima is chosen."""
 
 import numpy as np
+import pytest
 from scipy.signal import lfilter
 
 from gamncv import gam, nei
+from gamncv.criteria import ncv
+from gamncv.fit import search
+from gamncv.results import overlooked
 
 X = np.linspace(0, 1, 250)
 TRUTH = 2.5 * np.sin(4 * np.pi * X) * np.exp(-2 * X)
@@ -40,3 +44,32 @@ def test_shash_does_not_stay_in_the_mode_of_its_first_penalties():
     call = ["y ~ s(x, k=15)", "~ s(x, k=8)", "~ 1", "~ 1"], {"x": x, "y": 20 * y}, "shash", "REML"
     found = gam(*call)
     assert found.score < gam(*call, sp=found.sp).score + 1e-3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_strong_rapid_cycle_is_not_taken_for_noise(seed):
+    """Its score is far lower than a smooth fit's, but a high ridge lies between the two."""
+    truth = TRUTH + 2 * np.sin(22 * np.pi * X)
+    y = truth + lfilter([1], [1, -0.6], np.random.default_rng(seed).normal(0, 0.6, len(X)))
+    call = "y ~ s(x, k=40, bs='cr')", {"x": X, "y": y}, "gaussian", "NCV", nei.window(4)
+    found = gam(*call)
+    assert found.score <= min(gam(*call, sp=[sp]).score for sp in 10.0 ** np.arange(-3, 7))
+    assert np.mean((found.fitted - truth) ** 2) < 0.5
+
+
+def test_the_search_does_not_overshoot_where_the_folds_have_much_leverage(monkeypatch):
+    rng, t = np.random.default_rng(0), np.arange(1200.0)
+    data = {"t": t, "day": t % 365, "x": rng.normal(size=len(t))}
+    season = np.sin(2 * np.pi * t / 365) + np.exp(-(((data["day"] - 200) / 20) ** 2))
+    data["y"] = (
+        season + t / 2000 + np.sin(data["x"]) + lfilter([0.2], [1, -0.5], rng.normal(size=1200))
+    )
+    call = "y ~ s(day, bs='cc', k=20) + s(t, k=6) + s(x)", data, "gaussian", "NCV", nei.window(9)
+    trials = []
+    monkeypatch.setattr(search, "report_stage", trials.append)
+    monkeypatch.setattr(overlooked, "too_narrow", lambda *_: [])
+    found, count = gam(*call), len(trials)
+    monkeypatch.setattr(ncv, "INFLUENTIAL", np.inf)
+    plain = gam(*call)
+    assert found.score == pytest.approx(plain.score, rel=1e-6)
+    assert count < len(trials) - count

@@ -101,7 +101,7 @@ def in_groups(count, n=20_000):
 )
 def test_other_large_work_is_refused_before_it_starts(call, message, monkeypatch):
     monkeypatch.setattr(runtime, "capacity", lambda: 1e9)
-    monkeypatch.setattr("gamncv.smooths.radial.capacity", lambda: 1e9)
+    monkeypatch.setattr("gamncv.smooths.kernel_sums.capacity", lambda: 1e9)
     with pytest.raises(FitError, match=message):
         call()
 

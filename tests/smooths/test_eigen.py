@@ -33,6 +33,26 @@ def test_finds_every_dominant_eigenvalue(x, m, k):
     np.testing.assert_allclose(U.T @ EU, np.diag(np.sort(values)[::-1]), atol=rounding)
 
 
+@pytest.mark.parametrize("m, k", [(1, 10), (2, 3), (2, 10), (2, 40), (3, 12)])
+@pytest.mark.parametrize(
+    "x",
+    [
+        np.linspace(-1, 1, 300),
+        np.exp(2 * SCATTER[:300, 0]),
+        np.add.outer([0, 30, 60], np.linspace(0, 1, 100)).ravel(),
+        np.r_[np.linspace(0, 1, 299), 50],
+    ],
+)
+def test_one_vector_finds_them_on_a_line(x, m, k):
+    """Clusters that are alike and far apart give eigenvalues that all but repeat."""
+    E = (-1) ** m * np.abs(x[:, None] - x) ** (2 * m - 1)
+    U, EU = dominant_eigenvectors(E.__matmul__, len(E), k, width=1)
+    values = np.array(sorted(np.linalg.eigvalsh(E), key=abs)[-k:])
+    np.testing.assert_allclose(U.T @ U, np.eye(k), atol=1e-12)
+    wanted = np.diag(np.sort(values)[::-1])
+    np.testing.assert_allclose(U.T @ EU, wanted, atol=1e-12 * abs(values[-1]))
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_rounding_does_not_choose_within_a_tie(seed):
     E = Polyharmonic(2, 2)(GRID, GRID)
