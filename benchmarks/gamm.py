@@ -6,13 +6,11 @@ The file is the Cairo temperatures of R's gamair package.
 """
 
 import sys
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from timing import CORES, Row, least_time, run_r
+from timing import Row, from_r, timed, timed_in_r
 
 from gamncv import gamm
 
@@ -23,18 +21,26 @@ MODELS = {
 }
 
 
-def series(name, path):
+ESTIMATES = "c(sum(fit$gam$edf), fit$gam$sig2, coef(fit$lme$modelStruct$corStruct, FALSE))"
+
+
+def estimates(fit):
+    return np.r_[fit.edf, fit.scale, fit.correlation_parameters()["estimate"]]
+
+
+def series(name, data):
     formula, correlation = MODELS[name]
-    seconds, fit = least_time(partial(gamm, formula, pd.read_csv(path), correlation=correlation))
-    theirs, *wanted = run_r("gamm.R", CORES, path, formula, correlation)
-    found = np.r_[fit.edf, fit.scale, fit.correlation_parameters()["estimate"]]
-    note = f"edf, scale and correlation within {abs(found / wanted - 1).max():.0e}"
-    return Row(f"{name}, `{correlation}`", "mgcv `gamm`", seconds, theirs, note)
+    ours = timed(partial(gamm, formula, data, correlation=correlation), estimates)
+    peer = timed_in_r(
+        "mgcv", f"gamm({formula}, data=d, correlation={correlation})", data, ESTIMATES
+    )
+    gap = abs(np.divide(ours.found, peer.found) - 1).max()
+    note = f"edf, scale and correlation within {gap:.0e}"
+    return Row(f"{name}, `{correlation}`", "mgcv `gamm`", ours, peer, note)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
-        run_r("gamm.R", 1, folder)
-        for name in MODELS:
-            path = Path(sys.argv[1]).resolve() if name == "cairo" else Path(folder, f"{name}.csv")
-            print(series(name, path), flush=True)
+    lake = from_r("data.frame(level=c(LakeHuron), year=1875:1972)")
+    every = pd.read_csv(sys.argv[1]), lake, from_r("as.data.frame(nlme::Ovary)")
+    for name, data in zip(MODELS, every, strict=True):
+        print(series(name, data), flush=True)

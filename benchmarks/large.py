@@ -1,15 +1,17 @@
-"""Models with many groups, beside lme4, bam(discrete=TRUE) and mssm. Times include the summary."""
+"""Models with many groups, beside lme4, bam(discrete=TRUE), GPBoost and mssm, with summaries."""
 
 import os
 import subprocess
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import BSpline
 from scipy.signal import lfilter
-from timing import CORES, Case, Row, least_time, run_r
+from timing import CORES, ERROR, Case, Row, from_r, summarized, timed, timed_in_r
 
 from gamncv import gam, nei
 
@@ -40,7 +42,7 @@ def crossed(n=70_000, subjects=3000, items=1100):
     who, item, x = rng.integers(subjects, size=n), rng.integers(items, size=n), rng.random(n)
     eta = np.sin(5 * x) + rng.normal(0, 0.4, subjects)[who] + rng.normal(0, 0.6, items)[item]
     columns = {"id": named(who), "item": named(item), "x": x, "y": rng.normal(eta), "eta": eta}
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns).assign(event=1 * (rng.logistic(eta) > 0))
 
 
 def curves(subjects=200, times=200):
@@ -52,6 +54,7 @@ def curves(subjects=200, times=200):
     return pd.DataFrame({"id": named(who), "group": named(who % 2), "t": t, "y": y, "eta": eta})
 
 
+MSSM_PYTHON = os.environ.get("MSSM_PYTHON")
 PATIENCE = 240
 """Seconds after which mssm is stopped, and its time is shown as infinite."""
 COHORT = "y ~ s(age, bs='cr') + s(x, bs='cr') + s(id, bs='re')"
@@ -59,60 +62,91 @@ CURVES = "y ~ group + s(t, by=group, bs='cr', k=20) + s(t, id, bs='fs', k=10, xt
 SPLINES = "splines::ns(age, 9) + splines::ns(x, 9) + (1 | id)"
 
 
-def ours(case: Case) -> tuple[float, float]:
-    def fit():
-        (found := case.fit()).summary()
-        return found
-
-    seconds, found = least_time(fit, repeats=2)
-    return seconds, np.mean((found.predict(type="link") - case.data["eta"]) ** 2)
-
-
 def beside(call: str, cases: dict[str, Case], mssm: str | None = None) -> Iterator[Row]:
     """The cases share their data. MSSM_PYTHON names an interpreter that has mssm."""
-    with tempfile.TemporaryDirectory() as folder:
-        next(iter(cases.values())).data.to_csv(path := Path(folder, "data.csv"), index=False)
-        peers = {f"`{call.partition('(')[0]}`": run_r("large.R", CORES, path, call)}
-        if mssm and (python := os.environ.get("MSSM_PYTHON")):
-            command = [python, Path(__file__).with_name("mssm_peer.py"), path, mssm]
-            try:
-                output = subprocess.check_output(command, text=True, timeout=PATIENCE)
-                peers["mssm"] = [float(word) for word in output.split()[-2:]]
-            except subprocess.TimeoutExpired:
-                peers["mssm"] = [np.inf]
-    fastest, *others = sorted(peers, key=peers.__getitem__)
+    data, function = next(iter(cases.values())).data, call.partition("(")[0]
+    peer = timed_in_r("mgcv" if function == "bam" else "lme4", summarized(call), data, ERROR)
+    other = f"; mssm took {_by_mssm(data, mssm):.3g} s" if mssm and MSSM_PYTHON else ""
     for name, case in cases.items():
-        seconds, error = ours(case)
-        notes = [f"{error / peers[fastest][1]:.2f} of its error"]
-        notes += [f"{other} took {peers[other][0]:.3g} s" for other in others]
-        yield Row(name, fastest, seconds, peers[fastest][0], "; ".join(notes))
+        ours = case.ours()
+        note = f"{ours.found[1] / peer.found[0]:.2f} of its error{other}"
+        yield Row(name, f"`{function}`", ours, peer, note)
+
+
+def _by_mssm(data: pd.DataFrame, design: str) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(path := Path(folder, "data.csv"), index=False)
+        command = [MSSM_PYTHON, Path(__file__).with_name("mssm_peer.py"), path, design]
+        try:
+            return float(subprocess.check_output(command, timeout=PATIENCE).split()[-2])
+        except subprocess.TimeoutExpired:
+            return np.inf
 
 
 def groups() -> Iterator[Row]:
-    base = Case([COHORT], cohort(), method="REML")
+    base = Case([COHORT], cohort(), method="REML", summary=True)
     ncv = base.but(method="NCV", nei=nei.window(1, by="id"))
     cases = {"20,000 subjects x 10 visits, REML": base, "The same by NCV, `window(1)`": ncv}
     yield from beside(f"lmer(y ~ {SPLINES}, d)", cases, "cohort")
     formula = "event ~ x + (1 | id)"
-    binary = Case([formula], visits(), "binomial", "ML")
+    binary = Case([formula], visits(), "binomial", "ML", summary=True)
     yield from beside(
         f"glmer({formula}, d, binomial)", {"20,000 subjects x 3 binary visits": binary}
     )
     formula = "event ~ s(age, bs='cr') + s(x, bs='cr') + (1 | id)"
     smooth = base.but(formulas=[formula], family="binomial")
-    joint = ours(smooth.but(formulas=[COHORT.replace("y ~", "event ~")]))[0]
-    yield Row("20,000 x 10 binary visits, with smooths", "Our joint mode", ours(smooth)[0], joint)
-    larger = ours(base.but(data=cohort(200_000)))[0]
-    yield Row("200,000 subjects, REML", "20,000 subjects", larger, ours(base)[0])
+    joint = smooth.but(formulas=[COHORT.replace("y ~", "event ~")]).ours()
+    yield Row("20,000 x 10 binary visits, with smooths", "Our joint mode", smooth.ours(), joint)
+    larger = base.but(data=cohort(200_000)).ours()
+    yield Row("200,000 subjects, REML", "20,000 subjects", larger, base.ours())
 
-    case = Case(["y ~ s(x, bs='cr') + (1 | id) + (1 | item)"], crossed(), method="REML")
+    case = Case(
+        ["y ~ s(x, bs='cr') + (1 | id) + (1 | item)"], crossed(), method="REML", summary=True
+    )
     call = "lmer(y ~ splines::ns(x, 9) + (1 | id) + (1 | item), d)"
     yield from beside(call, {"3,000 subjects crossed with 1,100 items": case}, "crossed")
 
-    case = Case([CURVES], curves(), method="REML")
+    case = Case([CURVES], curves(), method="REML", summary=True)
     ncv = case.but(method="NCV", nei=nei.window(4, by="id"))
     cases = {"200 random curves, REML": case, "The same by NCV, `window(4)`": ncv}
     yield from beside(f"bam({CURVES}, data=d, discrete=TRUE, nthreads={CORES})", cases, "curves")
+
+
+def widely_crossed() -> Iterator[Row]:
+    import gpboost
+
+    data = crossed(200_000, 10_000, 5000)
+    for response, family in ("y", "gaussian"), ("event", "binomial"):
+        formula = f"{response} ~ s(x) + (1 | id) + (1 | item)"
+        ours = Case([formula], data, family, "ML", summary=True).ours()
+        call = partial(_by_gpboost, gpboost.GPModel, data, response)
+        peer = timed(call, partial(_error_of_gpboost, data))
+        note = f"{ours.found[1] / peer.found[0]:.2f} of its error, in {ours.gigabytes:.2f} GB"
+        yield Row(
+            f"10,000 subjects crossed with 5,000 items, {family}", "GPBoost", ours, peer, note
+        )
+
+
+def _splines(x):
+    """A constant and eight B-splines. They are made orthonormal, which suits its optimizer."""
+    B = BSpline.design_matrix(x, np.r_[0, 0, 0, np.linspace(0, 1, 7), 1, 1, 1], 3).toarray()[:, 1:]
+    return np.column_stack([np.ones(len(x)), np.linalg.qr(B - B.mean(axis=0)).Q * len(x) ** 0.5])
+
+
+def _by_gpboost(model, data, response):
+    fit = model(
+        group_data=np.column_stack([pd.factorize(data[name])[0] for name in ("id", "item")]),
+        likelihood="gaussian" if response == "y" else "bernoulli_logit",
+        matrix_inversion_method="iterative",
+    )
+    fit.fit(y=data[response].to_numpy(float), X=_splines(data["x"]))
+    return fit
+
+
+def _error_of_gpboost(data, fit):
+    effects = np.reshape(fit.predict_training_data_random_effects(), (len(data), -1)).sum(axis=1)
+    eta = _splines(data["x"]) @ np.ravel(fit.get_coef())[:9] + effects
+    return [np.mean((eta - data["eta"]) ** 2)]
 
 
 REAL = {
@@ -122,16 +156,25 @@ REAL = {
 }
 
 
+ESTIMATES = (
+    "parts <- as.data.frame(VarCorr(fit)); paired <- !is.na(parts$var2); "
+    "c(fixef(fit), sqrt(diag(vcov(fit))), sort(parts$sdcor[!paired]), parts$sdcor[paired])"
+)
+
+
 def real() -> Iterator[Row]:
     """Data sets of lme4, which are read from R."""
     for name, formula in REAL.items():
-        with tempfile.TemporaryDirectory() as folder:
-            theirs, *wanted = run_r("lme4.R", CORES, name, formula, path := Path(folder, "d.csv"))
-            data = pd.read_csv(path)
-        seconds, fit = least_time(lambda f=formula, d=data: gam(f, d, method="REML"), repeats=2)
-        table, variances = fit.summary().parametric, np.sort(fit.variance_components()["std_dev"])
-        found = np.r_[
-            table["estimate"], table["se"], variances, fit.correlation_parameters()["estimate"]
-        ]
-        note = f"estimates, errors and variances within {abs(found / wanted - 1).max():.0e}"
-        yield Row(f"lme4's {name}", "`lmer`", seconds, theirs, note)
+        data = from_r(f"lme4::{name}")
+        ours = timed(partial(gam, formula, data, method="REML"), _estimates)
+        peer = timed_in_r("lme4", f"lmer({formula}, d)", data, ESTIMATES)
+        gap = abs(np.divide(ours.found, peer.found) - 1).max()
+        note = f"estimates, errors and variances within {gap:.0e}"
+        yield Row(f"lme4's {name}", "`lmer`", ours, peer, note)
+
+
+def _estimates(fit):
+    table, variances = fit.summary().parametric, np.sort(fit.variance_components()["std_dev"])
+    return np.r_[
+        table["estimate"], table["se"], variances, fit.correlation_parameters()["estimate"]
+    ]

@@ -1,11 +1,12 @@
-"""Whole warm gam() calls beside those of mgcv and gamrs."""
+"""Whole gam() calls beside those of mgcv and gamrs."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from cases import grid, series, smooths
-from timing import Case, Row, least_time
+from timing import CORES, RSCRIPTS, Case, Row, fastest, summarized, timed, timed_in_r
 
 from gamncv import nei
 
@@ -27,8 +28,37 @@ def ncv(swer: str | None) -> Iterator[Row]:
         cases["Swiss rainfall, `gevlss`, QNCV"] = _swiss_rainfall(swer)
     for name, case in cases.items():
         ours, peer = case.ours(), case.mgcv()
-        scores = f"score {ours.score:.3f}, against {case.fit(sp=peer.sp).score:.3f}"
-        yield Row(name, peer.program, ours.seconds, peer.seconds, scores)
+        scores = f"score {ours.found[0]:.3f}, against {case.fit(sp=peer.found).score:.3f}"
+        yield Row(name, peer.program, ours, peer, scores)
+
+
+LOAD = (
+    "NetDemand ~ Dow + Holy + s(wM) + s(wM_s95) + s(Posan, bs='cc', k=20) + s(t, k=6) + "
+    "s(yesterday)"
+)
+
+
+def daily(ukload: str | None) -> Iterator[Row]:
+    """A forecaster's model of the UKload data of R's qgam package."""
+    if ukload is None:
+        return
+    data = pd.read_csv(ukload).rename(columns={"NetDemand.48": "yesterday"})
+    case = Case([LOAD], data.assign(t=np.arange(len(data))), method="REML")
+
+    def bam(wrap=str):
+        calls = {n: f"bam({LOAD}, data=d, discrete=TRUE, nthreads={n})" for n in (1, CORES)}
+        runs = [
+            timed_in_r("mgcv", wrap(call), case.data, blas=CORES // n, rscript=rscript)
+            for n, call in calls.items()
+            for rscript in RSCRIPTS
+        ]
+        return fastest(runs)
+
+    peer, ncv = bam(), case.but(method="NCV", nei=nei.window(7))
+    yield Row("Daily load, 2,008 rows, REML", "`bam`", case.ours(), peer)
+    yield Row("The same by NCV, `window(7)`", "The same REML fit", ncv.ours(), peer)
+    ours, peer = case.but(summary=True).ours(), bam(summarized)
+    yield Row("The REML fit with its summary", "`bam`", ours, peer)
 
 
 def reml() -> Iterator[Row]:
@@ -36,17 +66,19 @@ def reml() -> Iterator[Row]:
 
     plain = BASE.but(method="REML", nei=None)
     mgcv = plain.mgcv()
-    yield Row(
-        "Gaussian NCV, `window(4)`", f"{mgcv.program}, REML", BASE.ours().seconds, mgcv.seconds
-    )
+    yield Row("Gaussian NCV, `window(4)`", f"{mgcv.program}, REML", BASE.ours(), mgcv)
 
     X, y = BASE.data[["x0", "x1", "x2", "x3"]], BASE.data["y"]
-    terms = [gamrs.CrTerm(name, k=25) for name in X]
-    seconds, peer = least_time(lambda: gamrs.Gam(terms=terms, method="REML").fit(X, y))
-    agreement = f"fitted values within {np.abs(peer.predict(X) - plain.fit().fitted).max():.0e}"
-    yield Row("Gaussian REML", "gamrs REML", plain.ours().seconds, seconds, agreement)
-    gcv = plain.but(method="GCV").ours().seconds
-    yield Row("Gaussian GCV", "gamrs REML", gcv, seconds, "gamrs has no GCV")
+    peer = timed(call := partial(_by_gamrs, gamrs.Gam, gamrs.CrTerm, X, y))
+    agreement = f"fitted values within {np.abs(call().predict(X) - plain.fit().fitted).max():.0e}"
+    yield Row("Gaussian REML", "gamrs REML", plain.ours(), peer, agreement)
+    gcv = plain.but(method="GCV").ours()
+    yield Row("Gaussian GCV", "gamrs REML", gcv, peer, "gamrs has no GCV")
+
+
+def _by_gamrs(model, term, X, y):
+    """Its classes are passed in, so that the new process imports them before the clock starts."""
+    return model(terms=[term(name, k=25) for name in X], method="REML").fit(X, y)
 
 
 def _swiss_rainfall(path: str) -> Case:

@@ -2,19 +2,16 @@
 
 python benchmarks/process_peers.py
 
-Each side is warmed up on a tenth of the rows. Then its fit and its prediction of the linear
-predictor are timed once: at the fitted rows of a series, and at other places in a field.
+Each side's fit is timed with its prediction of the linear predictor: at the fitted rows of a
+series, and at other places in a field.
 """
 
-import tempfile
-import time
 from dataclasses import replace
-from pathlib import Path
+from functools import partial
 
-import gpboost
 import numpy as np
 from processes import DESIGNS, large
-from timing import CORES, Row, run_r
+from timing import ERROR, Row, summarized, timed, timed_in_r
 
 CASES = {
     "Counts, latent AR(1), 20,000 rows": (DESIGNS["Poisson AR(1)"], 20_000),
@@ -30,11 +27,11 @@ def ours(design, known, new):
     return fit.predict(new, type="link", process=True)
 
 
-def by_gpboost(design, known, new):
+def by_gpboost(make, design, known, new):
     """One neighbour is exact for a series, and its direct solver is the faster at these sizes."""
     where = ["east", "north"] if design.range else ["t"]
     options = {} if design.range else {"num_neighbors": 1, "vecchia_ordering": "none"}
-    model = gpboost.GPModel(
+    model = make(
         gp_coords=known[where].to_numpy(float),
         likelihood=design.family,
         cov_function="exponential",
@@ -51,27 +48,29 @@ def by_gpboost(design, known, new):
     return model.predict(gp_coords_pred=places, X_pred=X_new, predict_response=False)["mu"]
 
 
-def timed(side, design, data):
-    """The seconds, and the root mean square error."""
-    for rows in data.head(len(data) // 10), data:
-        hidden = np.arange(len(rows)) % 11 == 0
-        known, new = (rows[~hidden], rows[hidden]) if design.range else (rows, rows)
-        start = time.perf_counter()
-        eta = side(design, known, new)
-    return time.perf_counter() - start, np.sqrt(np.mean((eta - new["eta"]) ** 2))
+def error(truth, eta):
+    return [np.mean((eta - truth) ** 2)]
+
+
+def run(side, design, data):
+    hidden = np.arange(len(data)) % 11 == 0
+    known, new = (data[~hidden], data[hidden]) if design.range else (data, data)
+    return timed(partial(side, design, known, new), partial(error, new["eta"].to_numpy()))
 
 
 def by_glmmtmb(data):
-    with tempfile.TemporaryDirectory() as folder:
-        data.to_csv(path := Path(folder, "data.csv"), index=False)
-        return run_r("process_peers.R", CORES, path)
+    call = summarized("glmmTMB(y ~ x + (1 | id) + ar1(factor(t) + 0 | id), d, binomial)")
+    call = f"{{predict(fit <- {call}); fit}}"
+    return timed_in_r("glmmTMB", call, data, ERROR, setup="d$id <- factor(d$id)")
 
 
 if __name__ == "__main__":
+    from gpboost import GPModel
+
     for name, (design, n) in CASES.items():
         data, peer = large(design, n), "glmmTMB" if design.subjects else "GPBoost"
-        theirs, their_error = (
-            by_glmmtmb(data) if design.subjects else timed(by_gpboost, design, data)
-        )
-        seconds, error = timed(ours, design, data)
-        print(Row(name, peer, seconds, theirs, f"{error / their_error:.3f}"), flush=True)
+        side = partial(by_gpboost, GPModel)
+        theirs = by_glmmtmb(data) if design.subjects else run(side, design, data)
+        own = run(ours, design, data)
+        ratio = np.sqrt(own.found[0] / theirs.found[0])
+        print(Row(name, peer, own, theirs, f"{ratio:.3f}"), flush=True)

@@ -22,7 +22,7 @@ import psutil
 from cases import series, smooths
 from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_limits
-from timing import least_time
+from timing import repeated
 
 from gamncv import gam, nei
 from gamncv.cluster.workers import RemoteParts, task_name
@@ -76,7 +76,7 @@ def in_memory() -> float:
     """Seconds for a million rows, on as many cores."""
     data = series(1_000_000)
     with threadpool_limits(WORKERS):
-        return least_time(lambda: gam(smooths("y"), data, nei=nei.window(4)), repeats=1)[0]
+        return min(repeated(lambda: gam(smooths("y"), data, nei=nei.window(4)))[0])
 
 
 def main(n: int, folder: Path) -> None:

@@ -1,58 +1,130 @@
-"""Time a fit in gamncv and in mgcv, on the same data and folds."""
+"""Time a call in Python or in R, in the same way.
 
+Each side starts a new process, loads its package and its data, and is not warmed up. The call is
+then made `CALLS` times, or until `PATIENCE` seconds have passed. The first and the quickest count.
+"""
+
+import gc
 import os
 import subprocess
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 import gamncv
 
-CORES = 2
+CORES, CALLS, PATIENCE = 2, 10, 8.0
 RSCRIPTS = os.environ.get("RSCRIPTS", "Rscript").split(os.pathsep)
 """Installations of R. The first runs every peer, and the others compete with its gam()."""
 
 
 class Timed(NamedTuple):
-    seconds: float
-    score: float
-    sp: tuple[float, ...]
+    first: float
+    best: float
+    found: Sequence[float] = ()
+    """Whatever was asked of the result."""
     program: str = "gamncv"
+    gigabytes: float = np.nan
+    """The most memory that a Python process held."""
 
 
 class Row(NamedTuple):
-    """A line of the table."""
+    """A line of a table. The speed is their time over ours."""
 
     case: str
     against: str
-    ours: float
-    theirs: float
+    ours: Timed | float
+    theirs: Timed | float
     note: str = ""
 
     def __str__(self) -> str:
-        ratio = max(self.theirs / self.ours, self.ours / self.theirs)
-        verdict = f"{ratio:.{0 if ratio > 20 else 1 if ratio > 3 else 2}f} times "
-        verdict += "faster" if self.ours < self.theirs else "the time"
-        times = f"{self.ours:.3g} s | {self.theirs:.3g} s"
-        return f"| {self.case} | {self.against} | {times} | {verdict} | {self.note} |"
+        sides = (side[:2] if isinstance(side, Timed) else [side] for side in self[2:4])
+        times = (
+            f"{_digits(a, 3)} s | {_digits(b, 3)} s | {_digits(b / a, 2)}"
+            for a, b in zip(*sides, strict=True)
+        )
+        return f"| {self.case} | {self.against} | {' | '.join(times)} | {self.note} |"
 
 
-def least_time(call: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
-    """The least of several timings after one call to warm up, and the last result."""
-    result, seconds = call(), []
-    for _ in range(repeats):
+def _digits(x: float, count: int) -> str:
+    return f"{x:.{max(count - 1 - int(np.floor(np.log10(x))), 0)}f}"
+
+
+def repeated(call: Callable[[], Any]) -> tuple[list[float], Any]:
+    """In this process: the seconds of each call, and the last result."""
+    seconds: list[float] = []
+    while len(seconds) < CALLS and sum(seconds) < PATIENCE:
+        result = None
+        gc.collect()
         start = time.perf_counter()
         result = call()
         seconds.append(time.perf_counter() - start)
-    return min(seconds), result
+    return seconds, result
+
+
+def timed(call: Callable[[], Any], report: Callable[[Any], Sequence[float]] | None = None) -> Timed:
+    """Both functions go to the new process by pickle, with any data that they hold."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_timed_here, call, report).result()
+
+
+def _timed_here(call: Callable[[], Any], report: Callable[[Any], Any] | None) -> Timed:
+    warnings.simplefilter("ignore", gamncv.GamWarning)
+    with threadpool_limits(CORES):
+        seconds, result = repeated(call)
+    # Linux's own count, since getrusage() would include what the parent held.
+    status = Path("/proc/self/status")
+    peak = int(status.read_text().split("VmHWM:")[1].split()[0]) if status.exists() else np.nan
+    found = tuple(report(result)) if report else ()
+    return Timed(seconds[0], min(seconds), found, gigabytes=peak * 1024 / 1e9)
+
+
+def timed_in_r(
+    package: str,
+    call: str,
+    data: pd.DataFrame,
+    report: str = "NULL",
+    setup: str = "",
+    blas: int = CORES,
+    rscript: str = RSCRIPTS[0],
+) -> Timed:
+    """The arguments are R code, in which the data are `d` and the call's result is `fit`."""
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(path := Path(folder, "data.csv"), index=False)
+        setup = f"library({package}); d <- read.csv('{path}', stringsAsFactors=TRUE); {setup}"
+        code = CALLS, PATIENCE, setup, call, report
+        first, best, *found = run_r("timing.R", blas, *code, rscript=rscript)
+    return Timed(first, best, found, f"{package} {version(package, rscript)}")
+
+
+def fastest(runs: Sequence[Timed]) -> Timed:
+    """Of several ways to run a peer: the quickest first call, and the quickest of all calls."""
+    return min(runs, key=lambda run: run.best)._replace(first=min(run.first for run in runs))
+
+
+def from_r(name: str) -> pd.DataFrame:
+    """One of R's data sets, such as MASS::mcycle."""
+    with tempfile.TemporaryDirectory() as folder:
+        run_r("export.R", 1, name, path := Path(folder, "data.csv"))
+        return pd.read_csv(path)
+
+
+ERROR = "mean(((if (inherits(fit, 'gam')) fit$linear.predictors else predict(fit)) - d$eta)^2)"
+
+
+def summarized(call: str) -> str:
+    return f"{{summary(fit <- {call}); fit}}"
 
 
 @dataclass(frozen=True)
@@ -62,6 +134,8 @@ class Case:
     family: str = "gaussian"
     method: str = "NCV"
     nei: gamncv.nei.Neighbourhood | None = None
+    summary: bool = False
+    """Whether the time includes that of `summary()`."""
 
     def but(self, **changes: Any) -> "Case":
         return replace(self, **changes)
@@ -73,37 +147,43 @@ class Case:
                 self.formulas, self.data, self.family, self.method, self.nei, **options
             )
         assert fit.converged
+        if self.summary:
+            fit.summary()
         return fit
 
-    def ours(self) -> Timed:
-        seconds, fit = least_time(self.fit)
-        return Timed(seconds, fit.score, tuple(fit.sp))
+    def ours(self, **options: Any) -> Timed:
+        """It finds the score, and the mean squared error if the data have the true `eta`."""
+        return timed(partial(self.fit, **options), self._score_and_error)
 
-    def mgcv(self, repeats: int = 3) -> Timed:
-        """The fastest version, giving the cores to its NCV threads or to its BLAS."""
-        repeats = 1 if "NCV" in self.method else repeats
+    def _score_and_error(self, fit: gamncv.GAM) -> list[float]:
+        if "eta" not in self.data:
+            return [fit.score]
+        return [fit.score, np.mean((fit.predict(type="link") - self.data["eta"]) ** 2)]
+
+    def mgcv(self) -> Timed:
+        """The fastest version of gam(), with the cores for its NCV threads or for its BLAS. It
+        finds the smoothing parameters."""
+        formula = f"list({', '.join(self.formulas)})" if self.formulas[1:] else self.formulas[0]
         with tempfile.TemporaryDirectory() as folder:
-            data, folds = Path(folder, "data.csv"), Path(folder, "folds.txt")
-            self.data.to_csv(data, index=False)
+            setup, folds = "nei <- NULL", Path(folder, "folds.txt")
             if self.nei is not None:
                 folds.write_text(dropped_by_row(self.nei, self.data))
-            start = [data, folds if self.nei is not None else "none", self.family, self.method]
+                setup = f"source('folds.R'); nei <- read_folds('{folds}')"
 
             def run(rscript: str, threads: int, blas: int) -> Timed:
-                seconds, score, *sp = run_r(
-                    "peer.R", blas, *start, threads, repeats, *self.formulas, rscript=rscript
-                )
-                return Timed(seconds, score, tuple(sp), f"mgcv {mgcv_version(rscript)}")
+                call = f"gam({formula}, {self.family}(), d, method='{self.method}', nei=nei, "
+                call += f"control=gam.control(ncv.threads={threads}))"
+                return timed_in_r("mgcv", call, self.data, "fit$sp", setup, blas, rscript)
 
-            best, mode = min((run(RSCRIPTS[0], *mode), mode) for mode in [(CORES, 1), (1, CORES)])
-            return min([best, *(run(rscript, *mode) for rscript in RSCRIPTS[1:])])
+            runs = {mode: run(RSCRIPTS[0], *mode) for mode in [(CORES, 1), (1, CORES)]}
+            mode = min(runs, key=runs.__getitem__)
+            return fastest([*runs.values(), *(run(rscript, *mode) for rscript in RSCRIPTS[1:])])
 
 
 @cache
-def mgcv_version(rscript: str) -> str:
-    return subprocess.check_output(
-        [rscript, "-e", 'cat(packageDescription("mgcv")$Version)'], text=True
-    )
+def version(package: str, rscript: str) -> str:
+    code = f'cat(packageDescription("{package}")$Version)'
+    return subprocess.check_output([rscript, "-e", code], text=True)
 
 
 def dropped_by_row(nei: gamncv.nei.Neighbourhood, data: pd.DataFrame) -> str:
