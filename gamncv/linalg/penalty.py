@@ -292,7 +292,8 @@ class TotalPenalty:
 def _balance(s: Array, d: Array) -> float:
     """From the diagonals of a penalty and of the information."""
     real = (s > 1e-12 * abs(s).max()) & (d > 0)
-    return float(np.median(np.log(d[real] / s[real]))) if real.any() else 0.0
+    ratios = np.sort(np.log(d[real] / s[real]))  # np.median() would take several times as long
+    return float(ratios[len(ratios) // 2] + ratios[~(len(ratios) // 2)]) / 2 if real.any() else 0.0
 
 
 class _Coupled(NamedTuple):

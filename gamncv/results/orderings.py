@@ -208,7 +208,10 @@ def _dates(model: Model, data: Any) -> Iterator[Direction]:
             return None
         if column.dtype.kind == "M":
             return clock(column, local=False)
-        # Dates in other forms are slow to read, and are often repeated.
+        # Dates in other forms are slow to read. Only their order matters, and they often repeat.
+        text = column.array if isinstance(column.dtype, pd.StringDtype) else None
+        if text is not None and _is_date(text[-1]) and (text[1:] > text[:-1]).all():
+            return np.arange(len(text))
         codes, distinct = pd.factorize(column)
         times = quantity(pd.Series(distinct))
         return clock(times, local=False)[codes] if is_time(times) else None

@@ -1,8 +1,12 @@
 """The leading eigenvectors of a large kernel matrix.
 
-They are found by block Lanczos. SciPy's eigsh multiplies one vector at a time, so it gains little
-from more cores, and it is not sure to find both copies of the repeated eigenvalues that a grid has.
+They are found by Lanczos's method, in blocks unless the knots are on a line. SciPy's eigsh
+multiplies one vector at a time, so it gains little from more cores, and it is not sure to find both
+copies of the repeated eigenvalues that a grid has.
 """
+
+from functools import lru_cache
+from math import sqrt
 
 import numpy as np
 
@@ -32,10 +36,12 @@ def dominant_eigenvectors(
     eigenvalue repeats. The columns of U are in descending order of the signed eigenvalues.
     """
     wanted = min(k + (SPARE if width > 1 else 0), n)
-    probes = np.random.default_rng(0).standard_normal((width, n)).T
+    probes = _probes(n, width)
     if n <= 2 * _likely_dimension(wanted, width):
         Q, EQ = np.eye(n), multiply(np.eye(n))
         values, V = _dominant_pairs(EQ, wanted)
+    elif width == 1:
+        values, V, Q, EQ = _lanczos(multiply, probes[:, 0], wanted)
     else:
         values, V, Q, EQ = _block_lanczos(multiply, probes, wanted)
     apart = np.abs(np.diff(values, prepend=np.inf)) > TIE * np.abs(values)
@@ -44,6 +50,13 @@ def dominant_eigenvectors(
     order = np.argsort(-values[apart][eigenspace[:k]], kind="stable")
     V = V @ _settle_ties(eigenspace, V.T @ (Q.T @ probes[:, :BLOCK]))[:, order]
     return times(Q, V), times(EQ, V)
+
+
+@lru_cache(maxsize=4)  # the terms of a model tend to have equally many knots
+def _probes(n: int, width: int) -> Array:
+    probes = np.random.default_rng(0).standard_normal((width, n)).T
+    probes.flags.writeable = False
+    return probes
 
 
 def _dominant_pairs(E: Array, k: int) -> tuple[Array, Array]:
@@ -55,6 +68,33 @@ def _dominant_pairs(E: Array, k: int) -> tuple[Array, Array]:
 def _likely_dimension(k: int, width: int) -> int:
     """The size of Krylov space at which a thin plate matrix has usually converged."""
     return int(1.9 * k) + 7 * width if width > 1 else int(1.45 * k) + 6
+
+
+def _converged(values: Array, residuals: Array) -> bool:
+    return bool((residuals <= TOLERANCE * np.abs(values) + ROUNDING * abs(values[0])).all())
+
+
+def _lanczos(multiply: Product, start: Array, k: int) -> tuple[Array, Array, Array, Array]:
+    """`_block_lanczos` for a single vector, whose steps are so short that every call counts."""
+    n, due, q = len(start), _likely_dimension(k, 1), start / np.linalg.norm(start)
+    Q = EQ = np.empty((n, 0), order="F")
+    for j in range(n):
+        if j == Q.shape[1]:
+            Q, EQ = (_widened(A, n, min(due + due // 4, n)) for A in (Q, EQ))
+        Q[:, j], span = q, Q[:, : j + 1]
+        EQ[:, j] = q = multiply(q[:, None])[:, 0]
+        q = q - span[:, -2:] @ (q @ span[:, -2:])
+        q -= span @ (overlap := q @ span)
+        residual = length = sqrt(q @ q)
+        if overlap @ overlap >= length**2:  # only rounding was left, which needs more care
+            q, length = _orthonormal(q[:, None], span)[:, 0], 1.0
+        if j + 1 == min(due, n):
+            values, V = _dominant_pairs(span.T @ EQ[:, : j + 1], k)
+            if _converged(values, residual * np.abs(V[-1])):
+                break
+            due += max(due // 8, 1)
+        q /= length
+    return values, V, span, EQ[:, : j + 1]
 
 
 def _block_lanczos(multiply: Product, start: Array, k: int) -> tuple[Array, Array, Array, Array]:
@@ -81,10 +121,9 @@ def _block_lanczos(multiply: Product, start: Array, k: int) -> tuple[Array, Arra
         # E takes each block but the last into the span, so only the last leaves a residual.
         left = block - Q @ (Q.T @ block)
         squares = np.vecdot(V[new], left.T @ left @ V[new], axis=0)
-        allowed = TOLERANCE * np.abs(values) + ROUNDING * abs(values[0])
-        if dimension == n or (squares <= allowed**2).all():
+        if dimension == n or _converged(values, np.sqrt(np.abs(squares))):
             return values, V, Q, EQ
-        dimension += max(dimension // 8, 1)
+        dimension += dimension // 8
 
 
 def _widened(A: Array, rows: int, columns: int) -> Array:
@@ -108,10 +147,7 @@ def _orthonormal(block: Array, Q: Array) -> Array:
 
 def _normalized(block: Array) -> Array:
     """Q of the QR decomposition. Cholesky's way is quicker, but squares the condition number."""
-    gram = block.T @ block
-    if len(gram) == 1 and gram[0, 0] > 0:
-        return block / np.sqrt(gram[0, 0])
-    factor = Cholesky.of(gram)
+    factor = Cholesky.of(gram := block.T @ block)
     if factor is None or gram.trace() * factor.inverse.trace() > 1e4:
         return np.linalg.qr(block).Q
     return (factor.inverse_root.T @ block.T).T

@@ -87,14 +87,13 @@ def line_pieces(knots: Array, delta: Array, m: int) -> Array:
 def line_product(knots: Array, m: int) -> Product:
     """Among the knots, by the running sums of `line_pieces`."""
     terms, powers = 2 * _binomial_terms(knots, m), _powers(knots, 2 * m)
-    pairs, powers = terms[::2] + 1j * terms[1::2], powers[::2] - 1j * powers[1::2]
+    pairs, conjugates = terms[::2] + 1j * terms[1::2], powers[::2] - 1j * powers[1::2]
 
     def multiply(V: Array) -> Array:
         sums = V.T[:, None] * pairs
-        sums[:, :, 0] -= sums.sum(axis=2) / 2
-        np.cumsum(sums, axis=2, out=sums)
-        sums *= powers
-        return sum(sums.real.T.swapaxes(0, 1))
+        halves = sums.cumsum(axis=2, out=sums)[:, :, -1].copy().view(float) / 2
+        sums *= conjugates
+        return (sum(sums.real.swapaxes(0, 1)) - halves @ powers).T
 
     return multiply
 
