@@ -389,11 +389,14 @@ def _just_outside(folds: Folds, n: int) -> tuple[Index, Index]:
     reached, places = np.unique(near.rows, return_inverse=True)
     first = sparse.csr_array((np.ones(len(places)), places, near.ptr), (len(some), len(reached)))
     shared = first @ folds.drop.take(fold[reached]).matrix(n).astype(float)
-    shared = (shared - shared * near.matrix(n)).tocoo()
-    order = np.lexsort((shared.col, shared.data, shared.row))
-    last = order[np.diff(shared.row[order], append=-1) != 0]
-    last = last[shared.data[last] > 0]
-    return some[shared.row[last]], shared.col[last]
+    shared = shared - shared * near.matrix(n)
+    shared.eliminate_zeros()
+    filled = np.flatnonzero(np.diff(shared.indptr))
+    if not len(filled):
+        return filled, filled
+    # The last of the rows that share most has the greatest key.
+    keys = shared.data.astype(np.int64) * n + shared.indices
+    return some[filled], np.maximum.reduceat(keys, shared.indptr[filled]) % n
 
 
 def _strong_correlation(e: Array) -> float | None:

@@ -127,10 +127,16 @@ def grid_product(kernel: Between, x: Array, knots: Array) -> Product | None:
     """
     pairs = len(x) * len(knots)
     points = np.vstack([x, knots])
-    if pairs < FEWEST_PAIRS or (regular := _steps(points[:, 0], np.sqrt(pairs))) is None:
+    if (
+        points.shape[1] == 1
+        or pairs < FEWEST_PAIRS
+        or (regular := _steps(points[:, 0], np.sqrt(pairs))) is None
+    ):
         return None
     place, step = regular
-    lines, line = np.unique(points[:, 1:], axis=0, return_inverse=True)
+    rest = points[:, 1] if points.shape[1] == 2 else points[:, 1:]  # one column sorts far faster
+    lines, line = np.unique(rest, axis=0 if rest.ndim == 2 else None, return_inverse=True)
+    lines = lines.reshape(len(lines), -1)
     n, count = int(place.max()) + 1, len(lines)
     if 2 * n * count * (2 * n + count) > pairs:  # the multiplications for one column of V
         return None
