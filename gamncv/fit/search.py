@@ -34,8 +34,8 @@ CHEAP_ROWS = 5000
 """With fewer, a pass over the rows of a least squares problem costs less than a round of it."""
 LEAST_GRID_GAIN = 0.05
 """Once the grid search expects to gain less log likelihood than this, BFGS does better."""
-NEAR = 1.5
-"""In rho. The change in the gradient over a shorter step shows BFGS the curvature."""
+OFF_GRID_STEP = 1.5
+"""The longest in rho that is taken beside the grid search, where no line search guards it."""
 SLACK = 1.0
 """Another minimum is visited if the surrogate puts it at most this much log likelihood higher."""
 FAR_ROUGHER = 8.0
@@ -178,6 +178,13 @@ class Search:
         small = np.count_nonzero(problem.penalty.diagonals, axis=1) <= dense
         return np.flatnonzero((small & problem.penalty.multiplies)[self.score.sp < 0]).tolist()
 
+    @cached_property
+    def off_grid(self) -> Mask:
+        """The other entries of rho, among those of x."""
+        others = np.arange(len(self.bounds[0])) < self.n_rho
+        others[self.on_grid] = False
+        return others
+
     @property
     def has_surrogate(self) -> bool:
         return bool(self.on_grid)
@@ -295,34 +302,31 @@ class Search:
 
     def descend(self, point: Point) -> Minimum:
         """Follow the grid search for as long as that pays, and then leave the rest to BFGS."""
-        control, curvature = self.score.control, np.zeros(self.n_rho)
-        problem, integrates = self.score.problem, self.score.criterion.integrates
+        problem, control, n_rho = self.score.problem, self.score.control, self.n_rho
         dear = problem.data.n > DEAR_ROWS
-        cheap = problem.quadratic and problem.data.n <= (DEAR_ROWS if integrates else CHEAP_ROWS)
-        rounds, steps = min(GRID_ROUNDS, control.max_iterations - self.iterations), []
-        off_grid = np.isin(np.arange(len(point.x)), np.setdiff1d(range(self.n_rho), self.on_grid))
+        cheap = problem.quadratic and not dear
+        cheap &= self.score.criterion.integrates or problem.data.n <= CHEAP_ROWS
+        curvature, steps = np.zeros(n_rho), []
+        rounds = min(GRID_ROUNDS, control.max_iterations - self.iterations)
         for _ in range(rounds * self.has_surrogate):
             candidate = self.grid_search(point, dear).descend(
-                point.x[: self.n_rho], DEAR_SWEEPS if dear else SWEEPS
+                point.x[:n_rho], DEAR_SWEEPS if dear else SWEEPS
             )
             curvature = candidate.curvature
             if not candidate.gain > 0:
                 break
-            if off_grid.any():  # these take a quasi-Newton step meanwhile
-                B = self.learned_hessian(point, curvature, steps)[np.ix_(off_grid, off_grid)]
-                move = np.linalg.lstsq(B, -point.gradient[off_grid])[0]
-                candidate.rho[off_grid[: self.n_rho]] += move / max(1, np.abs(move).max() / NEAR)
-                np.clip(candidate.rho, *np.array(self.bounds)[:, : self.n_rho], out=candidate.rho)
+            if self.off_grid.any():
+                B = self.learned_hessian(point, curvature, steps)
+                candidate = self.with_step_off_grid(candidate, point, B)
             if (reached := self.visit(candidate, point)) is None:
                 break
-            step = np.where(point.flat & reached.flat, 0, reached.x - point.x)
-            change = reached.gradient - point.gradient
-            if np.abs(step).max() < NEAR:
-                steps.append((step, change))
-            elif off_grid.any():
-                steps.append((step * off_grid, change * off_grid))
+            step, change = reached.x - point.x, reached.gradient - point.gradient
+            steps.append((step * self.off_grid, change * self.off_grid))
             if not (gain := (point.value - reached.value) / point.unit) > 0:
                 break
+            # The surrogate's slopes fell to zero. How far the score's did corrects its curvatures.
+            fall = -change[:n_rho] / point.gradient[:n_rho]
+            curvature = curvature * np.where(np.abs(fall - 1) < 0.5, fall, 1)
             self.iterations, point = self.iterations + 1, reached
             if gain < LEAST_GRID_GAIN or (cheap and _settled(point, curvature)):
                 break
@@ -330,6 +334,14 @@ class Search:
         found = bfgs(self.score, point, B, self.bounds, control.tolerance, self.iterations_left)
         self.iterations += found.iterations
         return found
+
+    def with_step_off_grid(self, candidate: Candidate, point: Point, B: Array) -> Candidate:
+        """The entries of rho that the grid search leaves alone take a quasi-Newton step."""
+        j, rho = np.flatnonzero(self.off_grid), candidate.rho.copy()
+        step = np.linalg.lstsq(B[np.ix_(j, j)], -point.gradient[j])[0]
+        step /= max(np.abs(step).max() / OFF_GRID_STEP, 1)
+        rho[j] = np.clip(rho[j] + step, self.bounds[0][j], self.bounds[1][j])
+        return candidate._replace(rho=rho)
 
     def better_minimum(self, point: Point) -> Point | None:
         correlated = self.score.criterion.neighbours > 0
