@@ -306,7 +306,7 @@ class Search:
         dear = problem.data.n > DEAR_ROWS
         cheap = problem.quadratic and not dear
         cheap &= self.score.criterion.integrates or problem.data.n <= CHEAP_ROWS
-        curvature, steps = np.zeros(n_rho), []
+        curvature, steps = np.zeros(n_rho), list[tuple[Array, Array]]()
         rounds = min(GRID_ROUNDS, control.max_iterations - self.iterations)
         for _ in range(rounds * self.has_surrogate):
             candidate = self.grid_search(point, dear).descend(

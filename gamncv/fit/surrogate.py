@@ -66,7 +66,7 @@ class SolutionPath:
     def forms(self) -> Callable[[Symmetric], Array]:
         """The diagonal of U'M U, which each grid along the path needs again."""
         U = self.U
-        return cache(lambda M: np.vecdot(U, M @ U, axis=0))
+        return cache(lambda M: np.einsum("ij,ij->j", U, M @ U))
 
 
 class PathPoints:
@@ -169,7 +169,8 @@ class GridSearch:
             if (plain := self._profile(rho, j)) is None:
                 continue
             seen: list[int] = []
-            for profile in [plain, partial(plain, optimistic=True)][: 1 + optimistic]:
+            for hopeful in (False, True)[: 1 + optimistic]:
+                profile = partial(plain, optimistic=hopeful)
                 grid, values = self._on_grid(profile, rho, j, fall=np.inf)
                 here = int(np.argmin(np.abs(grid - rho[j])))
                 for best in _beyond_ridges(values, here):

@@ -120,7 +120,7 @@ def _block_lanczos(multiply: Product, start: Array, k: int) -> tuple[Array, Arra
         values, V = _dominant_pairs(H, k)
         # E takes each block but the last into the span, so only the last leaves a residual.
         left = block - Q @ (Q.T @ block)
-        squares = np.vecdot(V[new], left.T @ left @ V[new], axis=0)
+        squares = np.sum(V[new] * (left.T @ left @ V[new]), axis=0)
         if dimension == n or _converged(values, np.sqrt(np.abs(squares))):
             return values, V, Q, EQ
         dimension += dimension // 8

@@ -58,8 +58,8 @@ class Piecewise:
         if len(self.breaks) < MANY_PIECES or table.n > BLOCK_ROWS:
             return self
         blocks = table.map(lambda block: (block[self.variable], self._values(block)))
-        known = tuple(map(np.concatenate, zip(*blocks, strict=True)))
-        return replace(self @ np.eye(self.coefficients.shape[2]), known=known)
+        x, values = map(np.concatenate, zip(*blocks, strict=True))
+        return replace(self @ np.eye(self.coefficients.shape[2]), known=(x, values))
 
     def __call__(self, block: Block) -> Array:
         if self.combination is None:
