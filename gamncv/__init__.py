@@ -20,12 +20,14 @@ from gamncv.extras.penalized import PenalizedFit, nonlinear_fit, penalized_fit
 from gamncv.extras.selection import backward
 from gamncv.extras.semivariogram import Semivariogram, semivariogram
 from gamncv.io import load
+from gamncv.many import gam_many
 from gamncv.mgcv_calls import bam, gamm
 from gamncv.nei.automatic import Dependence
 from gamncv.results.backtest import Backtest, backtest
 from gamncv.results.checks import Check
 from gamncv.results.compare import compare
 from gamncv.results.draw import draw
+from gamncv.results.fits import Fits
 from gamncv.results.gam import GAM
 from gamncv.results.quantiles import Quantiles
 from gamncv.results.stretches import stretches
@@ -43,6 +45,7 @@ __all__ = [
     "DataError",
     "Dependence",
     "FitError",
+    "Fits",
     "FormulaError",
     "GamError",
     "GamWarning",
@@ -63,6 +66,7 @@ __all__ = [
     "draw",
     "families",
     "gam",
+    "gam_many",
     "gamm",
     "lags",
     "load",

@@ -4,11 +4,11 @@ import functools
 import inspect
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 
@@ -113,17 +113,26 @@ class ConvergenceWarning(GamWarning):
     """
 
 
-_silent: ContextVar[bool] = ContextVar("silent", default=False)
+Warnings: TypeAlias = list[tuple[str, type[GamWarning]]]
+
+_record: ContextVar[Warnings | None] = ContextVar("record", default=None)
 
 
 @contextmanager
-def silenced() -> Iterator[None]:
-    """Hold back our own warnings. Python's filters would do so for every other thread too."""
-    token = _silent.set(True)
+def recorded() -> Iterator[Warnings]:
+    """List our own warnings in place of issuing them. Python's filters would do so for every other
+    thread too."""
+    found: Warnings = []
+    token = _record.set(found)
     try:
-        yield
+        yield found
     finally:
-        _silent.reset(token)
+        _record.reset(token)
+
+
+def silenced() -> AbstractContextManager[Any]:
+    """Hold back our own warnings."""
+    return recorded()
 
 
 def without_numpy_warnings(target: F) -> F:
@@ -161,7 +170,8 @@ def without_numpy_warnings(target: F) -> F:
 
 def warn(message: str, category: type[GamWarning] = GamWarning) -> None:
     """Warn, pointing at the user's line however deep in the package the doubt arose."""
-    if _silent.get():
+    if (record := _record.get()) is not None:
+        record.append((message, category))
         return
     package = Path(__file__).parent
     frame, level = inspect.currentframe(), 1

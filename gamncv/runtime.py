@@ -46,19 +46,37 @@ class _ProgressLine:
         self.width = len(text)
 
 
+class _CountLine(_ProgressLine):
+    """The line of many fits. Their stages only give it a chance to be written again."""
+
+    def __init__(self, delay: float, describe: Callable[[], str]) -> None:
+        super().__init__(delay)
+        self.describe = describe
+
+    def show(self, share: float | None = None) -> None:
+        if (now := time.monotonic()) >= self.due:
+            self.due = now + REFRESH
+            self.write(f"gam_many: {now - self.started:.0f} s, {self.describe()}")
+
+
 _line: contextvars.ContextVar[_ProgressLine | None] = contextvars.ContextVar(
     "progress", default=None
 )
 
 
 @contextmanager
-def show_progress(wanted: bool | None) -> Iterator[None]:
-    """By default only in a terminal or a notebook, so that logs stay clean."""
-    line = (
-        _ProgressLine(0 if wanted else PATIENCE)
-        if wanted or (wanted is None and _watched())
-        else None
-    )
+def show_progress(wanted: bool | None, count: Callable[[], str] | None = None) -> Iterator[None]:
+    """By default only in a terminal or a notebook, so that logs stay clean.
+
+    With a `count` of finished fits, the fits that are made meanwhile have no line of their own.
+    """
+    if isinstance(_line.get(), _CountLine):
+        yield
+        return
+    shown, delay = wanted or (wanted is None and _watched()), 0 if wanted else PATIENCE
+    line = _ProgressLine(delay) if shown else None
+    if count is not None:
+        line = _CountLine(delay if shown else np.inf, count)
     token = _line.set(line)
     try:
         yield

@@ -19,7 +19,7 @@ from gamncv.correlation.structures import INDEPENDENT, Structure, as_structure
 from gamncv.correlation.variances import VarianceModel, as_variance
 from gamncv.criteria.integration import settled_nodes
 from gamncv.criteria.methods import Method
-from gamncv.data.frames import as_series
+from gamncv.data.frames import as_series, find_column
 from gamncv.errors import (
     DataError,
     FitError,
@@ -43,6 +43,7 @@ from gamncv.formula.variables import Encoder, columns_of
 from gamncv.nei import Neighbourhood
 from gamncv.nei.automatic import Auto, places
 from gamncv.nei.folds import LeaveOneOut, as_neighbourhood
+from gamncv.reuse import reused
 from gamncv.runtime import capacity, report_stage, require_memory, require_room, share_cores
 from gamncv.smooths.checks import is_finite
 
@@ -441,7 +442,9 @@ def read_frame(
 ) -> tuple[Encoder, Family, Dataset, pd.DataFrame]:
     """The variables, the family as adapted to the response, the rows, and the frame they are of."""
     encoder, table, family = read_variables(request, frame, family, (*nei.columns, *also), whole)
-    folds = (LeaveOneOut() if isinstance(nei, Auto) else nei).resolve(frame, table.complete)
+    rule = LeaveOneOut() if isinstance(nei, Auto) else nei
+    inputs = rule, [find_column(frame, name) for name in rule.columns], table.complete
+    folds = reused("folds", inputs, lambda: rule.resolve(frame, table.complete))
     rows = Dataset.in_memory(Partition.of(table, family, folds))
     sources = encoder.sources(frame, table.complete)
     rows = replace(rows, places=places(nei, frame, table.complete), sources=sources)

@@ -14,9 +14,9 @@ import gamncv.sklearn
 
 PACKAGE = Path(gamncv.__file__).parent
 CHECKOUT = Path(__file__).parents[1]
-ORDER = """errors arrays control runtime compiled datasets data plotting linalg smooths formula
-families nei correlation fit criteria inference cluster io arguments specify pilots results api
-mgcv_calls extras sklearn __init__""".split()  # noqa: SIM905
+ORDER = """errors arrays control runtime reuse parallel compiled datasets data plotting linalg
+smooths formula families nei correlation fit criteria inference cluster io arguments specify pilots
+results api mgcv_calls many extras sklearn __init__""".split()  # noqa: SIM905
 
 
 def test_imports_run_one_way():

@@ -201,18 +201,7 @@ class RemoteParts(Generic[T]):
 
     def _send(self, function: Callable[..., Any], args: tuple[Any, ...]) -> Future:
         """One copy of a call for all the parts, as bytes so that Dask does not search it."""
-        call = cloudpickle.dumps((function, args))
-        # Dask warns of a large task, so a large call travels in pieces.
-        large = dask.config.get("distributed.admin.large-graph-warning-threshold", "10MB")
-        size = max(parse_bytes(large) // 2, 2**16)
-        pieces = [call[start : start + size] for start in range(0, len(call), size)]
-        sent = [
-            self.client.submit(bytes, piece, key=key)
-            for piece, key in zip(pieces, _keys("call", pieces), strict=True)
-        ]
-        if len(sent) == 1:
-            return sent[0]
-        return self.client.submit(b"".join, sent, key=_keys("call", [call])[0])
+        return sent_in_pieces(self.client, cloudpickle.dumps((function, args)))
 
     def _submit(
         self, task: Callable[..., Any], call: Future, name: str, tied: bool
@@ -228,6 +217,20 @@ class RemoteParts(Generic[T]):
             placed = client.map(task, parts, [call] * len(parts), key=names, **_at(home, tied))
             tasks.update(zip(numbers, placed, strict=True))
         return [tasks[j] for j in range(self.count)], {home for home in at if home}
+
+
+def sent_in_pieces(client: Client, call: bytes) -> Future:
+    """The bytes on the cluster. Dask warns of a large task, so they may travel as several."""
+    large = dask.config.get("distributed.admin.large-graph-warning-threshold", "10MB")
+    size = max(parse_bytes(large) // 2, 2**16)
+    pieces = [call[start : start + size] for start in range(0, len(call), size)]
+    sent = [
+        client.submit(bytes, piece, key=key)
+        for piece, key in zip(pieces, _keys("call", pieces), strict=True)
+    ]
+    if len(sent) == 1:
+        return sent[0]
+    return client.submit(b"".join, sent, key=_keys("call", [call])[0])
 
 
 def _at(worker: str | None, tied: bool = False) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,7 +36,20 @@ from gamncv.linalg.interface import ModelMatrix
 from gamncv.linalg.penalty import TotalPenalty
 from gamncv.nei import Neighbourhood
 from gamncv.nei.automatic import Choice
+from gamncv.reuse import KEPT, Same, reused
 from gamncv.runtime import report_stage, share_cores
+
+SPARE_MATRICES = 0.05
+"""The share of a model's `memory` that the matrices of earlier fits may keep, in `gam_many`."""
+
+
+class WorkingMatrix(NamedTuple):
+    """The rows with their model matrix, and its penalty, in working coordinates."""
+
+    rows: Dataset
+    layout: Layout | None
+    coordinates: Coordinates
+    penalty: TotalPenalty
 
 
 @dataclass(frozen=True)
@@ -125,6 +138,34 @@ class Model:
 
     def unwhitened_problem(self, coordinates: Coordinates | None = None) -> Problem:
         report_stage("model matrix")
+        rows, layout, coordinates, penalty = self._shared_matrix(coordinates)
+        constraints = self._working_constraints(coordinates)
+        kind = Problem if self.family.additive else PartialLikelihood
+        return kind(
+            *(rows, self.family, penalty, self.scale, coordinates, constraints),
+            layout=layout,
+            min_sp=self.min_sp,
+            first_sp=self.first_sp,
+            first_beta=None if self.first_beta is None else coordinates.working(self.first_beta),
+        )
+
+    def _shared_matrix(self, coordinates: Coordinates | None) -> WorkingMatrix:
+        """The response has no part in it, except through the risk sets of a partial likelihood."""
+        if coordinates or self.latent or not (self.data.local and self.family.additive):
+            return self._working_matrix(coordinates)
+        design, part = self.design, self.data.whole
+        covariates = [part.table.columns[key] for key in design.variables]
+        terms = Same(design.terms), Same(design.penalties), self.sp != 0, self.elimination
+        size = 8 * part.table.n * len(design.names)
+        found = reused(
+            "model matrix",
+            (terms, [*map(Same, covariates)], part.w != 0),
+            lambda: self._working_matrix(None),
+            kept=int(np.clip(SPARE_MATRICES * self.memory // size, 1, KEPT)),
+        )
+        return found._replace(rows=self.data.with_matrix_of(found.rows))
+
+    def _working_matrix(self, coordinates: Coordinates | None) -> WorkingMatrix:
         rotation, penalty = diagonalize(self.design, self.sp != 0, coordinates)
         rows, layout = self._rows(coordinates or rotation)
         if coordinates is None:
@@ -135,16 +176,7 @@ class Model:
         if self.errors and self.errors.latent and not coordinates.latent:
             coordinates = replace(coordinates, latent=int(latent_effects(self.errors).max()) + 1)
             rows, layout = self._rows(coordinates)
-        penalty = self.working_penalty(penalty, coordinates)
-        constraints = self._working_constraints(coordinates)
-        kind = Problem if self.family.additive else PartialLikelihood
-        return kind(
-            *(rows, self.family, penalty, self.scale, coordinates, constraints),
-            layout=layout,
-            min_sp=self.min_sp,
-            first_sp=self.first_sp,
-            first_beta=None if self.first_beta is None else coordinates.working(self.first_beta),
-        )
+        return WorkingMatrix(rows, layout, coordinates, self.working_penalty(penalty, coordinates))
 
     def working_penalty(self, rotated: TotalPenalty, coordinates: Coordinates) -> TotalPenalty:
         penalty = rotated.without(coordinates.kept)

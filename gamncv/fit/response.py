@@ -8,11 +8,12 @@ from gamncv.data.table import Table
 from gamncv.errors import DataError
 from gamncv.families import Family
 from gamncv.fit.model import check_response, refusal
-from gamncv.formula import RESPONSE, WEIGHTS, Request
+from gamncv.formula import OFFSET, RESPONSE, WEIGHTS, Request
 from gamncv.formula.limits import lone_limits, warn_of_lone_limits
 from gamncv.formula.parser import label
 from gamncv.formula.survival import is_surv, read_lifetimes
 from gamncv.formula.variables import Encoder, read_sample
+from gamncv.reuse import reused
 
 
 def read_variables(
@@ -35,5 +36,8 @@ def read_variables(
         encoder, table = read_sample(request, frame, also, whole)
         if family.takes_limits and table.missing:
             warn_of_lone_limits(request.response, lone_limits(frame, request.response))
+    for key in *encoder.variables, WEIGHTS, OFFSET:  # one copy serves all the fits that have it
+        values = table.columns[key]
+        table.columns = {**table.columns, key: reused(("variable", key), values, lambda: values)}  # noqa: B023
     check_response(family, request.predictors, name, table)
     return encoder, table, family.adapted(table.columns[RESPONSE])

@@ -273,6 +273,13 @@ class Dataset:
         vars(ready)["counts"] = self.counts
         return ready
 
+    def with_matrix_of(self, other: "Dataset") -> "Dataset":
+        """As `with_matrix`, for rows in memory that have the covariates of those others."""
+        part = replace(self.whole.in_fit, build=other.whole.build, stored=other.whole.stored)
+        ready = replace(self, partitions=Whole(part), sample=self.sample.in_fit)
+        vars(ready)["counts"] = self.counts
+        return ready
+
     def total(self, function: Callable[..., T], *args: Any) -> T:
         """The sum of function(chunk, *args) over the chunks."""
         return add_up(self.partitions.each(Partition.total, function, *args))

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from gamncv.formula.slips import warn_of_slips
 from gamncv.formula.terms import Formula, Request
 from gamncv.formula.variables import Encoder, Variable, read_knots, read_sample
 from gamncv.linalg.factorizations import penalty_rank
+from gamncv.reuse import Same, reused
 from gamncv.smooths import Penalty, Smooth, build_smooths, unnest
 
 
@@ -41,8 +43,29 @@ def read(
 
 
 def learn_design(request: Request, encoder: Encoder, table: Table) -> Design:
+    """Only the labels depend on the response, so models of the same covariates share the rest."""
+    right_sides = [replace(formula, text="") for formula in request.formulas]
+    settings = request.select, request.drop_intercept, request.paraPen, Same(request.H)
+    knots = read_knots(request.knots, request.formulas, encoder.variables)
+    covariates = [table.columns[key] for key in encoder.variables]
+    design = reused(
+        "design",
+        (right_sides, settings, knots, encoder.variables, covariates, table.n),
+        lambda: _learn_design(request, encoder, table, knots),
+    )
+    return replace(
+        design,
+        formulas=tuple(part.text for part in request.formulas),
+        response=label(request.response),
+        encoder=encoder,
+        offset_is_array=not isinstance(request.offset, str | None),
+    )
+
+
+def _learn_design(
+    request: Request, encoder: Encoder, table: Table, knots: Mapping[str, Sequence[float]]
+) -> Design:
     formulas, variables = request.formulas, encoder.variables
-    knots = read_knots(request.knots, formulas, variables)
     terms, names = lay_out(formulas, variables, table, knots, request)
     penalties, sp = place_penalties(terms, request.paraPen)
     if request.H is not None:
@@ -50,8 +73,8 @@ def learn_design(request: Request, encoder: Encoder, table: Table) -> Design:
         sp[FIXED] = 1.0
     correlated = tuple(correlated_effects(formulas, variables, terms, table, sp))
     return Design(
-        formulas=tuple(part.text for part in formulas),
-        response=label(request.response),
+        formulas=(),
+        response="",
         names=names,
         terms=terms,
         predictors=predictor_columns(terms, request.predictors),
@@ -59,7 +82,7 @@ def learn_design(request: Request, encoder: Encoder, table: Table) -> Design:
         sp_labels=tuple(sp),
         sp_in_terms=tuple(sp.values()),
         encoder=encoder,
-        offset_is_array=not isinstance(request.offset, str | None),
+        offset_is_array=False,
         correlated=correlated,
     )
 
