@@ -2,7 +2,7 @@
 
 import inspect
 import sys
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -223,7 +223,7 @@ class _Fitter:
 
     @cached_property
     def cache(self) -> Cache:
-        return defaultdict(dict)
+        return Cache()
 
     @property
     def own_code(self) -> list[Any]:

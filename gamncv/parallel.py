@@ -5,6 +5,7 @@ for each further core starts a worker and hands it batches. Each worker has an e
 so one that dies takes only its own batches with it.
 """
 
+import gc
 import io
 import itertools
 import pickle
@@ -18,6 +19,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, Future, wait
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -235,7 +237,7 @@ class _Worker:
 
     def _start(self) -> None:
         self.executor = new_executor()
-        self._await(self.executor.submit(_receive_job, self.job))
+        self._await(self.executor.submit(_get_ready, self.job))
 
     def _stop(self) -> None:
         if self.executor is not None:
@@ -267,7 +269,7 @@ class _Worker:
         import cloudpickle
 
         tasks = cloudpickle.dumps([self.work.task(number) for number in batch])
-        return self.executor.submit(_run_batch, tasks, self.folder)
+        return self.executor.submit(_run_batch, self.job, tasks, self.folder)
 
     def _collect(self, batch: list[int], future: "Future[Any]") -> None:
         sent = self._await(future)
@@ -301,22 +303,26 @@ def new_executor() -> Any:
     )
 
 
-_job: Any = None
-"""In a worker."""
+@lru_cache(1)
+def _unpacked(sent: bytes) -> Job:
+    """Every batch brings the job, since loky replaces a process whose memory has grown a lot."""
+    job = pickle.loads(sent)
+    gc.freeze()  # so that no collection, such as loky's in every second, walks through the modules
+    return job
 
 
-def _receive_job(job: bytes) -> None:
-    global _job
-    _job = pickle.loads(job)
+def _get_ready(sent: bytes) -> None:
+    _unpacked(sent)
 
 
-def _run_batch(tasks: bytes, folder: str) -> Path | bytes:
+def _run_batch(sent: bytes, tasks: bytes, folder: str) -> Path | bytes:
     """Results go by file. A pipe would hold this process up at every 64 kB, until the reading
     thread had its turn beside the fit that the caller is making."""
-    results, path = [_job(task) for task in pickle.loads(tasks)], Path(folder, uuid.uuid4().hex)
+    job = _unpacked(sent)
+    results, path = [job(task) for task in pickle.loads(tasks)], Path(folder, uuid.uuid4().hex)
     with suppress(OSError):  # the disk may be full
         with path.open("wb") as file:
-            dump_results(_job, results, file)
+            dump_results(job, results, file)
         return path
-    dump_results(_job, results, buffer := io.BytesIO())
+    dump_results(job, results, buffer := io.BytesIO())
     return buffer.getvalue()

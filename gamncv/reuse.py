@@ -10,7 +10,8 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeAlias, TypeVar
+from datetime import date
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,11 +20,36 @@ from gamncv.errors import Warnings, recorded, warn
 
 T = TypeVar("T")
 
-Cache: TypeAlias = defaultdict[Hashable, dict[Hashable, tuple[Any, Warnings]]]
-"""By step and then by inputs, the results and their warnings. The latest to be used are last."""
+RECENT, KEPT = 2, 32
+"""For each step, how many results are kept in case they are wanted, and how many that have been."""
 
-KEPT = 64
-"""Results for each step: enough for series that take their weather from some dozens of places."""
+
+class _Results:
+    """Those of one step. Series that share nothing must not fill memory with theirs, so a result
+    stays for long only if its inputs have come before (the 2Q policy)."""
+
+    def __init__(self) -> None:
+        self.recent: dict[Hashable, Any] = {}
+        self.repeated: dict[Hashable, Any] = {}
+        self.met: set[int] = set()
+
+    def get(self, key: Hashable, compute: Callable[[], T], kept: int) -> T:
+        found = self.recent.pop(key, None) or self.repeated.pop(key, None)
+        again = (number := hash(key)) in self.met
+        results, most = (self.repeated, kept) if again else (self.recent, min(RECENT, kept))
+        while len(results) >= most:  # the latest to be used are last
+            del results[next(iter(results))]
+        results[key] = found = found or compute()
+        self.met.add(number)
+        return found
+
+
+class Cache(defaultdict[Hashable, _Results]):
+    """By step."""
+
+    def __init__(self) -> None:
+        super().__init__(_Results)
+
 
 _cache: ContextVar[Cache | None] = ContextVar("cache", default=None)
 
@@ -41,16 +67,15 @@ def reused(step: Hashable, inputs: Any, compute: Callable[[], T], kept: int = KE
     """compute(), or what it gave and warned of for these inputs. No caller may change it."""
     if (cache := _cache.get()) is None:
         return compute()
-    results, key = cache[step], _key(inputs)
-    if (found := results.pop(key, None)) is None:
-        while len(results) >= kept:
-            del results[next(iter(results))]
+
+    def with_warnings() -> tuple[T, Warnings]:
         with recorded() as warnings:
-            found = compute(), warnings
-    results[key] = found
-    for message, category in found[1]:
+            return compute(), warnings
+
+    result, warnings = cache[step].get(_key(inputs), with_warnings, kept)
+    for message, category in warnings:
         warn(message, category)
-    return found[0]
+    return result
 
 
 class Same:
@@ -74,13 +99,14 @@ def _key(value: Any) -> Any:
     kind = type(value)
     if kind in _PLAIN:
         return value
-    if kind in (bool, int, float):
+    if kind in (bool, int, float, date):
         return kind, repr(value)
-    if kind in (tuple, list):
+    if isinstance(value, tuple | list):
         return kind, *map(_key, value)
     if kind is np.ndarray:
         if value.dtype.hasobject:
-            return value.shape, _key(value.ravel().tolist())
+            items = value.ravel().tolist()
+            return value.shape, tuple(items) if set(map(type, items)) <= _PLAIN else _key(items)
         return value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).digest()
     if isinstance(value, Mapping):
         return kind, _key(list(value.items()))

@@ -309,7 +309,9 @@ def specify(
     )
     request = with_strata(request) if family.has_baseline else request
     neighbourhood = as_neighbourhood(nei)
-    memory = control.memory if is_dask(data) else min(control.memory, capacity() / 3)
+    memory = control.memory
+    if not is_dask(data):
+        memory = min(memory, reused("capacity", (), capacity) / 3)
     if is_dask(data) and not (family.additive and mgcv.subset is None and mgcv.drop_unused_levels):
         raise DataError(
             "cox.ph, subset= and drop_unused_levels=False need the rows in memory, but the data "
