@@ -33,6 +33,7 @@ nav:
       - mixed-models.md
       - correlation.md
       - forecasts.md
+      - many-models.md
       - big-data.md
       - checking.md
       - effects.md

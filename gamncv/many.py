@@ -227,7 +227,10 @@ class _Fitter:
 
     @property
     def own_code(self) -> list[Any]:
-        return list((self.arguments.get("functions") or {}).values())
+        given = [self.arguments[name] for name in ("family", "method", "nei")]
+        kinds = [kind for own in (*map(type, given), *self.bases.values()) for kind in own.__mro__]
+        scripted = [kind for kind in kinds if kind.__module__ == "__main__"]
+        return [*(self.arguments.get("functions") or {}).values(), *scripted]
 
     def __call__(self, task: _Task) -> Outcome:
         data = task.shared

@@ -34,6 +34,7 @@ def held(x):
     return x
 
 print("once")
+columns = Bumps.columns
 caller, gamncv.parallel.START = os.getpid(), 0
 random = np.random.default_rng(0)
 data = {name: random.random(40) for name in ["x", "z", *"abcdefgh"]}
@@ -41,6 +42,7 @@ options = {"method": "REML", "functions": {"f": held, "g": lambda x: x**2}}
 right = "~ g(z) + s(f(x), bs='bumps', k=5)"
 fits = gamncv.gam_many(right, data, responses=list("abcdefgh"), workers=2, **options)
 assert not multiprocessing.active_children() and pathlib.Path("began").read_text() == "1"
+assert Bumps.columns is columns
 for name, fit in fits.items():
     assert fit.coef.equals(gamncv.gam(name + right, data, **options).coef)
     assert fit._estimate.model.design.encoder.evaluator.functions["f"] is held

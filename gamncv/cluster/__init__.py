@@ -1,9 +1,11 @@
-"""Data that stay on the workers of a Dask cluster. Only a Dask frame makes gamncv import this.
+"""Data that stay on the workers of a Dask cluster. Only a Dask frame or client imports this.
 
 `spread` holds parts as futures, and `watch` waits for them. `partitions` opens the frame and keeps
 its complete rows, from which `teaching` picks a few that teach the encoder. `arrange` moves rows
 to where their neighbours are. `reading` makes partitions of them, and learns the smooths through
 `table`. From there on the fitter is the usual one. `lazy` predicts.
+
+`batches` has another job: it sends out whole fits, for `gam_many`.
 """
 
 try:

@@ -39,9 +39,10 @@ def share_out(work: Work, client: Client) -> None:
                     work.finish(number, lost)
                 return
             threads = max(sum(client.nthreads().values()), 1)
-            while (waiting or alone) and len(running) < 2 * threads:
+            # Dask blames every task that a dead worker had, so a suspect runs with no other.
+            while len(running) < 2 * threads if waiting else alone and not running:
                 size = min(-(-len(waiting) // (2 * threads)), MOST_TASKS)
-                batch = [alone.popleft()] if alone else [waiting.popleft() for _ in range(size)]
+                batch = [waiting.popleft() for _ in range(size)] or [alone.popleft()]
                 tasks = sent_in_pieces(client, cloudpickle.dumps([*map(work.task, batch)]))
                 future = client.submit(_run_batch, job, tasks, key=f"gamncv-fit-{uuid.uuid4().hex}")
                 running[future] = batch

@@ -95,9 +95,10 @@ class Fits(Mapping[Any, GAM]):
     those. A model that failed is not in the mapping, but it is in `table` and `failures`.
 
     >>> from gamncv import datasets, gam_many
-    >>> fits = gam_many("~ s(doy)", datasets.load("ozone"), responses=["O3", "temp"])
+    >>> ozone = datasets.load("ozone")
+    >>> fits = gam_many("~ s(ibh)", ozone, method="REML", responses=["O3", "temp"])
     >>> list(fits), fits["O3"].formula
-    (['O3', 'temp'], 'O3 ~ s(doy)')
+    (['O3', 'temp'], 'O3 ~ s(ibh)')
     """
 
     def __init__(
@@ -212,7 +213,8 @@ class Fits(Mapping[Any, GAM]):
         Examples
         --------
         >>> from gamncv import datasets, gam_many
-        >>> fits = gam_many("~ s(doy)", datasets.load("ozone"), responses=["O3", "temp"])
+        >>> ozone = datasets.load("ozone")
+        >>> fits = gam_many("~ s(ibh)", ozone, method="REML", responses=["O3", "temp"])
         >>> list(fits.stack(lambda fit: {"aic": fit.aic}))
         ['response', 'aic']
         """
@@ -252,7 +254,7 @@ class Fits(Mapping[Any, GAM]):
         --------
         >>> from gamncv import datasets, gam_many
         >>> ozone = datasets.load("ozone")
-        >>> fits = gam_many("~ s(doy)", ozone, responses=["O3", "temp"])
+        >>> fits = gam_many("~ s(ibh)", ozone, method="REML", responses=["O3", "temp"])
         >>> list(fits.predict(ozone.head()))
         ['O3', 'temp']
         """
