@@ -55,7 +55,7 @@ from gamncv.results.fits import (
 from gamncv.results.gam import GAM
 from gamncv.results.refitting import Call, formula_texts
 from gamncv.reuse import Cache, reusing
-from gamncv.runtime import show_progress
+from gamncv.runtime import serial_blas, show_progress
 from gamncv.smooths.basis import BASES, BUILT_IN
 from gamncv.specify import check_scale, check_sp, names_in_data
 
@@ -138,10 +138,10 @@ def gam_many(
     arguments = dict(family=family, method=method, nei=nei, control=control, **options)
     models = _Models(formula, data, by, responses, arguments, client)
 
-    # Where other processes have the other cores, a fit must keep to one thread.
-    alone = client is None and (workers == 1 or len(models.keys) == 1)
-    threads = {} if alone or options.get("nthreads") is not None else {"nthreads": 1}
-    fitter = _Fitter(models.common | threads)
+    threads = options.get("nthreads")
+    if threads is None:
+        threads = 1 if client else _threads(workers, len(models.keys))
+    fitter = _Fitter(models.common | {"nthreads": threads})
     work = Work(fitter, len(models.keys), models.task, models.finish, models.require_sound_call)
     with show_progress(control_.progress, models.progress):
         if client is None:
@@ -151,6 +151,14 @@ def gam_many(
 
             batches.share_out(work, client)
     return models.result()
+
+
+def _threads(workers: int | None, count: int) -> int | None:
+    """For each fit: one, unless there are cores to spare. None leaves it to `gam()`."""
+    if workers == 1 or count == 1:
+        return None
+    with serial_blas.held() as allowed:
+        return 1 if workers else max(max(allowed.values(), default=1) // count, 1)
 
 
 def _names(argument: str, given: Any) -> tuple[str, ...]:

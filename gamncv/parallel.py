@@ -24,7 +24,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from gamncv.errors import FitError, warn
-from gamncv.runtime import report_stage
+from gamncv.runtime import report_stage, serial_blas
 
 
 class Job(Protocol):
@@ -94,22 +94,17 @@ ONE_THREAD = dict.fromkeys(
 def share_out(work: Work, workers: int | None) -> None:
     """Finish every task, in at most so many processes. By default there is one for each core."""
     queue = _Queue(work.count)
+    if workers == 1 or work.count == 1:
+        _take_part(work, queue)
+        return
     manager = threading.Thread(target=_manage, args=(work, queue, workers), name="gamncv-workers")
-    if shared := workers != 1 and work.count > 1:
+    # This must come first: threadpoolctl's search for BLAS deadlocks with a thread that imports.
+    with serial_blas.held():
         manager.start()
-    try:
-        while not queue.finished.is_set():
-            if numbers := queue.take(1):
-                started = time.monotonic()
-                work.finish(numbers[0], work.job(work.task(numbers[0])))
-                queue.done(1, time.monotonic() - started)
-            else:
-                queue.finished.wait(POLL)
-            work.check()
-            report_stage("fitting")
-    finally:
-        queue.finished.set()
-        if shared:
+        try:
+            _take_part(work, queue)
+        finally:
+            queue.finished.set()
             manager.join()
     if queue.trouble:
         warn(
@@ -165,6 +160,19 @@ class _Queue:
     def repays_another(self) -> bool:
         left = len(self.waiting)
         return left >= self.processes and left * self.each >= START * self.processes
+
+
+def _take_part(work: Work, queue: _Queue) -> None:
+    """Until every task is finished, by whichever process."""
+    while not queue.finished.is_set():
+        if numbers := queue.take(1):
+            started = time.monotonic()
+            work.finish(numbers[0], work.job(work.task(numbers[0])))
+            queue.done(1, time.monotonic() - started)
+        else:
+            queue.finished.wait(POLL)
+        work.check()
+        report_stage("fitting")
 
 
 def _manage(work: Work, queue: _Queue, workers: int | None) -> None:

@@ -54,8 +54,9 @@ def test_a_script_without_a_main_guard_fits_its_own_code_in_a_worker(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     env = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
     env["TMPDIR"] = str(tmp_path)
+    command = [sys.executable, "script.py"]
     ran = subprocess.run(
-        [sys.executable, "script.py"], cwd=tmp_path, env=env, capture_output=True, text=True
+        command, cwd=tmp_path, env=env, capture_output=True, text=True, timeout=120
     )
     assert (ran.stdout, ran.stderr) == ("once\n8 40\n", "")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["began", "script.py"]

@@ -14,7 +14,7 @@ from distributed import Client, KilledWorker
 from gamncv.cluster.workers import POLL, sent_in_pieces
 from gamncv.errors import FitError
 from gamncv.parallel import Work, dump_results, load_results
-from gamncv.runtime import report_stage
+from gamncv.runtime import report_stage, serial_blas
 
 MOST_TASKS = 50
 """In a batch. Each batch learns the shared bases again, and with so many that hardly counts."""
@@ -77,6 +77,7 @@ def _collect(work: Work, batch: list[int], future: Any) -> list[int]:
 
 
 def _run_batch(sent_job: bytes, tasks: bytes) -> bytes:
-    job = pickle.loads(sent_job)
-    dump_results(job, [job(task) for task in pickle.loads(tasks)], buffer := io.BytesIO())
+    with serial_blas.held():  # Dask gives a task one core
+        job = pickle.loads(sent_job)
+        dump_results(job, [job(task) for task in pickle.loads(tasks)], buffer := io.BytesIO())
     return buffer.getvalue()
