@@ -1,14 +1,17 @@
 """Time gam_many() beside a plain loop of gam(), on daily loads with a forecaster's formula.
 
 Each timing is the first call in a fresh process, so it includes the start of any workers. Both
-ways keep all their fits, which take about 2.5 MB each if they share nothing. For example:
+ways keep all their fits, which take about 3 MB each if they share nothing. The ratio of CPU
+times counts the workers too, so on a busy machine it still shows what sharing gains and what the
+workers cost. For example:
 
     python benchmarks/many_models.py
-    python benchmarks/many_models.py --models 1000 --cases own --methods REML
+    python benchmarks/many_models.py --models 1000 --cases shared lagged --methods NCV
 """
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 import time
@@ -24,7 +27,7 @@ CASES = {
     "shared": "series with the same covariates",
     "responses": "responses with the same covariates",
 }
-MODELS = {"REML": 200, "NCV": 60}
+METHODS = ["REML", "NCV"]
 
 
 def covariates(n, random):
@@ -72,7 +75,7 @@ def once(way, case, method, models, n, workers):
     data, names = data_for(case, models, n), [f"y{j}" for j in range(models)]
     options = {"method": method, "nei": nei.window(7) if method == "NCV" else None}
     warnings.simplefilter("ignore")
-    started, cpu = time.perf_counter(), time.process_time()
+    started, cpu = time.perf_counter(), sum(os.times()[:4])
     if way == "loop" and case == "responses":
         # Each gets only its own columns, so that the others cost the loop nothing.
         read = list(data.columns[:-models])
@@ -83,7 +86,7 @@ def once(way, case, method, models, n, workers):
         fits = gam_many(RIGHT, data, responses=names, workers=workers, **options).values()
     else:
         fits = gam_many(f"y {RIGHT}", data, by="series", workers=workers, **options).values()
-    seconds, cpu = time.perf_counter() - started, time.process_time() - cpu
+    seconds, cpu = time.perf_counter() - started, sum(os.times()[:4]) - cpu
     return {"seconds": seconds, "cpu": cpu, "edf": [fit.edf for fit in fits]}
 
 
@@ -94,10 +97,10 @@ def in_fresh_process(*arguments):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--models", type=int, help=f"by default {MODELS}")
+    parser.add_argument("--models", type=int, help="by default from 100 to 1,000")
     parser.add_argument("--rows", type=int, default=2000, help="of each series")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=["own", "responses"])
-    parser.add_argument("--methods", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--workers", type=int, help="by default one for each core")
     parser.add_argument("--once", help=argparse.SUPPRESS)
     given = parser.parse_args()
@@ -105,11 +108,11 @@ def main():
         print(json.dumps(once(*json.loads(given.once))))
         return
     in_fresh_process("loop", "own", "NCV", 1, given.rows, 1)  # so that Numba's cache is filled
-    print("| Models | Method | Loop (s) | gam_many (s) | Ratio | Caller's CPU ratio | Gap in edf |")
+    print("| Models | Method | Loop (s) | gam_many (s) | Ratio | Ratio of CPU | Gap in edf |")
     print("|---|---|--:|--:|--:|--:|--:|")
     for case in given.cases:
         for method in given.methods:
-            models = given.models or MODELS[method]
+            models = given.models or (100 if method == "NCV" else 1000 if case == "own" else 400)
             settings = case, method, models, given.rows, given.workers
             loop, many = (in_fresh_process(way, *settings) for way in ("loop", "many"))
             gap = np.abs(np.subtract(loop["edf"], many["edf"])).max()
