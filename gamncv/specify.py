@@ -19,7 +19,7 @@ from gamncv.correlation.structures import INDEPENDENT, Structure, as_structure
 from gamncv.correlation.variances import VarianceModel, as_variance
 from gamncv.criteria.integration import settled_nodes
 from gamncv.criteria.methods import Method
-from gamncv.data.frames import as_series
+from gamncv.data.frames import as_series, find_column
 from gamncv.errors import (
     DataError,
     FitError,
@@ -43,6 +43,7 @@ from gamncv.formula.variables import Encoder, columns_of
 from gamncv.nei import Neighbourhood
 from gamncv.nei.automatic import Auto, places
 from gamncv.nei.folds import LeaveOneOut, as_neighbourhood
+from gamncv.reuse import reused
 from gamncv.runtime import capacity, report_stage, require_memory, require_room, share_cores
 from gamncv.smooths.checks import is_finite
 
@@ -308,7 +309,9 @@ def specify(
     )
     request = with_strata(request) if family.has_baseline else request
     neighbourhood = as_neighbourhood(nei)
-    memory = control.memory if is_dask(data) else min(control.memory, capacity() / 3)
+    memory = control.memory
+    if not is_dask(data):
+        memory = min(memory, reused("capacity", (), capacity) / 3)
     if is_dask(data) and not (family.additive and mgcv.subset is None and mgcv.drop_unused_levels):
         raise DataError(
             "cox.ph, subset= and drop_unused_levels=False need the rows in memory, but the data "
@@ -441,7 +444,9 @@ def read_frame(
 ) -> tuple[Encoder, Family, Dataset, pd.DataFrame]:
     """The variables, the family as adapted to the response, the rows, and the frame they are of."""
     encoder, table, family = read_variables(request, frame, family, (*nei.columns, *also), whole)
-    folds = (LeaveOneOut() if isinstance(nei, Auto) else nei).resolve(frame, table.complete)
+    rule = LeaveOneOut() if isinstance(nei, Auto) else nei
+    inputs = rule, [find_column(frame, name) for name in rule.columns], table.complete
+    folds = reused("folds", inputs, lambda: rule.resolve(frame, table.complete))
     rows = Dataset.in_memory(Partition.of(table, family, folds))
     sources = encoder.sources(frame, table.complete)
     rows = replace(rows, places=places(nei, frame, table.complete), sources=sources)
