@@ -25,6 +25,7 @@ from gamncv.formula.parser import (
     split_list,
     walk,
 )
+from gamncv.reuse import reused
 from gamncv.smooths import Spec
 from gamncv.smooths.basis import find_basis
 
@@ -176,7 +177,12 @@ def read_formulas(
     predictors = [(0,)] + [
         (next(own),) if left is None else _shared_predictors(left, K) for left in lefts[1:]
     ]
-    return lefts[0], list(map(_formula, texts, rights, count(), predictors, repeat(objects)))
+    formulas = reused(
+        "formulas",
+        (rights, predictors, objects),
+        lambda: list(map(_formula, texts, rights, count(), predictors, repeat(objects))),
+    )
+    return lefts[0], [replace(f, text=text) for f, text in zip(formulas, texts, strict=True)]
 
 
 def joined(factors: Product) -> Node:

@@ -45,7 +45,7 @@ def load(
 
     Returns
     -------
-    GAM, Quantiles, LocalGAM or PenalizedFit
+    GAM, Fits, Quantiles, LocalGAM or PenalizedFit
         The fit, of the type that was saved.
 
     See Also

@@ -25,6 +25,7 @@ from gamncv.nei.arguments import clock, is_time, quantity
 from gamncv.nei.automatic import Auto
 from gamncv.results.spelling import is_factor_of
 from gamncv.results.term_estimates import free_name
+from gamncv.reuse import Same, reused
 from gamncv.specify import names_in_data
 
 MOST_OF_A_KIND = 3
@@ -62,8 +63,22 @@ class Ordering(NamedTuple):
 
 def orderings(model: Model, data: Any, size: int, random: np.random.Generator) -> list[Ordering]:
     """Of about `size` rows each. Of two that are the same, the one that names columns is kept."""
+    dates, part = list(islice(_dates(model, data), MOST_OF_A_KIND)), model.data.whole
+    covariates = [Same(part.table.columns[key]) for key in model.design.variables]
+    inputs = Same(model.design.terms), covariates, part.w != 0, dates, size
+    found, random.bit_generator.state = reused(
+        "orderings",
+        (inputs, random.bit_generator.state),
+        lambda: (_orderings(model, dates, size, random), random.bit_generator.state),
+    )
+    return found
+
+
+def _orderings(
+    model: Model, dates: list[Direction], size: int, random: np.random.Generator
+) -> list[Ordering]:
     found: dict[Any, Ordering] = {}
-    for direction in _directions(model, data):
+    for direction in _directions(model, dates):
         setting, coordinates, group, *_ = direction
         if len(coordinates) == 1 and _ascends(coordinates[0]):
             coordinates = ()
@@ -77,8 +92,7 @@ def _ascends(x: Array) -> bool:
     return bool(x[0] < x[1] < x[2] < x[-1] and (x[1:] > x[:-1]).all())
 
 
-def _directions(model: Model, data: Any) -> Iterator[Direction]:
-    dates = list(islice(_dates(model, data), MOST_OF_A_KIND))
+def _directions(model: Model, dates: list[Direction]) -> Iterator[Direction]:
     smooths = [term for term in model.design.terms if term.smooth and not term.groups]
     of_smooths = [_covariates(model, term) for term in smooths]
     planes = [plane for own in of_smooths if (plane := _plane(model, own))]
@@ -213,7 +227,7 @@ def _dates(model: Model, data: Any) -> Iterator[Direction]:
         if text is not None and _is_date(text[-1]) and (text[1:] > text[:-1]).all():
             return np.arange(len(text))
         codes, distinct = pd.factorize(column)
-        times = quantity(pd.Series(distinct))
+        times = reused("dates", distinct, lambda: quantity(pd.Series(distinct)))
         return clock(times, local=False)[codes] if is_time(times) else None
 
     for name in _date_names(data):

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.linalg import block_diag, lapack, pinvh
 from gamncv.arrays import Array, Index
 from gamncv.data.table import Block, Table
 from gamncv.errors import DataError, FormulaError, warn
+from gamncv.reuse import reused
 from gamncv.smooths.basis import Expansion, Knots, Penalty, null_space
 from gamncv.smooths.checks import learn_checked
 from gamncv.smooths.constraints import standardized
@@ -29,14 +31,20 @@ def build_smooths(
     for spec in specs:
         _check_shapes(spec, table)
         _warn_of_partial_k(spec)
-    for j, spec in enumerate(specs):
-        # Terms with one id have the first's basis, learned from the covariates of them all.
-        linked = [spec] if spec.id is None else [other for other in specs if other.id == spec.id]
+
+    def learn(j: int, spec: Spec, linked: list[Spec]) -> Expansion:
         if (key := spec.id or j) not in raw:
             _check_linked(linked)
             rows = covariates(table, [other.variables for other in linked])
-            raw[key] = learn_checked(spec.basis(), rows, knots), rows
-        term = _finished(spec, linked[0], *raw[key], _overlaps_intercept(spec, table))
+            raw[key] = learn_checked(linked[0].basis(), rows, knots), rows
+        return _finished(spec, linked[0], *raw[key], _overlaps_intercept(spec, table))
+
+    for j, spec in enumerate(specs):
+        # Terms with one id have the first's basis, learned from the covariates of them all.
+        linked = [spec] if spec.id is None else [other for other in specs if other.id == spec.id]
+        names = [name for other in linked for name in (*other.variables, other.by) if name]
+        inputs = linked, knots, [table.columns[name] for name in names]
+        term = reused(("smooth", j), (spec, *inputs), partial(learn, j, spec, linked))
         smooths += _by_level(spec, linked[0], term, table, select, _soap_part(spec, specs))
     for label, count in Counter(smooth.label for smooth in smooths).items():
         if count > 1:
