@@ -13,6 +13,7 @@ import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Self, TypeVar
 from weakref import WeakValueDictionary
 
@@ -24,6 +25,7 @@ from gamncv.data.table import add_up
 from gamncv.fit.rows import Partition
 from gamncv.linalg.interface import HatMatrix, Pairs, Symmetric
 from gamncv.nei.rowsets import RowSets
+from gamncv.reuse import reused
 from gamncv.runtime import parallel_map
 
 DROPPED, PREDICTED = 1, 2
@@ -454,9 +456,10 @@ class Batches:
         drop, predict = (_some(sets, members) for sets in (self.folds.drop, self.folds.predict))
         rows, local = _renumber(np.concatenate([drop.rows, predict.rows]))
         digest = hashlib.blake2b(b"".join(x.tobytes() for x in (drop.ptr, predict.ptr, local)))
-        key = digest.digest(), len(drop), self.K, large, self.plain, self.leading
+        key = digest.hexdigest(), len(drop), self.K, large, self.plain, self.leading
         if (layout := self._in_use.get(key)) is None:
-            layout = self._in_use[key] = self._lay_out(drop, predict, local, len(rows), large)
+            lay_out = partial(self._lay_out, drop, predict, local, len(rows), large)
+            layout = self._in_use[key] = reused("layout", key, lay_out, kept=4)
         if key not in self.layouts and self.room > layout.nbytes:
             self.layouts[key], self.room = layout, self.room - layout.nbytes
         numbers = (

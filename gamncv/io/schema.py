@@ -160,7 +160,9 @@ for _bs in sorted(BUILT_IN):
     record(f"{_bs} basis", BASES[_bs], "term variables k m xt linked" + _stretch)
 
 # The functions that make a smooth's columns, with its constraint absorbed.
-record("piecewise polynomials", Piecewise, "variable breaks origins coefficients periodic")
+record(
+    "piecewise polynomials", Piecewise, "variable breaks origins coefficients periodic combination"
+)
 record(
     "radial functions",
     radial.Radial,

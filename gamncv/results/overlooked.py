@@ -33,6 +33,7 @@ from gamncv.results.orderings import (
     random_groupings,
     sorted_by_response,
 )
+from gamncv.reuse import Same, reused
 
 _looking: ContextVar[bool] = ContextVar("looking", default=True)
 
@@ -348,7 +349,7 @@ def too_narrow(estimate: Estimate, problem: Problem) -> list[tuple[str, type[Gam
     if not (own and counts.correlated and counts.folds == counts.n and model.family.has_likelihood):
         return []
     rows = problem.data.whole
-    i, j = _just_outside(rows.folds, counts.n)
+    i, j = reused("just outside", Same(rows.folds), lambda: _just_outside(rows.folds, counts.n))
     if len(i) < 50:
         return []
     both, places = np.unique(np.r_[i, j], return_inverse=True)

@@ -4,14 +4,15 @@ SciPy's PPoly is about as fast, but importing scipy.interpolate takes a quarter 
 is several times as long as a small fit.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, get_index_dtype
 
 from gamncv.arrays import Array, Index
-from gamncv.data.table import BLOCK_ROWS, Block, Table
+from gamncv.data.table import Block, Table
 
 FEW_BREAKS = 128
 """Below this it is quicker to compare a value with every break than to search among them."""
@@ -55,7 +56,7 @@ class Piecewise:
 
     def remembering(self, table: Table) -> "Piecewise":
         """The same functions, which need not be worked out again at the rows of a short table."""
-        if len(self.breaks) < MANY_PIECES or table.n > BLOCK_ROWS:
+        if len(self.breaks) < max(MANY_PIECES, table.n / 2):
             return self
         blocks = table.map(lambda block: (block[self.variable], self._values(block)))
         x, values = map(np.concatenate, zip(*blocks, strict=True))
@@ -64,11 +65,15 @@ class Piecewise:
     def __call__(self, block: Block) -> Array:
         if self.combination is None:
             return self._values(block)
-        if self.known is not None and np.array_equal(block[self.variable], self.known[0]):
-            return self.known[1] @ self.combination
-        if self.combination.shape[1] == 1 or len(block[self.variable]) > 2 * len(self.breaks):
+        if len(x := block[self.variable]) > 2 * len(self.breaks):
             return self.expanded._values(block)
+        if self.known is not None and np.array_equal(x, self.known[0]):
+            return self.known[1] @ self.combination
         return self._values(block) @ self.combination
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what can be worked out again."""
+        return {item.name: getattr(self, item.name) for item in fields(self)} | {"known": None}
 
     def _values(self, block: Block) -> Array:
         (x, piece), (pieces, order, size) = self.locate(block), self.coefficients.shape
