@@ -12,6 +12,7 @@ from gamncv.criteria.quadrature import Quadrature
 from gamncv.criteria.reml import REML
 from gamncv.errors import GamError, listing
 from gamncv.families.exponential import has_density
+from gamncv.fit import anchoring
 from gamncv.fit.model import Model
 from gamncv.fit.newton import Problem
 from gamncv.fit.search import Optimum, Score, optimize, resume
@@ -130,8 +131,17 @@ class Integration:
         rough = replace(
             control, tolerance=max(control.tolerance, ROUGH * (1 + 4 * self.model.latent))
         )
-        found = optimize(problem, self.score, sp, rough)
         criterion, used = self.criterion(1), 0
+        if anchoring.approximable(problem, criterion.random):  # crossed terms have no quadrature
+            cheap = anchoring.approximated(problem)
+            found = optimize(cheap, self.score, sp, rough)
+            found = resume(Score(cheap, criterion, sp, anchoring.rough(control)), found)
+            return (
+                anchoring.exact_optimum(Score(problem, criterion, sp, control), found),
+                criterion,
+                1,
+            )
+        found = optimize(problem, self.score, sp, rough)
         while (needed := nodes or self._enough(found, criterion, used)) > used:
             criterion, used = self.criterion(needed), needed
             found = resume(Score(problem, criterion, sp, control), found)

@@ -25,6 +25,7 @@ from gamncv.arrays import Array, Index, Mask
 from gamncv.control import Control
 from gamncv.criteria.quadrature import Quadrature
 from gamncv.criteria.reml import ML, REML
+from gamncv.fit.anchoring import approximable, approximated
 from gamncv.fit.criterion import Criterion, Gradient, Partials, gradient
 from gamncv.fit.newton import CLOSE, Fit, Problem, TaylorExpansion, newton
 from gamncv.linalg.factorizations import Cholesky, block_cells, symmetric, unit_columns
@@ -85,6 +86,8 @@ class Trial(NamedTuple):
     gradient: Gradient
     residual: Array
     """G - c."""
+    approximation: object
+    """That of the problem."""
     solved: bool = False
 
 
@@ -116,6 +119,8 @@ class Integrated(Criterion):
         """What REML or ML adds for integrating over b."""
         if isinstance(self.score, ML) and (self.random == problem.penalty.penalized).all():
             return Partials(0.0, 1.0)
+        if approximable(problem, self.random):  # the dear part is in both, and cancels
+            fit = replace(fit, H=fit.H.approximate())
         whole = self.score.partials(problem, fit, theta)
         part = self.score.over(problem, fit, theta, Block.of(fit, self.random).log_det)
         return whole and whole - part
@@ -129,7 +134,7 @@ class Integrated(Criterion):
 
     def minimum(self, problem: Problem, joint: Fit, theta: Array) -> Trial | None:
         """Of M, by limited-memory BFGS."""
-        here = self._known(joint.sp, theta)
+        here = self._known(problem, joint.sp, theta)
         if here is None and self.last is not None:
             start = self.last.fit.at
             if not np.array_equal(start.theta, joint.at.theta):
@@ -148,10 +153,10 @@ class Integrated(Criterion):
             here, previous = self._descend(problem, theta, here, step, decrement), decrement
         return None
 
-    def _known(self, sp: Array, theta: Array) -> Trial | None:
+    def _known(self, problem: Problem, sp: Array, theta: Array) -> Trial | None:
         last = self.last
         same = last and np.allclose(np.r_[sp, theta], np.r_[last.fit.sp, last.theta], 1e-13, 0)
-        return last if same else None
+        return last if last and same and last.approximation is problem.approximation else None
 
     def _direction(self, here: Trial, phi: float) -> tuple[Array, float]:
         """The two-loop recursion. As c moves b by -H^-1 c, that matrix gives the inner product."""
@@ -197,7 +202,8 @@ class Integrated(Criterion):
         if not np.isfinite(V.value + np.sum(V.beta)):
             return None
         dV = gradient(problem, fit, theta, V)
-        return Trial(tilt, theta, fit, V.value, dV, block.in_others(fit, phi * dV.beta))
+        residual = block.in_others(fit, phi * dV.beta)
+        return Trial(tilt, theta, fit, V.value, dV, residual, problem.approximation)
 
     def _overlooked(self, problem: Problem, fit: Fit, theta: Array) -> Array:
         """G."""
@@ -205,6 +211,10 @@ class Integrated(Criterion):
             return Block.of(fit, self.random).log_det_slope(problem, fit, self.phi(theta))
         trial = self._trial(problem, fit, theta, np.zeros(len(fit.beta)))
         return trial.residual if trial else np.full(len(fit.beta), np.nan)
+
+    def near(self, problem: Problem, fit: Fit) -> Problem:
+        """The problem for differences about a fit, with any dear determinant anchored there."""
+        return approximated(problem, fit) if approximable(problem, self.random) else problem
 
     def hessian(self, problem: Problem, fit: Fit, theta: Array, j: Index) -> Symmetric:
         """H plus the derivative of G, by differences along the coefficients j."""
@@ -216,8 +226,8 @@ class Integrated(Criterion):
             at = problem.expand(fit.beta + size * v, fit.at.theta)
             if not at.finite:  # as under separation, where a standard error is vast
                 return np.full(len(v), np.nan)
-            moved = replace(fit, at=at, H=(at.hessian + fit.S).nearest_factor())
-            return self._overlooked(problem, moved, theta)
+            factor = problem.standing_for((at.hessian + fit.S).nearest_factor())
+            return self._overlooked(problem, replace(fit, at=at, H=factor), theta)
 
         here = self._overlooked(problem, fit, theta)
         slopes = np.array([*parallel_map(along, list(directions.T))]) - here
@@ -234,7 +244,7 @@ class Integrated(Criterion):
         They are differences at a fixed tilt. H is the `hessian`, by which the search for the tilt
         would then move beta, and lower the curvature.
         """
-        known = self._known(fit.sp, theta)
+        known = self._known(problem, fit.sp, theta)
         tilt = known.tilt if known else -(fit.at.gradient + fit.S @ fit.beta) * ~self.random
         chosen = np.r_[among, np.ones(len(theta), bool)]
 

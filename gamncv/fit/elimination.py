@@ -1,8 +1,8 @@
 """Which coefficients a model with many groups eliminates, and its model matrix in that form.
 
 `linalg.bordered` has the algebra. The terms of the factor with the most columns lead, together
-with those of any factor that is nested with it. Crossed factors go into the border. Correlated
-errors link the levels that their series visit.
+with those of any factor that is nested with it. Crossed factors follow them if they have many
+levels, and otherwise go into the border. Correlated errors link the levels that their series visit.
 """
 
 from dataclasses import dataclass
@@ -18,8 +18,9 @@ from gamncv.data.table import Block, Table
 from gamncv.fit import rows
 from gamncv.fit.coordinates import Coordinates
 from gamncv.formula import Design
-from gamncv.formula.compressed import DesignMatrix, SparseTerms
+from gamncv.formula.compressed import DesignMatrix, Repeated, SparseTerms
 from gamncv.linalg.bordered import BorderedMatrix, Layout
+from gamncv.linalg.crossed import Crossed
 from gamncv.linalg.sparse import (
     LARGEST_BLOCK,
     Blocks,
@@ -34,6 +35,8 @@ from gamncv.linalg.sparse import (
 
 FEWEST = 500
 """With fewer coefficients to eliminate, dense algebra is quick, and has the grid search."""
+FEWEST_CROSSED = 500
+"""With fewer coefficients in crossed random terms, dense algebra on them is quick."""
 SPARSE_BORDER = 5
 """The border is compressed if its sparse terms have so many times the columns of its dense ones."""
 
@@ -45,6 +48,10 @@ class Elimination:
     blocks: Index | None
     """A label for each of those, such that no row or penalty joins two labels. There are none for
     a map, or if correlated errors link too many levels."""
+    crossed: Index | None = None
+    """The columns of crossed random terms, if they are too many for the border."""
+    crossed_blocks: Index | None = None
+    """Their labels. Rows may join these."""
 
     @classmethod
     def of(cls, design: Design, table: Table, errors: ErrorModel | None = None) -> Self | None:
@@ -69,7 +76,11 @@ class Elimination:
         columns = np.concatenate([terms.columns for terms in chosen])
         if (leads := labels >= 0).sum() == len(design.names):
             leads[-1] = False  # so that there is a border
-        return cls(columns[leads], None if linked else labels[leads])
+        if linked or errors:
+            return cls(columns[leads], None if linked else labels[leads])
+        others = [terms for terms in candidates if not any(terms is own for own in chosen)]
+        crossed = _crossed(others, table, len(design.names) - leads.sum() - 1)
+        return cls(columns[leads], labels[leads], *crossed)
 
     @classmethod
     def _beside_latent(cls, design: Design, candidates: list[SparseTerms]) -> Self | None:
@@ -79,11 +90,16 @@ class Elimination:
 
     def layout(self, coordinates: Coordinates) -> Layout:
         leading, p = coordinates.positions(self.leading), int(coordinates.kept.sum())
-        border = np.flatnonzero(np.bincount(leading, minlength=p) == 0)
+        crossed = coordinates.positions(self.leading[:0] if self.crossed is None else self.crossed)
+        border = np.flatnonzero(np.bincount(np.r_[leading, crossed], minlength=p) == 0)
         if self.blocks is None:
             return Layout(np.r_[p + np.arange(coordinates.latent), leading], border, Graph())
         order, sizes = by_block(self.blocks[coordinates.kept[self.leading]])
-        return Layout(leading[order], border, Blocks(sizes))
+        if self.crossed_blocks is None:
+            return Layout(leading[order], border, Blocks(sizes))
+        later, later_sizes = by_block(self.crossed_blocks[coordinates.kept[self.crossed]])
+        pattern = Crossed(Blocks(sizes), Blocks(later_sizes))
+        return Layout(np.r_[leading[order], crossed[later]], border, pattern)
 
 
 def _leading(
@@ -99,6 +115,24 @@ def _leading(
         if small or (terms.linked and series is None):
             chosen, labels, cost = [*chosen, terms], wider, sizes @ sizes
     return chosen, labels
+
+
+def _crossed(others: list[SparseTerms], table: Table, most: int) -> tuple[Index, ...]:
+    """The columns of the random terms among these and their labels, or nothing if they are few."""
+    left: list[SparseTerms] = [
+        terms for terms in others if isinstance(terms, Repeated) and not terms.smooth.null_dim
+    ]
+    if sum(len(terms.columns) for terms in left) < FEWEST_CROSSED:
+        return ()
+    columns, labels = np.zeros((2, 0), int)
+    while left:
+        chosen, own = _leading(left, table, None)
+        if not chosen:
+            return ()
+        left = [terms for terms in left if not any(terms is taken for taken in chosen)]
+        columns = np.concatenate([columns, *(terms.columns for terms in chosen)])
+        labels = np.r_[labels, own + labels.max(initial=0) + 1]
+    return columns[:most], labels[:most]  # so that there is a border
 
 
 def _require_links(chosen: list[SparseTerms], table: Table, mixing: Sparse) -> None:
@@ -170,6 +204,8 @@ class BorderedBuilder:
         """They grow with the levels, so that a pass takes time in proportion to the rows. With few
         other columns, shorter chunks would spend their time in Python, where threads take turns."""
         times = 32 if len(self.layout.border) <= 8 else 20 if self.compressed else 8
+        if self.layout.pattern.is_dear:  # each chunk's sum has about an entry for each of its rows
+            times = max(times, 2000 // len(self.layout.border))
         return max(rows.CHUNK_ROWS * times, len(self.layout.leading) // 4)
 
     @property

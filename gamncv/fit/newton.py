@@ -1,5 +1,6 @@
 """The inner optimization: minimize L(beta, theta) + beta'S beta / 2 over the feasible beta."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -86,6 +87,11 @@ class Problem:
     """The user's lower bounds and starting values."""
     min_scale: float = 0.0
     """For a criterion that searches for phi."""
+    approximation: Callable[[Factor], Factor] | None = None
+    """What stands in for the factor of each fit's Hessian, during a search for a start."""
+
+    def standing_for(self, H: Factor) -> Factor:
+        return self.approximation(H) if self.approximation else H
 
     @property
     def loss(self) -> WeightedLoss:
@@ -258,7 +264,7 @@ def newton(
             definite = (at.hessian + S).factor()
             if definite is None and constraints is not None:
                 definite = constraints.curved(at.hessian + S, at.beta)
-            H = definite or (at.hessian + S).nearest_factor()
+            H = problem.standing_for(definite or (at.hessian + S).nearest_factor())
         gradient = at.gradient + S @ at.beta + tilt
         if constraints is None:
             step = -H.solve(gradient)

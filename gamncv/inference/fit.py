@@ -13,6 +13,7 @@ from gamncv.criteria.integration import Integration
 from gamncv.criteria.methods import Method
 from gamncv.criteria.reml import REML
 from gamncv.errors import GamWarning, warn
+from gamncv.fit.anchoring import approximable, approximated, exact_optimum, rough
 from gamncv.fit.bfgs import NEGLIGIBLE
 from gamncv.fit.criterion import Criterion
 from gamncv.fit.model import Model
@@ -57,7 +58,11 @@ def minimize(
 def _minimize(model: Model, method: Method, control: Control, problem: Problem) -> Minimized:
     criterion = method.criterion(model, problem)
     if method.nodes == 0:
-        optimum = optimize(problem, criterion, model.sp, control)
+        if isinstance(criterion, REML) and approximable(problem, problem.penalty.penalized):
+            start = optimize(approximated(problem), criterion, model.sp, rough(control))
+            optimum = exact_optimum(Score(problem, criterion, model.sp, control), start)
+        else:
+            optimum = optimize(problem, criterion, model.sp, control)
         return Minimized(model, method, problem, criterion, optimum)
     assert isinstance(criterion, REML)
     optimum, integrated, nodes = Integration(model, problem, criterion).optimum(

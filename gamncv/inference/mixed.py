@@ -22,6 +22,9 @@ MANY_GROUPS = 500
 """With as many in every term, the average information is as good as the score's own Hessian."""
 MOST_DIFFERENCED = 100
 """Coefficients along which the curvature of a log determinant is found. Each takes a pass."""
+NEGLIGIBLE_SHARE = 0.01
+"""Of the least information about a log variance. If an approximate log determinant errs by less,
+its curvature stands in for the exact one."""
 
 
 def variance_parameters(model: Model, problem: Problem) -> Mask:
@@ -76,7 +79,9 @@ class Variances(NamedTuple):
         root[np.r_[own, True], : found.shape[1]] = found
         errors, criterion, known = model.errors, score.criterion, None
         if H and isinstance(criterion, Integrated) and own.sum() <= MOST_VARIANCES:
-            known = criterion.curvature(problem, fit, optimum.theta, own, H)
+            near, omitted = criterion.near(problem, fit), fit.H.approximation_error
+            close = omitted <= NEGLIGIBLE_SHARE * hessian.diagonal().min(initial=np.inf)
+            known = criterion.curvature(near if close else problem, fit, optimum.theta, own, H)
         joint = root
         if H or model.latent:
             hessian, J = known or curvature(score, optimum, own, central=False)
@@ -113,7 +118,9 @@ def integrated_hessian(model: Model, score: Score, optimum: Optimum) -> Factor:
     j = j[np.isin(j, problem.coordinates.positions(model.matrix.dense_columns))][:MOST_DIFFERENCED]
     factor = optimum.fit.H
     if len(j) and optimum.fit.converged:
-        factor = criterion.hessian(problem, optimum.fit, optimum.theta, j).factor() or factor
+        near = criterion.near(problem, optimum.fit)
+        hessian = criterion.hessian(near, optimum.fit, optimum.theta, j)
+        factor = hessian.factor_beside(factor) or factor
     return factor
 
 

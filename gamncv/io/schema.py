@@ -45,6 +45,7 @@ from gamncv.io.own import Described, OwnCode, Placeholder, without_code
 from gamncv.io.values import FORMS
 from gamncv.linalg import bordered
 from gamncv.linalg.constraints import Constraints
+from gamncv.linalg.crossed import Crossed
 from gamncv.linalg.dense import DenseCovariance, DenseFactor, DenseSymmetric
 from gamncv.linalg.sparse import Blocks, Graph
 from gamncv.nei import automatic, folds, partitions, series, spatial
@@ -270,10 +271,11 @@ record("reparameterization", Coordinates, "blocks kept log_det latent")
 record("dense matrix", DenseSymmetric, "values=array")
 record("cholesky factor", DenseFactor, "upper=R")
 record("dense covariance", DenseCovariance, "root=L")
-record("elimination", Elimination, "leading blocks")
+record("elimination", Elimination, "leading blocks crossed crossed_blocks")
 record("layout", bordered.Layout, "leading border pattern")
 record("blocks", Blocks, "sizes")
 record("graph", Graph)
+record("crossed blocks", Crossed, "first rest")
 record("bordered matrix", bordered.BorderedSymmetric, "layout leading=D cross=B border=C low_rank")
 define(
     "bordered factor",

@@ -20,6 +20,7 @@ import numpy as np
 from scipy import sparse
 
 from gamncv.arrays import Array, Index, Mask
+from gamncv.linalg.crossed import Crossed, linked_gram
 from gamncv.linalg.dense import CompressedMatrix, DenseMatrix, DenseSymmetric
 from gamncv.linalg.factorizations import (
     Cholesky,
@@ -38,6 +39,7 @@ from gamncv.linalg.sparse import (
     SparseFactor,
     as_dense,
     by_block,
+    ones_at,
     products_at,
     row_products,
     scaled_rows,
@@ -210,8 +212,14 @@ class BorderedSymmetric(Symmetric):
         return self.layout.join(leading, products.sum(axis=0) + np.vecdot(self.C, other.C))
 
     def factor(self) -> "BorderedFactor | None":
-        if (leading := self.layout.pattern.factor(self.D)) is None:
-            return None
+        leading = self.layout.pattern.factor(self.D)
+        return None if leading is None else self._factor_given(leading)
+
+    def factor_beside(self, known: Any) -> "BorderedFactor | None":
+        same = not (known.H.D != self.D).nnz
+        return self._factor_given(known.leading) if same else self.factor()
+
+    def _factor_given(self, leading: SparseFactor) -> "BorderedFactor | None":
         F = leading.solve(self.B)
         border = Cholesky.of(self.C - as_dense(self.B.T @ F))
         return None if border is None else BorderedFactor(self, leading, F, border)
@@ -351,6 +359,18 @@ class BorderedFactor(Factor):
         return BorderedFactor(
             block, self.leading, _scaled_columns(self.F, 1.0 * x), Cholesky.of_nearest(S)
         )
+
+    def approximate(self, anchor: Any = None) -> Self:
+        return replace(self, leading=self.leading.approximate(anchor and anchor.leading))
+
+    @property
+    def approximation_error(self) -> float:
+        return self.leading.approximation_error
+
+    @property
+    def exact(self) -> Self:
+        leading = self.leading.exact
+        return self if leading is self.leading else replace(self, leading=leading)
 
     def hat(self, X: "BorderedMatrix") -> "BorderedHat":
         return BorderedHat(X, self)
@@ -650,10 +670,19 @@ class BorderedMatrix(ModelMatrix):
     def gram(self, W: Array) -> BorderedSymmetric:
         total = self.layout.zero
         D, B = total.D, total.B
+        if crossed := isinstance(self.layout.pattern, Crossed):
+            D = linked_gram(self._transposed, W, self.Z, self._links)
         for (k, Z), j in itertools.product(self._transposed, range(self.K)):
             ZW = sparse.csr_array((Z.data * W[k, j][Z.indices], Z.indices, Z.indptr), Z.shape)
-            D, B = _plus(D, _times(ZW, self.Z[j])), _plus(B, _times(ZW, self.X.parts[j]))
+            D = D if crossed else _plus(D, _times(ZW, self.Z[j]))
+            B = _plus(B, _times(ZW, self.X.parts[j]))
         return replace(total, D=D, B=B, C=self.X.gram(W).array)
+
+    @cached_property
+    def _links(self) -> Sparse:
+        """The pairs of leading coefficients that share a row."""
+        reach = ones_at(self.reach())
+        return (reach.T @ reach).tocsr().sorted_indices()
 
     def gram_with(self, other: Self) -> BorderedSymmetric:
         (Z,), (X,), (other_Z,), (other_X,) = self.Z, self.X.parts, other.Z, other.X.parts

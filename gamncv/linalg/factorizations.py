@@ -22,6 +22,12 @@ class Cholesky:
         return None if failed or not np.isfinite(R.diagonal()).all() else cls(R)
 
     @classmethod
+    def in_place(cls, H: Array) -> Self | None:
+        """The same from the upper triangle, which it overwrites if H is in Fortran's order."""
+        R, failed = lapack.dpotrf(H, overwrite_a=True)
+        return None if failed or not np.isfinite(R.diagonal()).all() else cls(R)
+
+    @classmethod
     def of_nearest(cls, H: Array) -> Self:
         """Of H if it is positive definite; else of H with its eigenvalues made positive."""
         if (factor := cls.of(H)) is not None:
@@ -44,10 +50,7 @@ class Cholesky:
     def inverse(self) -> Array:
         if len(self.R) < 300:
             return self.inverse_root @ self.inverse_root.T
-        upper = lapack.dlauum(self.inverse_root)[0]  # a third of the work, for some copying
-        inverse = upper + upper.T
-        np.fill_diagonal(inverse, upper.diagonal())
-        return inverse
+        return mirror_upper(lapack.dlauum(self.inverse_root)[0]).T  # a third of the work
 
     @property
     def log_det(self) -> float:
@@ -74,6 +77,15 @@ def block_cells(positions: Index) -> tuple[Index, Index]:
 
 def symmetric(M: Array) -> Array:
     return (M + M.T) / 2
+
+
+def mirror_upper(M: Array) -> Array:
+    """Copies the upper triangle to the lower, in place and by strips that stay in the cache."""
+    for start in range(0, len(M), 64):
+        strip, later = slice(start, start + 64), slice(start + 64, None)
+        M[strip, strip] = np.triu(M[strip, strip]) + np.triu(M[strip, strip], 1).T
+        M[later, strip] = M[strip, later].T
+    return M
 
 
 def semidefinite_root(M: Array) -> Array:

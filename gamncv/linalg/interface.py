@@ -92,6 +92,10 @@ class Symmetric(ABC):
     def factor(self) -> "Factor | None":
         """None unless the matrix is positive definite."""
 
+    def factor_beside(self, known: "Factor") -> "Factor | None":
+        """The same, reusing what it can of the factor of a matrix that differs in few places."""
+        return self.factor()
+
     @abstractmethod
     def nearest_factor(self) -> "Factor":
         """Of the matrix if it is positive definite; else with its eigenvalues made positive."""
@@ -137,6 +141,21 @@ class Factor(ABC):
     def of_block(self, kept: Mask, *summands: Symmetric) -> "Factor":
         """The factor of `H.restricted(kept)`, where H is the sum of the `summands`."""
         return sum(summands[1:], summands[0]).restricted(kept).nearest_factor()
+
+    def approximate(self, anchor: "Factor | None" = None) -> "Factor":
+        """The same solves, with a log determinant that is cheap if the exact one is dear, and its
+        derivative as the `selected_inverse`. Both are exact at the matrix of any `anchor`."""
+        return self
+
+    @property
+    def approximation_error(self) -> float:
+        """The size of that in the log determinant, without an anchor."""
+        return 0.0
+
+    @property
+    def exact(self) -> "Factor":
+        """The factor that this one approximates."""
+        return self
 
     def root_slopes(self, changes: Iterable[Any], restore: Callable[[Array], Array]) -> Array:
         """The derivative of R^-1 along each change in H, for the R that is triangular in the

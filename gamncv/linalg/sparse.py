@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -81,6 +81,12 @@ def rows_of(M: Sparse) -> Index:
     return np.repeat(np.arange(M.shape[0]), np.diff(M.indptr))
 
 
+def ones_at(M: Sparse) -> Sparse:
+    """Its stored entries."""
+    M = M.tocsr()
+    return sparse.csr_array((np.ones(M.nnz), M.indices.copy(), M.indptr.copy()), M.shape)
+
+
 def scaled_rows(M: Matrix, factors: Array) -> Matrix:
     if not sparse.issparse(M):
         return M * factors[:, None]
@@ -118,9 +124,24 @@ class SparseFactor(ABC):
         """Whether its own results are right for the forms of these rows."""
         return True
 
+    def approximate(self, anchor: Any = None) -> "SparseFactor":
+        """As `Factor.approximate`."""
+        return self
+
+    @property
+    def approximation_error(self) -> float:
+        return 0.0
+
+    @property
+    def exact(self) -> "SparseFactor":
+        return self
+
 
 class Pattern(ABC):
     """The entries that D may have."""
+
+    is_dear: ClassVar[bool] = False
+    """Whether a determinant or an inverse costs far more than a solve."""
 
     @abstractmethod
     def factor(self, D: Sparse) -> SparseFactor | None:
@@ -213,6 +234,9 @@ class Blocks(Pattern):
     def outer(self, U: Matrix, V: Matrix) -> Sparse:
         if self.sizes.max() == 1:
             return self.matrix([row_products(U, V)])
+        if sparse.issparse(U) and sparse.issparse(V) and U.nnz < U.shape[0] * U.shape[1] / 20:
+            pairs = Pairs(self._rows[2], self._columns.astype(np.uint32))
+            return self.matrix([products_at(U.tocsr(), V.tocsr(), pairs)])
         U, V, width = as_dense(U), as_dense(V), U.shape[1]
         return self.matrix(
             U[rows].reshape(-1, q, width) @ V[rows].reshape(-1, q, width).mT
@@ -251,23 +275,13 @@ class BlockFactor(SparseFactor):
         return self.pattern.matrix(roots) @ normal
 
 
-@dataclass(frozen=True, eq=False)
-class Graph(Pattern):
-    """Any pattern. It has the stored entries of every matrix that it has been asked about."""
+class Linked(Pattern):
+    """A pattern that is known only by its entries."""
 
-    def analysis(self, M: Sparse) -> "Analysis":
-        """One that covers the entries of M."""
-        known = vars(self).get("_analysis")
-        if known is None or not known.covers(M):
-            M = M.tocsr()
-            stored = sparse.csr_array((np.ones(M.nnz), M.indices, M.indptr), M.shape)
-            links = stored + stored.T + (0 if known is None else known.links)
-            known = vars(self)["_analysis"] = Analysis.of(links)
-        return known
-
-    def factor(self, D: Sparse) -> "GraphFactor | None":
-        found = self.analysis(D).factor(self, D)
-        return found if np.isfinite(found.log_det) else None
+    @property
+    @abstractmethod
+    def links(self) -> Sparse:
+        """Ones at those, in canonical format."""
 
     def nearest(self, D: Sparse) -> Sparse:
         shift = sparse.diags_array(1e-8 * abs(D).sum(axis=1) + 1e-300, format="csr")
@@ -278,11 +292,10 @@ class Graph(Pattern):
     def outer(self, U: Matrix, V: Matrix) -> Sparse:
         from gamncv.linalg.kernels import pair_products
 
-        analysis = vars(self)["_analysis"]
-        entries = np.empty(analysis.links.nnz)
+        links = self.links
         U, V = (np.ascontiguousarray(as_dense(M)) for M in (U, V))
-        pair_products(U, V, *analysis.pairs, entries)
-        return analysis.at_links(entries)
+        pair_products(U, V, *pairs_of(links), entries := np.empty(links.nnz))
+        return at_links(links, entries)
 
     def covers(self, j: Index) -> bool:
         return len(j) <= 1
@@ -296,6 +309,40 @@ class Graph(Pattern):
         M = M.tocsr() if M.has_sorted_indices else M.tocsr().sorted_indices()
         sparse_forms(csr_parts(Z), csr_parts(M), found := np.empty(Z.shape[0]))
         return found
+
+
+@dataclass(frozen=True, eq=False)
+class Graph(Linked):
+    """Any pattern. It has the stored entries of every matrix that it has been asked about."""
+
+    @property
+    def links(self) -> Sparse:
+        return vars(self)["_analysis"].links
+
+    def analysis(self, M: Sparse) -> "Analysis":
+        """One that covers the entries of M."""
+        known = vars(self).get("_analysis")
+        if known is None or not known.covers(M):
+            stored = ones_at(M)
+            links = stored + stored.T + (0 if known is None else known.links)
+            known = vars(self)["_analysis"] = Analysis.of(links)
+        return known
+
+    def factor(self, D: Sparse) -> "GraphFactor | None":
+        found = self.analysis(D).factor(self, D)
+        return found if np.isfinite(found.log_det) else None
+
+
+def pairs_of(links: Sparse) -> Pairs:
+    """Its stored entries, as compiled loops take them."""
+    return Pairs(links.indptr.astype(np.int64), links.indices.astype(np.uint32))
+
+
+def at_links(links: Sparse, entries: Array) -> Sparse:
+    """For links in canonical format."""
+    M = sparse.csr_array((entries, links.indices, links.indptr), links.shape)
+    M.has_canonical_format = True
+    return M
 
 
 def fills_in(links: Sparse) -> bool:
@@ -371,11 +418,6 @@ class Analysis:
         symbolic = SymbolicFactor.of(links, tree)
         return Ordering(links, symbolic, symbolic.places(rows_of(links), links.indices))
 
-    @cached_property
-    def pairs(self) -> tuple[Index, Index]:
-        """The links, as compiled loops take them."""
-        return self.links.indptr.astype(np.int64), self.links.indices.astype(np.uint32)
-
     def placement(self, M: Sparse) -> Placement | None:
         """None unless the links have all the stored entries of M.
 
@@ -411,9 +453,7 @@ class Analysis:
         return FullFactor(graph, D, self)
 
     def at_links(self, entries: Array) -> Sparse:
-        M = sparse.csr_array((entries, self.links.indices, self.links.indptr), self.links.shape)
-        M.has_canonical_format = True
-        return M
+        return at_links(self.links, entries)
 
 
 @dataclass(frozen=True, eq=False)
@@ -512,8 +552,7 @@ class FullFactor(GraphFactor):
 
     @cached_property
     def _factors(self) -> Any:
-        R, failed = lapack.dpotrf(self.D.toarray().T, overwrite_a=True)
-        return None if failed else Cholesky(R)
+        return Cholesky.in_place(self.D.toarray().T)
 
     def _from_upper(self, M: Array) -> Sparse:
         i, j = rows_of(self.analysis.links), self.analysis.links.indices

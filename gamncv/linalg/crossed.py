@@ -1,0 +1,267 @@
+"""The factorization of a sparse D for crossed factors that each have many levels.
+
+The terms of the largest factor come first, and their part of D is block diagonal. With
+
+    D = [A  B]      F = A^-1 B,      S = C - B'F,      T = [-F]
+        [B' C]                                             [ I]
+
+the inverse is diag(A^-1, 0) + T S^-1 T'. All of these are sparse but S^-1, which is read at the
+entries that are wanted and then let go.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import solve_triangular
+
+from gamncv.arrays import Array
+from gamncv.linalg.schur import LastFactor, SchurComplement
+from gamncv.linalg.sparse import (
+    BlockFactor,
+    Blocks,
+    Linked,
+    Matrix,
+    Sparse,
+    SparseFactor,
+    as_dense,
+    at_links,
+    csr_parts,
+    ones_at,
+    pairs_of,
+    row_products,
+    rows_of,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Crossed(Linked):
+    """It has the stored entries of every matrix that it has factorized."""
+
+    first: Blocks
+    """Those of A."""
+    rest: Blocks
+    """The coefficients of each level of the other factors. C may have entries between them."""
+
+    is_dear = True
+
+    @property
+    def links(self) -> Sparse:
+        return vars(self)["_links"]
+
+    @cached_property
+    def _last(self) -> LastFactor:
+        return LastFactor()
+
+    def factor(self, D: Sparse) -> "CrossedFactor | None":
+        D.sum_duplicates()
+        known = vars(self).get("_links")
+        if known is None or not _same_entries(known, D):
+            links = ones_at(D) + sparse.eye_array(D.shape[0], format="csr")
+            vars(self)["_links"] = ones_at(links + links.T + (0 if known is None else known))
+        a = int(self.first.sizes.sum())
+        if not np.isfinite(D.data).all() or (A := self.first.factor(D[:a, :a])) is None:
+            return None
+        S = SchurComplement(D[a:, a:], D[a:, :a], A.solve(D[:a, a:]), self.rest, self._last)
+        return CrossedFactor(self, D, A, S) if S.is_definite() else None
+
+
+def linked_gram(
+    transposed: Sequence[tuple[int, Sparse]], W: Array, Z: Sequence[Sparse], links: Sparse
+) -> Sparse:
+    """The sum of Z_k' W_kj Z_j, with an entry at each of the `links`. None is quite zero, since
+    SciPy would drop it from the next sum and the pattern would lose it."""
+    from gamncv.linalg.crossed_kernels import add_weighted
+
+    D, zeros = at_links(links, np.full(links.nnz, 1e-100)), np.zeros(links.shape[0])
+    for (k, Zt), j in itertools.product(transposed, range(len(Z))):
+        w = np.ascontiguousarray(W[k, j], float)
+        add_weighted(csr_parts(Zt), w, csr_parts(Z[j]), zeros, csr_parts(D))
+    return D
+
+
+def _same_entries(M: Sparse, other: Sparse) -> bool:
+    return np.array_equal(M.indptr, other.indptr) and np.array_equal(M.indices, other.indices)
+
+
+def _products(Y: Sparse, M: Array, X: Sparse, links: Sparse) -> Sparse:
+    """Y M X' at the stored entries of `links`."""
+    from gamncv.linalg.kernels import sparse_products
+
+    found = links.copy()
+    sparse_products(csr_parts(Y), M, csr_parts(X), *pairs_of(links), found.data)
+    return found
+
+
+class CrossedFactor(SparseFactor):
+    """Nothing of the order of S's Cholesky factor is done until a result needs it."""
+
+    def __init__(self, pattern: Crossed, D: Sparse, A: BlockFactor, S: SchurComplement) -> None:
+        self.pattern, self.D, self.A, self.S = pattern, D, A, S
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_middle"}
+
+    def solve(self, b: Matrix) -> Array:
+        z, x = np.split(as_dense(b), [-self.S.size])
+        x = self.S.solve(x - self.S.F.T @ z)
+        return np.concatenate([self.A.solve(z) - self.S.F @ x, x])
+
+    @cached_property
+    def log_det(self) -> float:  # type: ignore[override]
+        return self.A.log_det + self.S.cholesky().log_det
+
+    @cached_property
+    def _T(self) -> Sparse:
+        return sparse.vstack([-self.S.F, sparse.eye_array(self.S.size, format="csr")], "csr")
+
+    def _padded(self, M: Sparse) -> Sparse:
+        """diag(M, 0)."""
+        starts = np.pad(M.indptr, (0, self.S.size), "edge")
+        return sparse.csr_array((M.data, M.indices, starts), self.D.shape)
+
+    def _spread(self, M: Array, links: Sparse) -> Sparse:
+        """T M T' at the links, for a symmetric M."""
+        lower = _products(self._T, M, self._T, sparse.tril(links, format="csr"))
+        return lower + sparse.triu(lower.T, 1, "csr")
+
+    @cached_property
+    def inverse(self) -> Sparse:  # type: ignore[override]
+        return self._padded(self.A.inverse) + self._spread(self.S.inverse(), self.pattern.links)
+
+    def sandwich(self, M: Sparse) -> Sparse:
+        return self.at(self.pattern.links, M)
+
+    def at(self, links: Sparse, M: Sparse | None) -> Sparse:
+        """D^-1 M D^-1 at any entries, or D^-1 if there is no M. The dense matrices are kept, since
+        predictions ask with every block of rows."""
+        if M is not None and not M.count_nonzero():
+            return M
+        kept: Any = vars(self).get("_middle")
+        known, P, middle = kept or (None, self.S.inverse(), None)
+        if M is not None and M is not known:
+            known, middle = M, P @ (self._T.T @ M @ self._T).toarray() @ P
+        vars(self)["_middle"], E = (known, P, middle), self._padded(self.A.inverse)
+        if M is None:
+            return E + self._spread(P, links)
+        cross = _products(E @ M @ self._T, P, self._T, links)
+        return (E @ M @ E).multiply(links) + cross + cross.T + self._spread(middle, links)
+
+    def draw(self, normal: Array, covariance: Sparse) -> Array:
+        z, x = np.split(normal, [-self.S.size])
+        x = solve_triangular(self.S.cholesky().R, x, check_finite=False)
+        found = np.concatenate([self.A.draw(z, self.A.inverse) - self.S.F @ x, x])
+        return np.sqrt(max(row_products(covariance, self.D).mean(), 0)) * found
+
+    def _has(self, entries: Sparse) -> bool:
+        return bool((self.pattern.links + ones_at(entries)).nnz == self.pattern.links.nnz)
+
+    def covers(self, Z: Sparse) -> bool:
+        few = np.sum(np.diff(Z.indptr) ** 2.0) <= 10 * (self.D.nnz + Z.shape[0])
+        return bool(few) and self._has(abs(Z).T @ abs(Z))
+
+    def covering(self, entries: Callable[[], Sparse]) -> SparseFactor:
+        wanted = ones_at(entries())
+        return self if self._has(wanted) else AtEntries(self, ones_at(wanted + wanted.T))
+
+    def approximate(self, anchor: Any = None) -> "Approximate":
+        return Approximate(self, anchor and anchor.exact._error)
+
+    @cached_property
+    def _by_blocks(self) -> tuple[float, Sparse]:
+        """log|D| with only the diagonal blocks of S, and its derivative in D."""
+        blocks, F = self.S.diagonal_blocks, self.S.F
+        assert blocks is not None
+        cross = -F @ blocks.inverse
+        top = self.A.inverse - self.pattern.first.outer(cross, F)
+        slope = sparse.block_array([[top, cross], [cross.T.tocsr(), blocks.inverse]], format="csr")
+        slope.sort_indices()
+        return self.A.log_det + blocks.log_det, slope
+
+    @cached_property
+    def _error(self) -> tuple[float, Sparse]:
+        """That of `_by_blocks`, as c + tr(G R) for the R that is D scaled to a unit diagonal. The
+        error does not depend on the scales, and so this stays bounded wherever the variances go."""
+        value, slope = self._by_blocks
+        G = _scaled(self.inverse - slope, np.sqrt(self.D.diagonal()))
+        return self.log_det - value - row_products(self.inverse - slope, self.D).sum(), G
+
+    @property
+    def approximation_error(self) -> float:
+        return abs(self._error[0])
+
+
+def _scaled(M: Sparse, scales: Array) -> Sparse:
+    """Its rows and its columns are multiplied by the scales."""
+    entries = M.data * scales[rows_of(M)] * scales[M.indices]
+    return sparse.csr_array((entries, M.indices, M.indptr), M.shape)
+
+
+class _Derived(SparseFactor):
+    """It leaves to a `CrossedFactor` whatever it does not change."""
+
+    def __init__(self, factor: CrossedFactor) -> None:
+        self.factor = factor
+
+    @property
+    def exact(self) -> CrossedFactor:
+        return self.factor
+
+    def solve(self, b: Matrix) -> Array:
+        return self.factor.solve(b)
+
+    def sandwich(self, M: Sparse) -> Sparse:
+        return self.factor.sandwich(M)
+
+    def draw(self, normal: Array, covariance: Sparse) -> Array:
+        return self.factor.draw(normal, covariance)
+
+    def covering(self, entries: Callable[[], Sparse]) -> SparseFactor:
+        return self.factor.covering(entries)
+
+    def approximate(self, anchor: Any = None) -> "Approximate":
+        return self.factor.approximate(anchor)
+
+
+class AtEntries(_Derived):
+    """Its results are at other entries than those of the pattern."""
+
+    def __init__(self, factor: CrossedFactor, links: Sparse) -> None:
+        self.factor, self.links = factor, links
+
+    @cached_property
+    def inverse(self) -> Sparse:  # type: ignore[override]
+        return self.factor.at(self.links, None)
+
+    def sandwich(self, M: Sparse) -> Sparse:
+        return self.factor.at(self.links, M)
+
+
+class Approximate(_Derived):
+    """Its log determinant has only the diagonal blocks of S, plus any estimate of what that omits.
+    Its `inverse` is the derivative of that sum. Both cost a few passes over D."""
+
+    def __init__(self, factor: CrossedFactor, error: tuple[float, Sparse] | None) -> None:
+        self.factor, self.error = factor, error
+
+    @cached_property
+    def _found(self) -> tuple[float, Sparse]:
+        (value, slope), D = self.factor._by_blocks, self.factor.D
+        if self.error is None:
+            return value, slope
+        G = _scaled(self.error[1], D.diagonal() ** -0.5)
+        shares = row_products(G, D)
+        slope = slope + G - sparse.diags_array(shares / D.diagonal(), format="csr")
+        return value + self.error[0] + float(shares.sum()), slope
+
+    @property
+    def log_det(self) -> float:  # type: ignore[override]
+        return self._found[0]
+
+    @property
+    def inverse(self) -> Sparse:
+        return self._found[1]

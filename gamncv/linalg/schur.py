@@ -1,0 +1,123 @@
+"""A sparse Schur complement S = C - B'F whose Cholesky factor is full.
+
+That factor costs m³ / 3 operations and a square of memory, whereas a product with S costs one pass
+over B and F. So systems are solved by conjugate gradients wherever that is quicker, and the factor
+is found only for what needs it: the determinant, the inverse and draws.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from gamncv.arrays import Array
+from gamncv.linalg.factorizations import Cholesky, mirror_upper
+from gamncv.linalg.sparse import BlockFactor, Blocks, Sparse, csr_parts
+
+SOLVED, PROBED = 1e-12, 1e-6
+"""The share of a residual's norm that is left by a solve, and by the test of definiteness."""
+DENSE_RATE = 40
+"""LAPACK does about so many operations while a sparse product reads one entry."""
+COLUMNS_AT_ONCE = 2
+"""A sparse product takes about as long again for every so many further columns."""
+
+
+class LastFactor:
+    """Holds the Cholesky factor that was found last, so that a search's old points hold none."""
+
+    def __init__(self) -> None:
+        self.held: tuple[object, Cholesky] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"held": None}
+
+
+class SchurComplement:
+    def __init__(self, C: Sparse, Bt: Sparse, F: Sparse, blocks: Blocks, last: LastFactor) -> None:
+        self.C, self.Bt, self.F, self.blocks, self.last = C, Bt, F, blocks, last
+        self.size, self._key = C.shape[0], object()
+        self._own: Cholesky | None = None
+        self._steps = np.inf
+
+    @cached_property
+    def diagonal_blocks(self) -> BlockFactor | None:
+        """Their factor, which preconditions S. It is None unless they are positive definite."""
+        return self.blocks.factor(self.C - self.blocks.outer(self.Bt, self.F.T.tocsr()))
+
+    def is_definite(self) -> bool:
+        """Conjugate gradients reduce a residual along an eigenvector whose value is not positive
+        only after they meet such a curvature. So to solve for a random vector is a test."""
+        if self.diagonal_blocks is None:
+            return False
+        probe = np.random.default_rng(0).standard_normal((self.size, 1))
+        found = self._iterate(probe * np.sqrt(self.C.diagonal())[:, None], PROBED)
+        if found is not None:
+            self._steps = found[1] * np.log(SOLVED) / np.log(PROBED)
+        if self._steps > self._affordable_steps(1):  # every solve will need the factor
+            self._own = Cholesky.in_place(self._array())
+            return self._own is not None
+        return True
+
+    def _affordable_steps(self, columns: int) -> float:
+        """Those of conjugate gradients that take as long as a direct solve."""
+        step = (self.Bt.nnz + self.F.nnz + self.C.nnz) * (1 + (columns - 1) / COLUMNS_AT_ONCE)
+        direct = self.size**2 * (20 + 4 * columns + (self._known() is None) * self.size / 3)
+        return float(direct / DENSE_RATE / (step + 10 * self.size * columns))
+
+    def _times(self, X: Array) -> Array:
+        return self.C @ X - self.Bt @ (self.F @ X)
+
+    def _iterate(self, right: Array, tolerance: float) -> tuple[Array, int] | None:
+        """Conjugate gradients on each column, and how many steps they took. None if they meet a
+        curvature that is not positive, or take longer than a direct solve."""
+        assert self.diagonal_blocks is not None
+        X, residual = np.zeros(right.shape), np.array(right, float, order="C")
+        direction = self.diagonal_blocks.solve(residual)
+        norms = np.einsum("ij,ij->j", residual, direction)
+        enough = tolerance**2 * norms
+        for steps in range(int(self._affordable_steps(right.shape[1])) + 1):
+            if not (going := norms > enough).any():
+                return (X, steps) if np.isfinite(norms).all() else None
+            product = self._times(direction)
+            curvatures = np.einsum("ij,ij->j", direction, product)
+            if not (curvatures[going] > 0).all():
+                return None
+            length = going * norms / np.where(going, curvatures, 1)
+            X += length * direction
+            residual -= length * product
+            scaled, before = self.diagonal_blocks.solve(residual), np.where(going, norms, np.inf)
+            norms = np.einsum("ij,ij->j", residual, scaled)
+            direction = scaled + norms / before * direction
+        return None
+
+    def solve(self, b: Array) -> Array:
+        right = b.reshape(len(b), -1)
+        quicker = self._steps <= self._affordable_steps(right.shape[1])
+        if quicker and (found := self._iterate(right, SOLVED)):
+            return found[0].reshape(b.shape)
+        return self.cholesky().solve(b)
+
+    def _array(self) -> Array:
+        """The upper triangle of S, in LAPACK's order."""
+        from gamncv.linalg.crossed_kernels import subtract_lower
+
+        S = self.C.toarray()
+        subtract_lower(csr_parts(self.Bt), csr_parts(self.F), S)
+        return S.T
+
+    def _known(self) -> Cholesky | None:
+        held = self.last.held
+        return self._own or (held[1] if held and held[0] is self._key else None)
+
+    def cholesky(self) -> Cholesky:
+        if (found := self._known()) is None:
+            self.last.held = None
+            found = Cholesky.in_place(self._array())
+            found = found or Cholesky.of_nearest(mirror_upper(self._array()))
+            self.last.held = self._key, found
+        return found
+
+    def inverse(self) -> Array:
+        """It is not kept."""
+        return mirror_upper(lapack.dpotri(self.cholesky().R)[0]).T
