@@ -139,7 +139,7 @@ class Integrated(Criterion):
             start = self.last.fit.at
             if not np.array_equal(start.theta, joint.at.theta):
                 start = problem.expand(start.beta, joint.at.theta)
-            here = self._tilted(problem, joint.sp, theta, self.last.tilt, start)
+            here = self._tilted(problem, joint.sp, theta, self.last.tilt, start, self.last.fit.H)
         here = here or self._trial(problem, joint, theta, np.zeros(len(joint.beta)))
         enough, previous = None, np.inf
         for _ in range(MOST_STEPS):
@@ -180,7 +180,7 @@ class Integrated(Criterion):
     ) -> Trial | None:
         for halvings in range(MOST_HALVINGS):
             tilt = here.tilt + step / 2**halvings
-            there = self._tilted(problem, here.fit.sp, theta, tilt, here.fit.at)
+            there = self._tilted(problem, here.fit.sp, theta, tilt, here.fit.at, here.fit.H)
             if there and (there.value < here.value or decrement < CLOSE):
                 secant = tilt - here.tilt, here.residual - there.residual
                 self.secants = [*self.secants[1 - MEMORY :], secant]
@@ -188,9 +188,16 @@ class Integrated(Criterion):
         return None
 
     def _tilted(
-        self, problem: Problem, sp: Array, theta: Array, tilt: Array, start: TaylorExpansion
+        self,
+        problem: Problem,
+        sp: Array,
+        theta: Array,
+        tilt: Array,
+        start: TaylorExpansion,
+        H: Factor,
     ) -> Trial | None:
-        fit = newton(problem, sp, start, Control().max_newton, tilt) if start.finite else None
+        """H is the factor of a nearby fit."""
+        fit = newton(problem, sp, start, Control().max_newton, tilt, H) if start.finite else None
         return self._trial(problem, fit, theta, tilt) if fit and fit.converged else None
 
     def _trial(self, problem: Problem, fit: Fit, theta: Array, tilt: Array) -> Trial | None:
@@ -226,7 +233,8 @@ class Integrated(Criterion):
             at = problem.expand(fit.beta + size * v, fit.at.theta)
             if not at.finite:  # as under separation, where a standard error is vast
                 return np.full(len(v), np.nan)
-            factor = problem.standing_for((at.hessian + fit.S).nearest_factor())
+            moved = at.hessian + fit.S
+            factor = problem.standing_for(moved.factor_beside(fit.H) or moved.nearest_factor())
             return self._overlooked(problem, replace(fit, at=at, H=factor), theta)
 
         here = self._overlooked(problem, fit, theta)
@@ -252,9 +260,8 @@ class Integrated(Criterion):
             sp, moved = fit.sp * np.exp(step[: len(among)]), theta + step[len(among) :]
             start, own = fit.at, moved[: len(fit.at.theta)]
             start = start if np.array_equal(own, start.theta) else problem.expand(fit.beta, own)
-            trial = (
-                known if known and not step.any() else self._tilted(problem, sp, moved, tilt, start)
-            )
+            trial = None if step.any() else known
+            trial = trial or self._tilted(problem, sp, moved, tilt, start, fit.H)
             if not (trial and (added := self._over_others(problem, trial.fit, moved))):
                 return None
             more = gradient(problem, trial.fit, moved, added)

@@ -247,7 +247,12 @@ class Fit:
 
 
 def newton(
-    problem: Problem, sp: Array, start: TaylorExpansion, max_iterations: int, tilt: Value = 0.0
+    problem: Problem,
+    sp: Array,
+    start: TaylorExpansion,
+    max_iterations: int,
+    tilt: Value = 0.0,
+    near: Factor | None = None,
 ) -> Fit:
     """Minimize L + beta'S beta / 2 + tilt'beta by Newton steps, halved until they descend.
 
@@ -256,12 +261,14 @@ def newton(
 
     Under constraints each step solves a quadratic programme. They are linear and `start` is
     feasible, so every part of a step is feasible too.
+
+    `near` is the factor of any earlier fit, which may save work on the first.
     """
     S, constraints = problem.penalty.matrix(sp, start.hessian), problem.constraints
     at, H, active, previous = start, None, None, np.inf
     for iteration in range(max_iterations + 1):
         if H is None or not problem.quadratic:
-            definite = (at.hessian + S).factor()
+            definite = (at.hessian + S).factor_beside(H or near)
             if definite is None and constraints is not None:
                 definite = constraints.curved(at.hessian + S, at.beta)
             H = problem.standing_for(definite or (at.hessian + S).nearest_factor())

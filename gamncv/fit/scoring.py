@@ -96,7 +96,7 @@ def scoring(problem: Problem, sp: Array, free: Mask, at: TaylorExpansion, limit:
         for halvings in range(1 if latent.any() and -g @ step < 20 else MOST_HALVINGS):
             trial = sp.copy()
             trial[free] = np.exp(rho + step / 2**halvings)
-            fit = newton(problem, trial, here.fit.at, limit)
+            fit = newton(problem, trial, here.fit.at, limit, near=here.fit.H)
             if not fit.converged:  # each such failure costs the whole limit
                 return here.fit
             if (there := WorkingScore.of(problem, fit)).value < here.value:

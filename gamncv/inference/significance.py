@@ -128,7 +128,8 @@ def variance_test(
     # Hutchinson's traces of A V and of its square. Satterthwaite's chi-squared has those moments.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(j), PROBES))
     first = A(np.column_stack([b, signs]))
-    T, AV, VA = float(b @ first[:, 0]), A(V(signs)), V(first[:, 1:])
+    of_signs, VA = np.hsplit(V(np.hstack([signs, first[:, 1:]])), 2)
+    T, AV = float(b @ first[:, 0]), A(of_signs)
     mean, square = np.vdot(signs, AV) / PROBES, np.vdot(VA, AV) / PROBES
     rank, matched = int((information.diagonal()[j] > 0).sum()), mean**2 / square
     p_value = wald_probability(T / mean * matched, matched, df or np.inf)

@@ -20,7 +20,7 @@ import numpy as np
 from scipy import sparse
 
 from gamncv.arrays import Array, Index, Mask
-from gamncv.linalg.crossed import Crossed, linked_gram
+from gamncv.linalg.crossed import Crossed
 from gamncv.linalg.dense import CompressedMatrix, DenseMatrix, DenseSymmetric
 from gamncv.linalg.factorizations import (
     Cholesky,
@@ -32,6 +32,7 @@ from gamncv.linalg.factorizations import (
 )
 from gamncv.linalg.interface import Covariance, Factor, HatMatrix, ModelMatrix, Pairs, Symmetric
 from gamncv.linalg.mapped import AT_ONCE, ByProducts, ByRoot, LinearMap, MappedCovariance
+from gamncv.linalg.row_links import RowLinks
 from gamncv.linalg.sparse import (
     Matrix,
     Pattern,
@@ -39,9 +40,9 @@ from gamncv.linalg.sparse import (
     SparseFactor,
     as_dense,
     by_block,
-    ones_at,
     products_at,
     row_products,
+    same_entries,
     scaled_rows,
 )
 from gamncv.runtime import parallel_map
@@ -212,15 +213,15 @@ class BorderedSymmetric(Symmetric):
         return self.layout.join(leading, products.sum(axis=0) + np.vecdot(self.C, other.C))
 
     def factor(self) -> "BorderedFactor | None":
-        leading = self.layout.pattern.factor(self.D)
-        return None if leading is None else self._factor_given(leading)
+        return self.factor_beside(None)
 
     def factor_beside(self, known: Any) -> "BorderedFactor | None":
-        same = not (known.H.D != self.D).nnz
-        return self._factor_given(known.leading) if same else self.factor()
-
-    def _factor_given(self, leading: SparseFactor) -> "BorderedFactor | None":
-        F = leading.solve(self.B)
+        same = known and same_entries(known.H.D, self.D)
+        if same and np.array_equal(known.H.D.data, self.D.data):
+            leading = known.leading.exact
+        elif (leading := self.layout.pattern.factor(self.D)) is None:
+            return None
+        F = leading.solve_from(self.B, known and known.F)
         border = Cholesky.of(self.C - as_dense(self.B.T @ F))
         return None if border is None else BorderedFactor(self, leading, F, border)
 
@@ -670,8 +671,8 @@ class BorderedMatrix(ModelMatrix):
     def gram(self, W: Array) -> BorderedSymmetric:
         total = self.layout.zero
         D, B = total.D, total.B
-        if crossed := isinstance(self.layout.pattern, Crossed):
-            D = linked_gram(self._transposed, W, self.Z, self._links)
+        if crossed := self._crossed:
+            D = crossed.gram(W)
         for (k, Z), j in itertools.product(self._transposed, range(self.K)):
             ZW = sparse.csr_array((Z.data * W[k, j][Z.indices], Z.indices, Z.indptr), Z.shape)
             D = D if crossed else _plus(D, _times(ZW, self.Z[j]))
@@ -679,10 +680,9 @@ class BorderedMatrix(ModelMatrix):
         return replace(total, D=D, B=B, C=self.X.gram(W).array)
 
     @cached_property
-    def _links(self) -> Sparse:
-        """The pairs of leading coefficients that share a row."""
-        reach = ones_at(self.reach())
-        return (reach.T @ reach).tocsr().sorted_indices()
+    def _crossed(self) -> RowLinks | None:
+        crossed = isinstance(self.layout.pattern, Crossed)
+        return RowLinks(self.Z, self._transposed) if crossed else None
 
     def gram_with(self, other: Self) -> BorderedSymmetric:
         (Z,), (X,), (other_Z,), (other_X,) = self.Z, self.X.parts, other.Z, other.X.parts
@@ -691,9 +691,11 @@ class BorderedMatrix(ModelMatrix):
 
     def diagonal(self, M: Any) -> Array:
         A = self.X.diagonal(DenseSymmetric(M.C))
+        known = self._crossed.forms(M.D) if self._crossed else None
         for k, Z in self.used():
             for j, cross in enumerate(self.X.forms_with(Z, M.B)):
-                A[k, j] += self.layout.pattern.forms(Z, M.D, self.Z[j]) + cross
+                own = self.layout.pattern.forms(Z, M.D, self.Z[j]) if known is None else known
+                A[k, j] += own + cross
                 A[j, k] += cross
         if M.low_rank:
             products = np.einsum("anr,bnr->abn", *map(self.times, M.low_rank))

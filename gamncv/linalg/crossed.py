@@ -6,11 +6,10 @@ The terms of the largest factor come first, and their part of D is block diagona
         [B' C]                                             [ I]
 
 the inverse is diag(A^-1, 0) + T S^-1 T'. All of these are sparse but S^-1, which is read at the
-entries that are wanted and then let go.
+entries that are wanted.
 """
 
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -29,12 +28,12 @@ from gamncv.linalg.sparse import (
     Sparse,
     SparseFactor,
     as_dense,
-    at_links,
     csr_parts,
     ones_at,
     pairs_of,
     row_products,
     rows_of,
+    same_entries,
 )
 
 
@@ -60,7 +59,7 @@ class Crossed(Linked):
     def factor(self, D: Sparse) -> "CrossedFactor | None":
         D.sum_duplicates()
         known = vars(self).get("_links")
-        if known is None or not _same_entries(known, D):
+        if known is None or not same_entries(known, D):
             links = ones_at(D) + sparse.eye_array(D.shape[0], format="csr")
             vars(self)["_links"] = ones_at(links + links.T + (0 if known is None else known))
         a = int(self.first.sizes.sum())
@@ -68,24 +67,6 @@ class Crossed(Linked):
             return None
         S = SchurComplement(D[a:, a:], D[a:, :a], A.solve(D[:a, a:]), self.rest, self._last)
         return CrossedFactor(self, D, A, S) if S.is_definite() else None
-
-
-def linked_gram(
-    transposed: Sequence[tuple[int, Sparse]], W: Array, Z: Sequence[Sparse], links: Sparse
-) -> Sparse:
-    """The sum of Z_k' W_kj Z_j, with an entry at each of the `links`. None is quite zero, since
-    SciPy would drop it from the next sum and the pattern would lose it."""
-    from gamncv.linalg.crossed_kernels import add_weighted
-
-    D, zeros = at_links(links, np.full(links.nnz, 1e-100)), np.zeros(links.shape[0])
-    for (k, Zt), j in itertools.product(transposed, range(len(Z))):
-        w = np.ascontiguousarray(W[k, j], float)
-        add_weighted(csr_parts(Zt), w, csr_parts(Z[j]), zeros, csr_parts(D))
-    return D
-
-
-def _same_entries(M: Sparse, other: Sparse) -> bool:
-    return np.array_equal(M.indptr, other.indptr) and np.array_equal(M.indices, other.indices)
 
 
 def _products(Y: Sparse, M: Array, X: Sparse, links: Sparse) -> Sparse:
@@ -104,11 +85,14 @@ class CrossedFactor(SparseFactor):
         self.pattern, self.D, self.A, self.S = pattern, D, A, S
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_middle"}
+        return {key: value for key, value in vars(self).items() if key != "_middles"}
 
     def solve(self, b: Matrix) -> Array:
+        return self.solve_from(b, None)
+
+    def solve_from(self, b: Matrix, guess: Array | None) -> Array:
         z, x = np.split(as_dense(b), [-self.S.size])
-        x = self.S.solve(x - self.S.F.T @ z)
+        x = self.S.solve(x - self.S.F.T @ z, None if guess is None else guess[-self.S.size :])
         return np.concatenate([self.A.solve(z) - self.S.F @ x, x])
 
     @cached_property
@@ -131,25 +115,32 @@ class CrossedFactor(SparseFactor):
 
     @cached_property
     def inverse(self) -> Sparse:  # type: ignore[override]
-        return self._padded(self.A.inverse) + self._spread(self.S.inverse(), self.pattern.links)
+        return self._inverse_at(self.pattern.links)
 
     def sandwich(self, M: Sparse) -> Sparse:
-        return self.at(self.pattern.links, M)
+        return self._sandwich_at(self.pattern.links, M, self._middle)
 
-    def at(self, links: Sparse, M: Sparse | None) -> Sparse:
-        """D^-1 M D^-1 at any entries, or D^-1 if there is no M. The dense matrices are kept, since
-        predictions ask with every block of rows."""
-        if M is not None and not M.count_nonzero():
+    def _inverse_at(self, links: Sparse) -> Sparse:
+        return self._padded(self.A.inverse) + self._spread(self.S.inverse(), links)
+
+    def _sandwich_at(self, links: Sparse, M: Sparse, middle: Callable[[Sparse], Array]) -> Sparse:
+        if not M.count_nonzero():
             return M
-        kept: Any = vars(self).get("_middle")
-        known, P, middle = kept or (None, self.S.inverse(), None)
-        if M is not None and M is not known:
-            known, middle = M, P @ (self._T.T @ M @ self._T).toarray() @ P
-        vars(self)["_middle"], E = (known, P, middle), self._padded(self.A.inverse)
-        if M is None:
-            return E + self._spread(P, links)
-        cross = _products(E @ M @ self._T, P, self._T, links)
-        return (E @ M @ E).multiply(links) + cross + cross.T + self._spread(middle, links)
+        E = self._padded(self.A.inverse)
+        cross = _products(E @ M @ self._T, self.S.inverse(), self._T, links)
+        return (E @ M @ E).multiply(links) + cross + cross.T + self._spread(middle(M), links)
+
+    def _middle(self, M: Sparse) -> Array:
+        """S^-1 T'M T S^-1."""
+        P = self.S.inverse()
+        return P @ (self._T.T @ M @ self._T).toarray() @ P
+
+    def _kept_middle(self, M: Sparse) -> Array:
+        """Predictions ask for the same one with every block of rows."""
+        kept = vars(self).setdefault("_middles", {})
+        if id(M) not in kept:
+            kept[id(M)] = M, self._middle(M)
+        return kept[id(M)][1]
 
     def draw(self, normal: Array, covariance: Sparse) -> Array:
         z, x = np.split(normal, [-self.S.size])
@@ -235,10 +226,10 @@ class AtEntries(_Derived):
 
     @cached_property
     def inverse(self) -> Sparse:  # type: ignore[override]
-        return self.factor.at(self.links, None)
+        return self.factor._inverse_at(self.links)
 
     def sandwich(self, M: Sparse) -> Sparse:
-        return self.factor.at(self.links, M)
+        return self.factor._sandwich_at(self.links, M, self.factor._kept_middle)
 
 
 class Approximate(_Derived):

@@ -92,8 +92,8 @@ class Symmetric(ABC):
     def factor(self) -> "Factor | None":
         """None unless the matrix is positive definite."""
 
-    def factor_beside(self, known: "Factor") -> "Factor | None":
-        """The same, reusing what it can of the factor of a matrix that differs in few places."""
+    def factor_beside(self, known: "Factor | None") -> "Factor | None":
+        """The same, reusing what it can of the factor of a nearby matrix."""
         return self.factor()
 
     @abstractmethod

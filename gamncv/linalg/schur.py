@@ -23,21 +23,32 @@ COLUMNS_AT_ONCE = 2
 """A sparse product takes about as long again for every so many further columns."""
 
 
-class LastFactor:
-    """Holds the Cholesky factor that was found last, so that a search's old points hold none."""
+class _Factor(Cholesky):
+    @cached_property
+    def inverse(self) -> Array:
+        """Without keeping R^-1."""
+        return mirror_upper(lapack.dpotri(self.R)[0]).T
 
-    def __init__(self) -> None:
-        self.held: tuple[object, Cholesky] | None = None
+
+class LastFactor:
+    """Holds the Cholesky factor that was found last, with any inverse, so that a search's old
+    points hold no squares."""
+
+    held: tuple[object, Cholesky] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"held": None}
+        return {}
+
+
+def _dots(X: Array, Y: Array) -> Array:
+    """Column by column."""
+    return np.einsum("ij,ij->j", X, Y)
 
 
 class SchurComplement:
     def __init__(self, C: Sparse, Bt: Sparse, F: Sparse, blocks: Blocks, last: LastFactor) -> None:
         self.C, self.Bt, self.F, self.blocks, self.last = C, Bt, F, blocks, last
         self.size, self._key = C.shape[0], object()
-        self._own: Cholesky | None = None
         self._steps = np.inf
 
     @cached_property
@@ -50,51 +61,54 @@ class SchurComplement:
         only after they meet such a curvature. So to solve for a random vector is a test."""
         if self.diagonal_blocks is None:
             return False
-        probe = np.random.default_rng(0).standard_normal((self.size, 1))
-        found = self._iterate(probe * np.sqrt(self.C.diagonal())[:, None], PROBED)
+        probe = np.random.default_rng(0).standard_normal(self.size) * np.sqrt(self.C.diagonal())
+        found = self._iterate(probe[:, None], PROBED, self._affordable_steps(1) / 2)
         if found is not None:
             self._steps = found[1] * np.log(SOLVED) / np.log(PROBED)
-        if self._steps > self._affordable_steps(1):  # every solve will need the factor
-            self._own = Cholesky.in_place(self._array())
-            return self._own is not None
-        return True
+            return True
+        self.last = LastFactor()  # its own, since every solve will need the factor
+        return self._factorize() is not None
 
     def _affordable_steps(self, columns: int) -> float:
         """Those of conjugate gradients that take as long as a direct solve."""
         step = (self.Bt.nnz + self.F.nnz + self.C.nnz) * (1 + (columns - 1) / COLUMNS_AT_ONCE)
-        direct = self.size**2 * (20 + 4 * columns + (self._known() is None) * self.size / 3)
+        direct = self.size**2 * (30 + 3 * columns + (self._known() is None) * self.size / 3)
         return float(direct / DENSE_RATE / (step + 10 * self.size * columns))
 
     def _times(self, X: Array) -> Array:
         return self.C @ X - self.Bt @ (self.F @ X)
 
-    def _iterate(self, right: Array, tolerance: float) -> tuple[Array, int] | None:
+    def _iterate(
+        self, right: Array, tolerance: float, most: float, guess: Array | None = None
+    ) -> tuple[Array, int] | None:
         """Conjugate gradients on each column, and how many steps they took. None if they meet a
-        curvature that is not positive, or take longer than a direct solve."""
+        curvature that is not positive, or would take more than the `most`."""
         assert self.diagonal_blocks is not None
         X, residual = np.zeros(right.shape), np.array(right, float, order="C")
-        direction = self.diagonal_blocks.solve(residual)
-        norms = np.einsum("ij,ij->j", residual, direction)
-        enough = tolerance**2 * norms
-        for steps in range(int(self._affordable_steps(right.shape[1])) + 1):
+        enough = tolerance**2 * _dots(residual, self.diagonal_blocks.solve(residual))
+        if guess is not None:
+            X += guess * (enough > 0)
+            residual -= self._times(X)
+        norms = _dots(residual, direction := self.diagonal_blocks.solve(residual))
+        for steps in range(int(most) + 1):
             if not (going := norms > enough).any():
                 return (X, steps) if np.isfinite(norms).all() else None
             product = self._times(direction)
-            curvatures = np.einsum("ij,ij->j", direction, product)
+            curvatures = _dots(direction, product)
             if not (curvatures[going] > 0).all():
                 return None
             length = going * norms / np.where(going, curvatures, 1)
             X += length * direction
             residual -= length * product
             scaled, before = self.diagonal_blocks.solve(residual), np.where(going, norms, np.inf)
-            norms = np.einsum("ij,ij->j", residual, scaled)
+            norms = _dots(residual, scaled)
             direction = scaled + norms / before * direction
         return None
 
-    def solve(self, b: Array) -> Array:
+    def solve(self, b: Array, guess: Array | None = None) -> Array:
         right = b.reshape(len(b), -1)
-        quicker = self._steps <= self._affordable_steps(right.shape[1])
-        if quicker and (found := self._iterate(right, SOLVED)):
+        most = self._affordable_steps(right.shape[1])
+        if self._steps <= most and (found := self._iterate(right, SOLVED, 2 * most, guess)):
             return found[0].reshape(b.shape)
         return self.cholesky().solve(b)
 
@@ -108,16 +122,18 @@ class SchurComplement:
 
     def _known(self) -> Cholesky | None:
         held = self.last.held
-        return self._own or (held[1] if held and held[0] is self._key else None)
+        return held[1] if held and held[0] is self._key else None
 
     def cholesky(self) -> Cholesky:
         if (found := self._known()) is None:
-            self.last.held = None
-            found = Cholesky.in_place(self._array())
-            found = found or Cholesky.of_nearest(mirror_upper(self._array()))
+            found = self._factorize() or _Factor.of_nearest(mirror_upper(self._array()))
+        return found
+
+    def _factorize(self) -> Cholesky | None:
+        self.last.held = None  # first, so that two are never held at once
+        if (found := _Factor.in_place(self._array())) is not None:
             self.last.held = self._key, found
         return found
 
     def inverse(self) -> Array:
-        """It is not kept."""
-        return mirror_upper(lapack.dpotri(self.cholesky().R)[0]).T
+        return self.cholesky().inverse

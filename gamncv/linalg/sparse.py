@@ -87,6 +87,11 @@ def ones_at(M: Sparse) -> Sparse:
     return sparse.csr_array((np.ones(M.nnz), M.indices.copy(), M.indptr.copy()), M.shape)
 
 
+def same_entries(M: Sparse, other: Sparse) -> bool:
+    """Whether they store the same ones in the same order."""
+    return np.array_equal(M.indptr, other.indptr) and np.array_equal(M.indices, other.indices)
+
+
 def scaled_rows(M: Matrix, factors: Array) -> Matrix:
     if not sparse.issparse(M):
         return M * factors[:, None]
@@ -115,6 +120,10 @@ class SparseFactor(ABC):
     @abstractmethod
     def draw(self, normal: Array, covariance: Sparse) -> Array:
         """Columns of independent normals, given a covariance that is about a multiple of D^-1."""
+
+    def solve_from(self, b: Matrix, guess: Matrix | None) -> Matrix:
+        """As `solve`. An iterative method starts from the guess."""
+        return self.solve(b)
 
     def covering(self, entries: Callable[[], Sparse]) -> "SparseFactor":
         """A factor of D whose results are right at these entries too."""
@@ -425,7 +434,7 @@ class Analysis:
         """
         M, recent = M.tocsr(), vars(self).get("_recent", ())
         for known in recent:
-            if np.array_equal(known.indptr, M.indptr) and np.array_equal(known.indices, M.indices):
+            if same_entries(known, M):
                 break
         else:
             if (known := self._locate(M)) is None:
