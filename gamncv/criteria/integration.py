@@ -133,14 +133,11 @@ class Integration:
         )
         criterion, used = self.criterion(1), 0
         if anchoring.approximable(problem, criterion.random):  # crossed terms have no quadrature
-            cheap = anchoring.approximated(problem)
-            found = optimize(cheap, self.score, sp, rough)
-            found = resume(Score(cheap, criterion, sp, anchoring.rough(control)), found)
-            return (
-                anchoring.exact_optimum(Score(problem, criterion, sp, control), found),
-                criterion,
-                1,
-            )
+            cheap, laplace = anchoring.approximated(problem), self.criterion(1)
+            start = optimize(cheap, self.score, sp, rough)
+            start = resume(Score(cheap, laplace, sp, anchoring.rough(control)), start)
+            if exact := anchoring.exact_optimum(Score(problem, laplace, sp, control), start):
+                return exact, laplace, 1
         found = optimize(problem, self.score, sp, rough)
         while (needed := nodes or self._enough(found, criterion, used)) > used:
             criterion, used = self.criterion(needed), needed

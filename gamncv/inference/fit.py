@@ -58,11 +58,11 @@ def minimize(
 def _minimize(model: Model, method: Method, control: Control, problem: Problem) -> Minimized:
     criterion = method.criterion(model, problem)
     if method.nodes == 0:
+        optimum = None
         if isinstance(criterion, REML) and approximable(problem, problem.penalty.penalized):
             start = optimize(approximated(problem), criterion, model.sp, rough(control))
             optimum = exact_optimum(Score(problem, criterion, model.sp, control), start)
-        else:
-            optimum = optimize(problem, criterion, model.sp, control)
+        optimum = optimum or optimize(problem, criterion, model.sp, control)
         return Minimized(model, method, problem, criterion, optimum)
     assert isinstance(criterion, REML)
     optimum, integrated, nodes = Integration(model, problem, criterion).optimum(

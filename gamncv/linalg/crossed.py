@@ -12,7 +12,7 @@ entries that are wanted.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -32,9 +32,21 @@ from gamncv.linalg.sparse import (
     ones_at,
     pairs_of,
     row_products,
-    rows_of,
     same_entries,
 )
+from gamncv.runtime import require_memory
+
+SQUARES = 6
+"""Matrices the size of S at a fit's peak, which a sandwich reaches. A likelihood takes two."""
+
+
+def require_crossed(size: int) -> None:
+    """Room for so many coefficients after those of the largest factor."""
+    require_memory(
+        f"The {size:,} coefficients of the factors that are crossed with the largest",
+        SQUARES * 8 * float(size) ** 2,
+        "Merge some of their levels, or keep fewer effects for each.",
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +65,10 @@ class Crossed(Linked):
         return vars(self)["_links"]
 
     @cached_property
+    def blocks(self) -> Blocks:
+        return Blocks(np.r_[self.first.sizes, self.rest.sizes])
+
+    @cached_property
     def _last(self) -> LastFactor:
         return LastFactor()
 
@@ -60,7 +76,7 @@ class Crossed(Linked):
         D.sum_duplicates()
         known = vars(self).get("_links")
         if known is None or not same_entries(known, D):
-            links = ones_at(D) + sparse.eye_array(D.shape[0], format="csr")
+            links = ones_at(D) + ones_at(self.blocks.matrix(self.blocks.stacks(D)))
             vars(self)["_links"] = ones_at(links + links.T + (0 if known is None else known))
         a = int(self.first.sizes.sum())
         if not np.isfinite(D.data).all() or (A := self.first.factor(D[:a, :a])) is None:
@@ -160,7 +176,7 @@ class CrossedFactor(SparseFactor):
         return self if self._has(wanted) else AtEntries(self, ones_at(wanted + wanted.T))
 
     def approximate(self, anchor: Any = None) -> "Approximate":
-        return Approximate(self, anchor and anchor.exact._error)
+        return Approximate(self, anchor and anchor.exact._omitted)
 
     @cached_property
     def _by_blocks(self) -> tuple[float, Sparse]:
@@ -174,22 +190,39 @@ class CrossedFactor(SparseFactor):
         return self.A.log_det + blocks.log_det, slope
 
     @cached_property
-    def _error(self) -> tuple[float, Sparse]:
-        """That of `_by_blocks`, as c + tr(G R) for the R that is D scaled to a unit diagonal. The
-        error does not depend on the scales, and so this stays bounded wherever the variances go."""
+    def _omitted(self) -> "Omitted":
         value, slope = self._by_blocks
-        G = _scaled(self.inverse - slope, np.sqrt(self.D.diagonal()))
-        return self.log_det - value - row_products(self.inverse - slope, self.D).sum(), G
+        return Omitted.of(self.pattern.blocks, self.D, self.log_det - value, self.inverse - slope)
 
     @property
     def approximation_error(self) -> float:
-        return abs(self._error[0])
+        return abs(self.log_det - self._by_blocks[0])
 
 
-def _scaled(M: Sparse, scales: Array) -> Sparse:
-    """Its rows and its columns are multiplied by the scales."""
-    entries = M.data * scales[rows_of(M)] * scales[M.indices]
-    return sparse.csr_array((entries, M.indices, M.indptr), M.shape)
+class Omitted(NamedTuple):
+    """What a log determinant loses with the entries of S between its blocks, to first order.
+
+    It is c + tr(G D) - tr(N E), where G is zero in the diagonal blocks and E is the inverse of
+    those blocks of D. Unlike a linear function of D, that stays bounded as a variance vanishes.
+    """
+
+    blocks: Blocks
+    c: float
+    G: Sparse
+    N: Sparse
+
+    @classmethod
+    def of(cls, blocks: Blocks, D: Sparse, value: float, slope: Sparse) -> "Omitted":
+        """From its value and derivative at D."""
+        own, of_own = (blocks.matrix(blocks.stacks(M)) for M in (D, slope))
+        found = cls(blocks, 0.0, slope - of_own, own @ of_own @ own)
+        return found._replace(c=value - found.at(D)[0])
+
+    def at(self, D: Sparse) -> tuple[float, Sparse]:
+        """Its value and derivative."""
+        factor: Any = self.blocks.factor(D) or self.blocks.factor(self.blocks.nearest(D))
+        value = row_products(self.G, D).sum() - row_products(self.N, factor.inverse).sum()
+        return self.c + float(value), self.G + factor.sandwich(self.N)
 
 
 class _Derived(SparseFactor):
@@ -236,18 +269,16 @@ class Approximate(_Derived):
     """Its log determinant has only the diagonal blocks of S, plus any estimate of what that omits.
     Its `inverse` is the derivative of that sum. Both cost a few passes over D."""
 
-    def __init__(self, factor: CrossedFactor, error: tuple[float, Sparse] | None) -> None:
-        self.factor, self.error = factor, error
+    def __init__(self, factor: CrossedFactor, omitted: Omitted | None) -> None:
+        self.factor, self.omitted = factor, omitted
 
     @cached_property
     def _found(self) -> tuple[float, Sparse]:
-        (value, slope), D = self.factor._by_blocks, self.factor.D
-        if self.error is None:
+        value, slope = self.factor._by_blocks
+        if self.omitted is None:
             return value, slope
-        G = _scaled(self.error[1], D.diagonal() ** -0.5)
-        shares = row_products(G, D)
-        slope = slope + G - sparse.diags_array(shares / D.diagonal(), format="csr")
-        return value + self.error[0] + float(shares.sum()), slope
+        more, its_slope = self.omitted.at(self.factor.D)
+        return value + more, slope + its_slope
 
     @property
     def log_det(self) -> float:  # type: ignore[override]

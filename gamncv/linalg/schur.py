@@ -126,7 +126,9 @@ class SchurComplement:
 
     def cholesky(self) -> Cholesky:
         if (found := self._known()) is None:
+            # Rounding may hide from conjugate gradients that S is singular.
             found = self._factorize() or _Factor.of_nearest(mirror_upper(self._array()))
+            self.last.held = self._key, found
         return found
 
     def _factorize(self) -> Cholesky | None:
