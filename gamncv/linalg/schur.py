@@ -66,7 +66,6 @@ class SchurComplement:
         if found is not None:
             self._steps = found[1] * np.log(SOLVED) / np.log(PROBED)
             return True
-        self.last = LastFactor()  # its own, since every solve will need the factor
         return self._factorize() is not None
 
     def _affordable_steps(self, columns: int) -> float:
