@@ -1,5 +1,6 @@
 """The inner optimization: minimize L(beta, theta) + beta'S beta / 2 over the feasible beta."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -86,6 +87,11 @@ class Problem:
     """The user's lower bounds and starting values."""
     min_scale: float = 0.0
     """For a criterion that searches for phi."""
+    approximation: Callable[[Factor], Factor] | None = None
+    """What stands in for the factor of each fit's Hessian, during a search for a start."""
+
+    def standing_for(self, H: Factor) -> Factor:
+        return self.approximation(H) if self.approximation else H
 
     @property
     def loss(self) -> WeightedLoss:
@@ -241,7 +247,12 @@ class Fit:
 
 
 def newton(
-    problem: Problem, sp: Array, start: TaylorExpansion, max_iterations: int, tilt: Value = 0.0
+    problem: Problem,
+    sp: Array,
+    start: TaylorExpansion,
+    max_iterations: int,
+    tilt: Value = 0.0,
+    near: Factor | None = None,
 ) -> Fit:
     """Minimize L + beta'S beta / 2 + tilt'beta by Newton steps, halved until they descend.
 
@@ -250,15 +261,17 @@ def newton(
 
     Under constraints each step solves a quadratic programme. They are linear and `start` is
     feasible, so every part of a step is feasible too.
+
+    `near` is the factor of any earlier fit, which may save work on the first.
     """
     S, constraints = problem.penalty.matrix(sp, start.hessian), problem.constraints
     at, H, active, previous = start, None, None, np.inf
     for iteration in range(max_iterations + 1):
         if H is None or not problem.quadratic:
-            definite = (at.hessian + S).factor()
+            definite = (at.hessian + S).factor_beside(H or near)
             if definite is None and constraints is not None:
                 definite = constraints.curved(at.hessian + S, at.beta)
-            H = definite or (at.hessian + S).nearest_factor()
+            H = problem.standing_for(definite or (at.hessian + S).nearest_factor())
         gradient = at.gradient + S @ at.beta + tilt
         if constraints is None:
             step = -H.solve(gradient)
