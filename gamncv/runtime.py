@@ -236,6 +236,35 @@ def share_cores(p: int) -> Iterator[None]:
                     pool.shutdown(cancel_futures=True)
 
 
+_reserved: contextvars.ContextVar[dict[LibController, int] | None] = contextvars.ContextVar(
+    "reserved", default=None
+)
+
+
+@contextmanager
+def reserve_cores() -> Iterator[None]:
+    """For sparse work between a few large factorizations, which alone get `all_cores`."""
+    with np.errstate(all="ignore"), serial_blas.held() as counts:
+        token = _reserved.set((_reserved.get() or {}) | counts)
+        try:
+            yield
+        finally:
+            _reserved.reset(token)
+
+
+@contextmanager
+def all_cores() -> Iterator[None]:
+    """BLAS has back any threads that were reserved."""
+    counts = _reserved.get() or {}
+    try:
+        for library, count in counts.items():
+            _set_threads(library, _most_threads.get() or count)
+        yield
+    finally:
+        for library in counts:
+            _set_threads(library, 1)
+
+
 def parallel_map(function: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
     """Results in order, so that sums do not depend on the number of threads."""
     pool = _pool.get()

@@ -40,6 +40,7 @@ from gamncv.formula.reading import learn_design
 from gamncv.formula.slips import warn_of_slips
 from gamncv.formula.survival import with_strata
 from gamncv.formula.variables import Encoder, columns_of
+from gamncv.linalg.crossed import require_crossed
 from gamncv.nei import Neighbourhood
 from gamncv.nei.automatic import Auto, places
 from gamncv.nei.folds import LeaveOneOut, as_neighbourhood
@@ -217,6 +218,9 @@ def check_size(model: Model, method: Method) -> None:
     what = "The model"
     if model.elimination:
         what = "Apart from the terms of its largest factor, the model"
+        if (crossed := model.elimination.crossed) is not None:
+            require_crossed(len(crossed))
+            what, width = "Apart from its crossed random terms, the model", width - len(crossed)
     elif p - len(model.matrix.dense_columns) >= FEWEST:
         cause = (
             method.name

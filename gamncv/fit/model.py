@@ -37,7 +37,7 @@ from gamncv.linalg.penalty import TotalPenalty
 from gamncv.nei import Neighbourhood
 from gamncv.nei.automatic import Choice
 from gamncv.reuse import KEPT, Same, reused
-from gamncv.runtime import report_stage, share_cores
+from gamncv.runtime import MANY_COEFFICIENTS, report_stage, reserve_cores, share_cores
 
 SPARE_MATRICES = 0.05
 """The share of a model's `memory` that the matrices of earlier fits may keep, in `gam_many`."""
@@ -115,6 +115,9 @@ class Model:
 
     def cores(self) -> AbstractContextManager[None]:
         """Shares them out. Beside sparse products, threads in BLAS pay only for a wider border."""
+        crossed = self.elimination.crossed if self.elimination else None
+        if crossed is not None and len(crossed) // 3 >= MANY_COEFFICIENTS:
+            return reserve_cores()
         return share_cores(self.width // 3 if self.elimination or self.latent else self.width)
 
     @cached_property

@@ -34,7 +34,7 @@ from gamncv.linalg.sparse import (
     row_products,
     same_entries,
 )
-from gamncv.runtime import require_memory
+from gamncv.runtime import all_cores, require_memory
 
 SQUARES = 6
 """Matrices the size of S at a fit's peak, which a sandwich reaches. A likelihood takes two."""
@@ -149,7 +149,8 @@ class CrossedFactor(SparseFactor):
     def _middle(self, M: Sparse) -> Array:
         """S^-1 T'M T S^-1."""
         P = self.S.inverse()
-        return P @ (self._T.T @ M @ self._T).toarray() @ P
+        with all_cores():
+            return P @ (self._T.T @ M @ self._T).toarray() @ P
 
     def _kept_middle(self, M: Sparse) -> Array:
         """Predictions ask for the same one with every block of rows."""

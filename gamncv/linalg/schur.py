@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 from gamncv.arrays import Array
 from gamncv.linalg.factorizations import Cholesky, mirror_upper
 from gamncv.linalg.sparse import BlockFactor, Blocks, Sparse, csr_parts
+from gamncv.runtime import all_cores
 
 SOLVED, PROBED = 1e-12, 1e-6
 """The share of a residual's norm that is left by a solve, and by the test of definiteness."""
@@ -27,7 +28,8 @@ class _Factor(Cholesky):
     @cached_property
     def inverse(self) -> Array:
         """Without keeping R^-1."""
-        return mirror_upper(lapack.dpotri(self.R)[0]).T
+        with all_cores():
+            return mirror_upper(lapack.dpotri(self.R)[0]).T
 
 
 class LastFactor:
@@ -109,7 +111,9 @@ class SchurComplement:
         most = self._affordable_steps(right.shape[1])
         if self._steps <= most and (found := self._iterate(right, SOLVED, 2 * most, guess)):
             return found[0].reshape(b.shape)
-        return self.cholesky().solve(b)
+        factor = self.cholesky()
+        with all_cores():
+            return factor.solve(b)
 
     def _array(self) -> Array:
         """The upper triangle of S, in LAPACK's order."""
@@ -132,7 +136,9 @@ class SchurComplement:
 
     def _factorize(self) -> Cholesky | None:
         self.last.held = None  # first, so that two are never held at once
-        if (found := _Factor.in_place(self._array())) is not None:
+        with all_cores():
+            found = _Factor.in_place(self._array())
+        if found is not None:
             self.last.held = self._key, found
         return found
 

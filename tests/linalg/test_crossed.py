@@ -5,11 +5,13 @@ import pickle
 import numpy as np
 import pytest
 from scipy import sparse
+from threadpoolctl import threadpool_info
 
 from gamncv.linalg import row_links, schur
 from gamncv.linalg.crossed import Crossed
 from gamncv.linalg.row_links import RowLinks
 from gamncv.linalg.sparse import Blocks
+from gamncv.runtime import all_cores, reserve_cores
 
 N, FIRST, REST = 300, 30, 12
 SIZE = 2 * (FIRST + REST)
@@ -90,3 +92,15 @@ def test_sums_over_rows(most, monkeypatch):
     if most:
         M = np.cos(np.add.outer(*[np.arange(SIZE)] * 2))
         np.testing.assert_allclose(links.forms(sparse.csr_array(M)), np.diag(X @ M @ X.T))
+
+
+def test_reserved_cores_serve_only_the_dense_work():
+    def threads():
+        return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
+
+    before = threads()
+    with reserve_cores(), reserve_cores():
+        with all_cores():
+            assert threads() == before
+        assert threads() <= {1}
+    assert threads() == before
