@@ -206,12 +206,20 @@ def limit_threads(count: int | None) -> Iterator[None]:
         _most_threads.reset(token)
 
 
+@functools.cache
+def _keep_freed_memory() -> None:
+    """glibc returns a large array's pages to the system, and must fault them in again for the next,
+    until it has seen a larger one freed. Left to that, a first fit is slower than a second."""
+    np.empty(30_000_000, np.uint8)
+
+
 @contextmanager
 def share_cores(p: int) -> Iterator[None]:
     """Take over as many threads as BLAS was allowed, for a model with p coefficients.
 
     NumPy's floating point errors are ignored meanwhile, in this thread as in the pool's.
     """
+    _keep_freed_memory()
     with np.errstate(all="ignore"):
         asked = _most_threads.get()
         by_blas = p >= MANY_COEFFICIENTS and all(
@@ -328,15 +336,22 @@ _GROUPS = Path("/sys/fs/cgroup")
 
 
 def _group_limits() -> Iterator[int]:
+    for file in _limit_files(_MEMBERSHIP, _GROUPS):
+        with suppress(OSError, ValueError):
+            yield int(file.read_text())
+
+
+@functools.cache
+def _limit_files(membership: Path, groups: Path) -> list[Path]:
     """A container's limit is at the root. That of a batch job or a service is further down."""
     folders = {Path()}
     with suppress(OSError, ValueError):
-        for line in _MEMBERSHIP.read_text().splitlines():
+        for line in membership.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or "memory" in controllers.split(","):
                 own = Path(path.lstrip("/"))
                 folders |= {own, *own.parents}
-    for folder in folders:
-        for file in folder / "memory.max", "memory" / folder / "memory.limit_in_bytes":
-            with suppress(OSError, ValueError):
-                yield int((_GROUPS / file).read_text())
+    names = (
+        (folder / "memory.max", "memory" / folder / "memory.limit_in_bytes") for folder in folders
+    )
+    return [groups / name for pair in names for name in pair if os.access(groups / name, os.R_OK)]

@@ -173,10 +173,15 @@ def tail_probability(weights: Array, statistic: float, denominator_df: float | N
         saddle = (low + high) / 2
         rising = df @ (c / (1 - 2 * c * saddle)) - x - 1 / saddle > 0
         low, high = (low, saddle) if rising else (saddle, high)
+        if high - low < 0.01 * min(low, 0.5 - high) / np.sqrt(df.sum()):  # any line near it will do
+            break
     width = (2 * df @ (c / (1 - 2 * c * saddle)) ** 2 + saddle**-2) ** -0.5
 
+    powers = np.append(-df / 2, -1)
+
     def log_integrand(s: Array) -> Array:
-        return -np.log(1 - 2 * np.outer(s, c)) @ df / 2 - s * x - np.log(s)
+        z = np.vstack([1 - 2 * np.outer(c, s), s])  # np.log() is far slower on complex numbers
+        return powers @ np.log(np.abs(z)) + 1j * (powers @ np.angle(z)) - s * x
 
     def path(u: Array, tilt: float) -> tuple[Array, Array]:
         s = saddle + width * (np.sin(tilt) * (np.cosh(u) - 1) + 1j * np.cos(tilt) * np.sinh(u))
