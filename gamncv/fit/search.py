@@ -1,6 +1,6 @@
 """The nested optimization: for each trial of rho = log sp and theta, a fit and its score."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -14,7 +14,7 @@ from gamncv.fit.criterion import Criterion, Gradient, Partials, gradient
 from gamncv.fit.newton import Fit, Problem, TaylorExpansion, newton
 from gamncv.fit.scoring import average_information, scoring
 from gamncv.fit.singular import beyond_singular, searched_covariances
-from gamncv.fit.surrogate import Candidate, GridSearch
+from gamncv.fit.surrogate import Candidate, GridSearch, SolutionPath
 from gamncv.linalg.interface import Symmetric
 from gamncv.runtime import report_stage
 
@@ -152,6 +152,7 @@ class Search:
     bounds: tuple[Array, Array]
     iterations: int = 0
     passed_over: Point | None = None
+    paths: dict[bytes, SolutionPath] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.score.criterion.estimates_scale and (least := self.score.problem.min_scale):
@@ -368,6 +369,7 @@ class Search:
             least=self.bounds[0][: self.n_rho],
             searched=self.on_grid,
             precise=precise,
+            paths=self.paths if problem.quadratic else {},
         )
 
     def learned_hessian(

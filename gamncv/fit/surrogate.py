@@ -14,8 +14,8 @@ with f = (t - 1) / (1 + (t - 1) c). So one eigendecomposition serves every t.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -66,7 +66,7 @@ class SolutionPath:
     def forms(self) -> Callable[[Symmetric], Array]:
         """The diagonal of U'M U, which each grid along the path needs again."""
         U = self.U
-        return cache(lambda M: np.einsum("ij,ij->j", U, M @ U))
+        return lru_cache(1)(lambda M: np.einsum("ij,ij->j", U, M @ U))
 
 
 class PathPoints:
@@ -144,6 +144,8 @@ class GridSearch:
     """The entries of `rho` that may move."""
     precise: bool = False
     """Whether to find the surrogate's minimum as closely as the criterion's must be found."""
+    paths: dict[bytes, SolutionPath] = field(default_factory=dict)
+    """The last one, by its sp. If L is quadratic, it may be that of an earlier search."""
 
     def descend(self, rho: Array, sweeps: int, held: int | None = None) -> Candidate:
         """Move each rho in turn to the lowest point along its path."""
@@ -186,9 +188,12 @@ class GridSearch:
         free, sp = np.flatnonzero(self.sp < 0), self.sp.copy()
         centre = (self.bounds[0][j] + self.bounds[1][j]) / 2
         sp[free] = np.exp(np.where(np.arange(len(rho)) == j, centre, rho))
-        path = SolutionPath.of(self.penalty, sp, free[j], self.at)
+        key = np.append(sp, j).tobytes()
+        path = self.paths.get(key) or SolutionPath.of(self.penalty, sp, free[j], self.at)
         if path is None:
             return None
+        self.paths.clear()
+        self.paths[key] = path
 
         def profile(grid: Array, optimistic: bool = False) -> Array:
             with np.errstate(all="ignore"):

@@ -24,6 +24,7 @@ from gamncv.inference.posterior import Posterior, Uncertainty
 from gamncv.linalg.factorizations import symmetric
 from gamncv.linalg.interface import HatMatrix, Pairs, Symmetric
 from gamncv.linalg.sparse import rows_of
+from gamncv.runtime import parallel_map
 
 
 def jackknife(problem: Problem, fit: Fit, posterior: Posterior) -> Uncertainty:
@@ -55,7 +56,7 @@ def neighbourhood(
     moments = Moments(*add_up(residuals.each(Residuals.moments)))
     stabilizer = moments.stabilizer(posterior.n, float(posterior.edf.sum()))
     meats = add_up(residuals.each(Residuals.meats, fit, *stabilizer))
-    sampling, noise = (fit.H.hat_covariance(meat, posterior.precision) for meat in meats)
+    sampling, noise = parallel_map(lambda M: fit.H.hat_covariance(M, posterior.precision), meats)
     df = max(posterior.n**2 / moments.pairs - 1, 1)
     found = posterior.with_smoothing_bias(sampling, noise)._replace(df=df)
     if moments.unpredicted or not len(shared):

@@ -87,7 +87,8 @@ def _moments(Z: Sparse, B: Sparse, C: Sparse) -> tuple[float, float]:
     CZ, some = C @ Z, slice(None, None, int(np.ceil(B.nnz**2 / B.shape[0] / MOST_PRODUCTS)))
     within = Z.T @ CZ
     whole = within.multiply(within).sum()
-    neighbours = row_products(B[some] @ C, C[some] @ B).sum() * some.step
+    BC = B[some] @ C if some.step > 1 else B @ C
+    neighbours = row_products(BC, C[some] @ B if some.step > 1 else BC.T.tocsr()).sum() * some.step
     variance = 2 * (whole - 2 * (B @ CZ).multiply(CZ).sum() + neighbours)
     return variance if variance > 1e-9 * whole else np.nan, max(within.trace() ** 2 / whole, 1)
 

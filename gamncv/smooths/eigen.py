@@ -10,9 +10,10 @@ from math import sqrt
 
 import numpy as np
 
-from gamncv.arrays import Array, Index
+from gamncv.arrays import Array
 from gamncv.linalg.factorizations import Cholesky
-from gamncv.smooths.kernel_sums import Product, times
+from gamncv.runtime import parallel_map
+from gamncv.smooths.kernel_sums import SHARED_FROM, Product, times
 
 # Lanczos finds as many copies of a repeated eigenvalue as its block has columns. A grid's
 # symmetries give two or three; the rest of the width is for the speed of matrix products.
@@ -38,18 +39,26 @@ def dominant_eigenvectors(
     wanted = min(k + (SPARE if width > 1 else 0), n)
     probes = _probes(n, width)
     if n <= 2 * _likely_dimension(wanted, width):
-        Q, EQ = np.eye(n), multiply(np.eye(n))
-        values, V = _dominant_pairs(EQ, wanted)
+        values, U = _dominant_pairs(E := multiply(np.eye(n)), wanted)
+        residuals = E @ U - U * values
     elif width == 1:
-        values, V, Q, EQ = _lanczos(multiply, probes[:, 0], wanted)
+        values, U, residuals = _lanczos(multiply, probes[:, 0], wanted)
     else:
-        values, V, Q, EQ = _block_lanczos(multiply, probes, wanted)
+        values, U, residuals = _block_lanczos(multiply, probes, wanted)
+    EU = U * values + residuals
     apart = np.abs(np.diff(values, prepend=np.inf)) > TIE * np.abs(values)
     eigenspace = apart.cumsum() - 1
     # Tied eigenvalues are made equal, or rounding would choose their order.
     order = np.argsort(-values[apart][eigenspace[:k]], kind="stable")
-    V = V @ _settle_ties(eigenspace, V.T @ (Q.T @ probes[:, :BLOCK]))[:, order]
-    return times(Q, V), times(EQ, V)
+    # Rounding would also choose the signs, and on a grid, where eigenvalues repeat, the vectors
+    # themselves. So each eigenspace is lined up with the probes.
+    for repeated in np.flatnonzero(np.bincount(eigenspace) > 1):
+        tie = np.flatnonzero(eigenspace == repeated)
+        Q, R = np.linalg.qr(U[:, tie].T @ probes[:, :BLOCK], mode="complete")
+        Q[:, : R.shape[1]] *= np.copysign(1, np.diag(R))
+        U[:, tie], EU[:, tie] = U[:, tie] @ Q, EU[:, tie] @ Q
+    signs = np.where(apart, np.copysign(1, probes[:, 0] @ U), 1)[order]
+    return U[:, order] * signs, EU[:, order] * signs
 
 
 @lru_cache(maxsize=4)  # the terms of a model tend to have equally many knots
@@ -74,55 +83,56 @@ def _converged(values: Array, residuals: Array) -> bool:
     return bool((residuals <= TOLERANCE * np.abs(values) + ROUNDING * abs(values[0])).all())
 
 
-def _lanczos(multiply: Product, start: Array, k: int) -> tuple[Array, Array, Array, Array]:
+def _lanczos(multiply: Product, start: Array, k: int) -> tuple[Array, Array, Array]:
     """`_block_lanczos` for a single vector, whose steps are so short that every call counts."""
     n, due, q = len(start), _likely_dimension(k, 1), start / np.linalg.norm(start)
-    Q = EQ = np.empty((n, 0), order="F")
+    Q, H = np.empty((n, 0), order="F"), np.empty((0, 0))
     for j in range(n):
-        if j == Q.shape[1]:
-            Q, EQ = (_widened(A, n, min(due + due // 4, n)) for A in (Q, EQ))
-        Q[:, j], span = q, Q[:, : j + 1]
-        EQ[:, j] = q = multiply(q[:, None])[:, 0]
-        q = q - span[:, -2:] @ (q @ span[:, -2:])
+        if j == len(H):
+            room = min(due + due // 4, n)
+            Q, H = _widened(Q, n, room), _widened(H, room, room)
+        Q[:, j], span, recent = q, Q[:, : j + 1], slice(max(j - 1, 0), j + 1)
+        q = multiply(q[:, None])[:, 0]
+        H[j, recent] = overlap = q @ Q[:, recent]
+        q = q - Q[:, recent] @ overlap
         q -= span @ (overlap := q @ span)
-        residual = length = sqrt(q @ q)
-        if overlap @ overlap >= length**2:  # only rounding was left, which needs more care
-            q, length = _orthonormal(q[:, None], span)[:, 0], 1.0
+        length = sqrt(q @ q)
         if j + 1 == min(due, n):
-            values, V = _dominant_pairs(span.T @ EQ[:, : j + 1], k)
-            if _converged(values, residual * np.abs(V[-1])):
+            values, V = _dominant_pairs(H[: j + 1, : j + 1], k)
+            if j + 1 == n or _converged(values, length * np.abs(V[-1])):
                 break
             due += max(due // 8, 1)
-        q /= length
-    return values, V, span, EQ[:, : j + 1]
+        if overlap @ overlap < length**2:
+            q /= length
+        else:  # only rounding was left, which needs more care
+            q = _orthonormal(q[:, None], span)[:, 0]
+    return values, (V.T @ span.T).T, np.outer(V[-1], q).T
 
 
-def _block_lanczos(multiply: Product, start: Array, k: int) -> tuple[Array, Array, Array, Array]:
-    """Eigenvalues, V, Q and E Q, where Q V holds the eigenvectors.
+def _block_lanczos(multiply: Product, start: Array, k: int) -> tuple[Array, Array, Array]:
+    """Eigenvalues, their eigenvectors U, and the residuals by which E U exceeds their product.
 
     They come from Rayleigh-Ritz on the span Q of start, E start, E^2 start ... Of Q' E Q, which is
     block tridiagonal, H has the lower triangle.
     """
     n, width = start.shape
-    Q = EQ = np.empty((n, 0), order="F")
-    H, block, dimension = np.zeros((0, 0)), start, _likely_dimension(k, width)
+    Q, H = np.empty((n, 0), order="F"), np.empty((0, 0))
+    block, dimension = start, _likely_dimension(k, width)
     while True:
         filled, dimension = len(H), min(dimension + -dimension % width, n)
-        Q, EQ = _widened(Q, n, dimension), _widened(EQ, n, dimension)
-        H = _widened(H, dimension, dimension)
+        Q, H = _widened(Q, n, dimension), _widened(H, dimension, dimension)
         for first in range(filled, dimension, width):
             new, recent = slice(first, first + width), slice(max(first - width, 0), first + width)
             Q[:, new] = _orthonormal(block[:, : dimension - first], Q[:, :first])
-            EQ[:, new] = block = multiply(Q[:, new])
+            block = multiply(Q[:, new])
             H[new, recent] = overlap = block.T @ Q[:, recent]
             block = (block.T - overlap @ Q[:, recent].T).T
 
         values, V = _dominant_pairs(H, k)
         # E takes each block but the last into the span, so only the last leaves a residual.
-        left = block - Q @ (Q.T @ block)
-        squares = np.sum(V[new] * (left.T @ left @ V[new]), axis=0)
-        if dimension == n or _converged(values, np.sqrt(np.abs(squares))):
-            return values, V, Q, EQ
+        residuals = (block - _projection(block, Q)) @ V[new]
+        if dimension == n or _converged(values, np.linalg.norm(residuals, axis=0)):
+            return values, times(Q, V), residuals
         dimension += dimension // 8
 
 
@@ -137,12 +147,16 @@ def _orthonormal(block: Array, Q: Array) -> Array:
     # The block has lost its overlap with the last two of Q, and most of its digits with that. One
     # projection on all of Q restores them, unless it too cancels some.
     block = _normalized(block)
-    overlap = block.T @ Q
-    block -= (overlap @ Q.T).T
-    if np.vdot(overlap, overlap) < 1e-16:  # too little was removed to alter lengths or angles
+    block -= (removed := _projection(block, Q))
+    if np.sum(removed**2) < 1e-16:  # too little to alter lengths or angles
         return block
     block = _normalized(block)
-    return _normalized(block - Q @ (Q.T @ block))
+    return _normalized(block - _projection(block, Q))
+
+
+def _projection(block: Array, Q: Array) -> Array:
+    parts = np.array_split(Q, 2, axis=1) if Q.size * block.shape[1] > SHARED_FROM / 4 else [Q]
+    return np.transpose(sum(parallel_map(lambda part: block.T @ part @ part.T, parts)))
 
 
 def _normalized(block: Array) -> Array:
@@ -151,18 +165,3 @@ def _normalized(block: Array) -> Array:
     if factor is None or gram.trace() * factor.inverse.trace() > 1e4:
         return np.linalg.qr(block).Q
     return (factor.inverse_root.T @ block.T).T
-
-
-def _settle_ties(eigenspace: Index, projections: Array) -> Array:
-    """The rotation that lines each eigenspace up with fixed probes, given U' probes.
-
-    Otherwise rounding would choose the signs, and on a grid, where eigenvalues repeat, the
-    vectors themselves.
-    """
-    rotation = np.diag(np.copysign(1, projections[:, 0]))
-    for repeated in np.flatnonzero(np.bincount(eigenspace) > 1):
-        tie = np.flatnonzero(eigenspace == repeated)
-        Q, R = np.linalg.qr(projections[tie], mode="complete")
-        Q[:, : R.shape[1]] *= np.copysign(1, np.diag(R))
-        rotation[np.ix_(tie, tie)] = Q
-    return rotation

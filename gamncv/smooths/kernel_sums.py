@@ -32,6 +32,8 @@ def times(A: Array, M: Array) -> Array:
     """A M, for tall A."""
     if A.size * M.shape[1] < SHARED_FROM:
         return A @ M
+    if len(M) == M.shape[1] and np.count_nonzero(M) == np.count_nonzero(M.diagonal()):
+        return A * M.diagonal()
     product = np.empty((len(A), M.shape[1]))
     for_panels(lambda rows: np.matmul(A[rows], M, out=product[rows]), len(A))
     return product
@@ -111,7 +113,7 @@ def _binomial_terms(knots: Array, m: int) -> Array:
     return _powers(-knots, 2 * m)[::-1] * binomial
 
 
-GRID_COLUMNS = 16
+GRID_COLUMNS = 32
 """Of V, transformed at once: few enough to stay in the cache."""
 FEWEST_PAIRS = 200_000
 """With fewer entries in E, looking for a grid takes longer than forming it."""
@@ -152,17 +154,20 @@ def grid_product(kernel: Between, x: Array, knots: Array) -> Product | None:
         for part in (slice(len(x)), slice(len(x), None))
     )
 
-    def convolved(V: Array) -> Array:
+    def multiply(V: Array) -> Array:
         grid = np.zeros((n, V.shape[1], count))
         grid[at_knots] = V
-        transformed = (waves @ grid.reshape(n, -1)).reshape(n, -1, count) @ spectrum
-        return (waves.T @ transformed.reshape(2 * n, -1)).reshape(grid.shape)[at_x]
 
-    def multiply(V: Array) -> Array:
-        panels = _panels(V.shape[1], GRID_COLUMNS)
-        return np.hstack(list(parallel_map(lambda columns: convolved(V[:, columns]), panels)))
+        def convolved(band: slice) -> Array:
+            own = waves[2 * band.start : 2 * band.stop]
+            transformed = (own @ grid.reshape(n, -1)).reshape(len(own) // 2, -1, count)
+            return own.T @ (transformed @ spectrum[band]).reshape(len(own), -1)
 
-    return multiply
+        low, high = parallel_map(convolved, [slice(0, n // 2), slice(n // 2, n)])
+        low += high
+        return low.reshape(grid.shape)[at_x]
+
+    return lambda V: np.hstack([multiply(V[:, part]) for part in _panels(V.shape[1], GRID_COLUMNS)])
 
 
 def _steps(x: Array, most: float) -> tuple[Index, float] | None:
