@@ -437,7 +437,8 @@ class Batches:
         small = _in_row_order(small, folds.drop)
         large = large[np.argsort(sizes[large], kind="stable")]  # so that little is padding
         size = max(BATCH_SIZE, self.leading * min(p, 50))  # each batch pays for a whole Hessian
-        costs = np.maximum(_triangle(sizes[small]), size // partition.chunk_rows)
+        rows = partition.chunk_rows * (2 if self.leading else 1)
+        costs = np.maximum(_triangle(sizes[small]), size // rows)
         self.tasks = [(as_slice(members), False) for members in _cut(small, costs, size)]
         large_tasks = large[:, None] if self.leading else _cut(large, sizes[large] * p, size)
         self.tasks += [(members, True) for members in large_tasks]

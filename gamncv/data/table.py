@@ -110,6 +110,8 @@ class Table:
         self.complete, self.index, self.missing = complete, index, missing or {}
 
     def rows(self, which: slice | Index) -> Block:
+        if isinstance(which, slice) and which.indices(self.n) == (0, self.n, 1):
+            return dict(self.columns)  # slicing a factor is slow
         return {name: values[which] for name, values in self.columns.items()}
 
     def head(self) -> Block:

@@ -14,7 +14,7 @@ from gamncv.fit.newton import Fit, Problem, WeightedLoss
 from gamncv.fit.rows import Chunk
 from gamncv.fit.scoring import working_scale
 from gamncv.formula import Term
-from gamncv.linalg.sparse import Sparse, row_products
+from gamncv.linalg.sparse import Sparse, products_of_rows, row_products
 from gamncv.nei.automatic import LaggedPairs
 
 FEWEST_PAIRS = 10
@@ -118,7 +118,7 @@ def pair_products(Z: Sparse, first: Index, second: Index) -> Array:
     """Entries of Z Z'."""
     step = 500_000
     parts = [slice(start, start + step) for start in range(0, max(len(first), 1), step)]
-    return np.concatenate([row_products(Z[first[part]], Z[second[part]]) for part in parts])
+    return np.concatenate([products_of_rows(Z, Z, first[part], second[part]) for part in parts])
 
 
 @dataclass(frozen=True)

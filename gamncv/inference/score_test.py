@@ -27,6 +27,7 @@ from gamncv.inference.correlogram import DRAWS, fitted_noise, pair_products, ter
 from gamncv.inference.significance import Test, wald_probability
 from gamncv.linalg.penalty import Unstructured
 from gamncv.linalg.sparse import Sparse, row_products, rows_of
+from gamncv.runtime import parallel_map
 
 ABSENT = 1e9
 """A penalty that outweighs the data by this much removes its term."""
@@ -70,11 +71,12 @@ def score_test(model: Model, problem: Problem, fit: Fit, term: Term) -> Test:
     B, e, own = at_neighbours(pair_products(Z, first, second)), slopes(null), slopes(fit)
     few = int(np.clip(MOST_DRAWN // len(e), 1, DRAWS))
     many = DRAWS if len(random_terms(model)) > 1 else few  # other random terms take much
-    T = float(form(e) + form(fitted_noise(problem, null, many)[k]).mean())
-    noise = fitted_noise(problem, fit, few)[k].T.copy()
-    taken = sum(draw[first] * draw[second] for draw in noise) / few
-    variance, df = _moments(Z, B, at_neighbours(e[first] * e[second]))
-    least = _moments(Z, B, at_neighbours(own[first] * own[second] + taken))[0]
+    both = [(null, many), (fit, few)]
+    absorbed, noise = parallel_map(lambda given: fitted_noise(problem, *given)[k], both)
+    T = float(form(e) + form(absorbed).mean())
+    taken = sum(draw[first] * draw[second] for draw in noise.T.copy()) / few
+    estimates = [e[first] * e[second], own[first] * own[second] + taken]
+    (variance, df), (least, _) = parallel_map(lambda C: _moments(Z, B, at_neighbours(C)), estimates)
     if not (null.converged and variance > 0):
         return Test(np.nan, np.nan, np.nan, kind="no pairs")
     variance = np.fmin(variance, MOST_INFLATION * least)

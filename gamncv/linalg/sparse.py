@@ -63,12 +63,26 @@ def products_at(Y: Matrix, X: Matrix, pairs: Pairs) -> Array:
         return found
     n, j = Y.shape[0], pairs.partner.astype(int)
     lags = (i := np.arange(n).repeat(np.diff(pairs.ptr))) - j
-    if lags.min() < 0 or lags.max() * n > 2 * len(j):
-        return row_products(Y[i], X[j])
+    if _one_in_each_row(Y, X) or lags.min() < 0 or lags.max() * n > 2 * len(j):
+        return products_of_rows(Y, X, i, j)
     bands = np.zeros((lags.max() + 1, n))  # along a window, no row need be copied
     for lag, band in enumerate(bands):
         band[lag:] = row_products(Y[lag:], X[: n - lag])
-    return bands[lags, i]
+    return bands.take(lags * n + i)
+
+
+def products_of_rows(Y: Matrix, X: Matrix, i: Index, j: Index) -> Array:
+    """The entries (i, j) of Y X'."""
+    if _one_in_each_row(Y, X):  # as for random intercepts
+        return Y.data.take(i) * X.data.take(j) * (Y.indices.take(i) == X.indices.take(j))
+    return row_products(Y[i], X[j])
+
+
+def _one_in_each_row(*matrices: Matrix) -> bool:
+    return all(
+        sparse.issparse(M) and M.format == "csr" and (np.diff(M.indptr) == 1).all()
+        for M in matrices
+    )
 
 
 def csr_parts(X: Sparse) -> tuple[Index, Index, Array]:

@@ -203,7 +203,12 @@ def _residuals(
     if exact or not (0 < size < np.inf and left > 0):
         return None
     # Single precision is ample for an expected correlation, and halves the work.
-    return Residuals(e / size, variance / left, (F * left**-0.5).astype(np.float32), smoothed)
+    return Residuals(
+        e / size,
+        variance / left,
+        np.multiply(F, left**-0.5, out=np.empty(F.shape, np.float32)),
+        smoothed,
+    )
 
 
 ROUGH = 0.1

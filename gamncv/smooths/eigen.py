@@ -33,8 +33,8 @@ def dominant_eigenvectors(
 ) -> tuple[Array, Array]:
     """U and E U, for the k eigenvalues of E that are largest in magnitude.
 
-    E is n x n, and `multiply(V)` is E V for a V of `width` columns, of which one is enough if no
-    eigenvalue repeats. The columns of U are in descending order of the signed eigenvalues.
+    E is n x n, and `multiply(V)` is E V for a V of `width` columns. If no eigenvalue repeats, one
+    is enough, and V is a vector. The columns of U are in descending order of the signed values.
     """
     wanted = min(k + (SPARE if width > 1 else 0), n)
     probes = _probes(n, width)
@@ -92,7 +92,7 @@ def _lanczos(multiply: Product, start: Array, k: int) -> tuple[Array, Array, Arr
             room = min(due + due // 4, n)
             Q, H = _widened(Q, n, room), _widened(H, room, room)
         Q[:, j], span, recent = q, Q[:, : j + 1], slice(max(j - 1, 0), j + 1)
-        q = multiply(q[:, None])[:, 0]
+        q = multiply(q)
         H[j, recent] = overlap = q @ Q[:, recent]
         q = q - Q[:, recent] @ overlap
         q -= span @ (overlap := q @ span)

@@ -87,15 +87,23 @@ def line_pieces(knots: Array, delta: Array, m: int) -> Array:
 
 
 def line_product(knots: Array, m: int) -> Product:
-    """Among the knots, by the running sums of `line_pieces`."""
+    """Among the knots, by the running sums of `line_pieces`. That is for a vector: a matrix comes
+    only with so few knots that E may as well be formed."""
     terms, powers = 2 * _binomial_terms(knots, m), _powers(knots, 2 * m)
     pairs, conjugates = terms[::2] + 1j * terms[1::2], powers[::2] - 1j * powers[1::2]
 
+    halves = powers / 2
+
     def multiply(V: Array) -> Array:
-        sums = V.T[:, None] * pairs
-        halves = sums.cumsum(axis=2, out=sums)[:, :, -1].copy().view(float) / 2
+        if V.ndim == 2:
+            E = np.einsum("qi,qj->ij", halves, terms)
+            return np.where(np.tri(len(knots), dtype=bool), E, -E) @ V
+        sums = pairs * V
+        product = np.add.accumulate(sums, axis=1, out=sums)[:, -1].copy().view(float) @ halves
         sums *= conjugates
-        return (sum(sums.real.swapaxes(0, 1)) - halves @ powers).T
+        for part in sums.real:
+            product -= part
+        return np.negative(product, out=product)
 
     return multiply
 

@@ -60,7 +60,8 @@ class Piecewise:
             return self
         blocks = table.map(lambda block: (block[self.variable], self._values(block)))
         x, values = map(np.concatenate, zip(*blocks, strict=True))
-        return replace(self @ np.eye(self.coefficients.shape[2]), known=(x, values))
+        combination = np.eye(values.shape[1]) if self.combination is None else self.combination
+        return replace(self, combination=combination, known=(x, values))
 
     def __call__(self, block: Block) -> Array:
         if self.combination is None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -43,6 +44,10 @@ class Spec:
         return f"{self.kind}{suffix}({','.join(self.variables)})"
 
     def basis(self) -> Recipe:
+        return self._basis
+
+    @cached_property
+    def _basis(self) -> Recipe:
         return CONSTRUCTORS[self.kind](self, self._options)
 
     def needing_a_factor(self) -> list[tuple[str, ...]]:

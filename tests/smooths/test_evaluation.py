@@ -31,7 +31,8 @@ def test_pieces_are_those_of_searchsorted(count):
 def test_running_sums_multiply_by_the_kernel(m):
     x, V = np.sort(rng.uniform(-1, 1, 50)), rng.normal(size=(50, 3))
     E = (-1) ** m * np.abs(x[:, None] - x) ** (2 * m - 1)
-    np.testing.assert_allclose(line_product(x, m)(V), E @ V, atol=1e-11)
+    for given in V, V[:, 0]:
+        np.testing.assert_allclose(line_product(x, m)(given), E @ given, atol=1e-11)
 
 
 def test_panels_multiply_by_the_kernel():
