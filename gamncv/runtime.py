@@ -276,6 +276,9 @@ def all_cores() -> Iterator[None]:
 def parallel_map(function: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
     """Results in order, so that sums do not depend on the number of threads."""
     pool = _pool.get()
+    if pool is not None and len(items) == 2:  # this thread is awake, and so starts sooner
+        second = pool.submit(function, items[1])
+        return iter([function(items[0]), second.result()])
     mapped = map if pool is None or len(items) < 2 else pool.map
     return track_progress(mapped(function, items), len(items))  # type: ignore[operator]
 

@@ -5,7 +5,7 @@
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -179,6 +179,8 @@ class NCV(Criterion):
     largest_fold: int = 1
     every: int = 1
     """Above 1, the sums over folds are estimated from one batch in so many."""
+    _multiple: tuple[Array | None, float] = field(default=(None, 1.0), init=False)
+    """Of the loss in the surrogate, with the sp at which it was found. It serves near those too."""
 
     def __post_init__(self) -> None:
         self.name = "QNCV" if isinstance(self.held_out, Quadratic) else "NCV"
@@ -189,8 +191,9 @@ class NCV(Criterion):
             )
 
     def partials(self, problem: Problem, fit: Fit, theta: Array) -> Partials | None:
-        n = problem.data.n
-        several = self.every == 1 and self.largest_fold > 1
+        n, (sp, multiple) = problem.data.n, self._multiple
+        moved = sp is None or not np.allclose(fit.sp, sp, rtol=0.3, atol=0)
+        several = moved and self.every == 1 and self.largest_fold > 1
         influential = several and self.largest_fold * fit.edf > INFLUENTIAL * n
         given = self.held_out, problem.loss, fit, theta, influential
         sums: list[Any] = self.schedules.each(_sums_over_folds, self.every, *given)
@@ -209,7 +212,10 @@ class NCV(Criterion):
             d_loss, unit = self.coverage / loss.phi(theta), 1.0
         # With a mean amplification a, the multiple is (1 + a)² for a term that is smooth across the
         # neighbourhoods, and 1 for a term that is not. Too small a one makes the search overshoot.
-        d_loss *= 1 + 1.5 * np.clip(amplification / (self.coverage * n), 0, 1)
+        if moved:
+            multiple = 1 + 1.5 * np.clip(amplification / (self.coverage * n), 0, 1)
+            self._multiple = fit.sp, multiple
+        d_loss *= multiple
         # In a sample of the folds, the small remainder would be lost in noise.
         d_beta = d_beta - d_loss * fit.at.gradient if self.every == 1 else 0.0
         return Partials(

@@ -6,7 +6,6 @@ measurements cost little, and its result does not depend on the order of the row
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -37,9 +36,6 @@ from gamncv.nei.sites import Sites, count_within, kd_tree
 
 EARTH_RADIUS = 6371.0
 """The mean radius, in kilometres."""
-
-FEW_SITES = 4000
-"""So few cannot have too many pairs to hold, which need not be counted before they are listed."""
 
 
 def radius(
@@ -179,14 +175,10 @@ class Radius(Spatial):
         order = tree.indices[np.argsort(sites.group[tree.indices], kind="stable")]
         predict, m = sites.members.take(order), len(order)
         rows = tree if m == n else kd_tree(sites.points[sites.members.owners])
-        close = cache(lambda: tree.query_pairs(reach, output_type="ndarray").astype(np.int32))
-        if m == n <= FEW_SITES:
-            sizes = (1 + np.bincount(close().ravel(), minlength=m))[order]
-        else:
-            sizes = count_within(rows, sites.points[order], reach)
+        sizes = count_within(rows, sites.points[order], reach)
 
         def listed() -> Folds:
-            pairs = close()
+            pairs = tree.query_pairs(reach, output_type="ndarray").astype(np.int32)
             above = sparse.csr_array((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), (m, m))
             near = above + above.T + sparse.eye_array(m, dtype=bool, format="csr")
             drop = RowSets.from_matrix(near[order] @ sites.members.matrix(n))

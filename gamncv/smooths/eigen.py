@@ -19,7 +19,8 @@ from gamncv.smooths.kernel_sums import SHARED_FROM, Product, times
 # symmetries give two or three; the rest of the width is for the speed of matrix products.
 BLOCK = 8
 SPARE = 3
-"""Eigenvectors found beyond the k wanted, to see whether the cut falls inside a tie."""
+"""Eigenvectors found beyond the k wanted, to see whether the cut falls inside a tie. Those that are
+in one converge with the rest of it, and the others need not."""
 TOLERANCE = 1e-7
 """Of each residual, relative to its own eigenvalue."""
 ROUNDING = 1e-14
@@ -45,7 +46,7 @@ def dominant_eigenvectors(
         values, U, residuals = _lanczos(multiply, probes[:, 0], wanted)
     else:
         values, U, residuals = _block_lanczos(multiply, probes, wanted)
-    EU = U * values + residuals
+    EU = np.add(residuals, U * values, out=residuals)
     apart = np.abs(np.diff(values, prepend=np.inf)) > TIE * np.abs(values)
     eigenspace = apart.cumsum() - 1
     # Tied eigenvalues are made equal, or rounding would choose their order.
@@ -58,7 +59,8 @@ def dominant_eigenvectors(
         Q[:, : R.shape[1]] *= np.copysign(1, np.diag(R))
         U[:, tie], EU[:, tie] = U[:, tie] @ Q, EU[:, tie] @ Q
     signs = np.where(apart, np.copysign(1, probes[:, 0] @ U), 1)[order]
-    return U[:, order] * signs, EU[:, order] * signs
+    U, EU = U.take(order, axis=1), EU.take(order, axis=1)
+    return np.multiply(U, signs, out=U), np.multiply(EU, signs, out=EU)
 
 
 @lru_cache(maxsize=4)  # the terms of a model tend to have equally many knots
@@ -106,7 +108,7 @@ def _lanczos(multiply: Product, start: Array, k: int) -> tuple[Array, Array, Arr
             q /= length
         else:  # only rounding was left, which needs more care
             q = _orthonormal(q[:, None], span)[:, 0]
-    return values, (V.T @ span.T).T, np.outer(V[-1], q).T
+    return values, span @ V, q[:, None] @ V[-1:]
 
 
 def _block_lanczos(multiply: Product, start: Array, k: int) -> tuple[Array, Array, Array]:
@@ -130,9 +132,10 @@ def _block_lanczos(multiply: Product, start: Array, k: int) -> tuple[Array, Arra
 
         values, V = _dominant_pairs(H, k)
         # E takes each block but the last into the span, so only the last leaves a residual.
-        residuals = (block - _projection(block, Q)) @ V[new]
-        if dimension == n or _converged(values, np.linalg.norm(residuals, axis=0)):
-            return values, times(Q, V), residuals
+        left = block - _projection(block, Q)
+        lengths = np.linalg.norm(np.linalg.qr(left, mode="r") @ V[new], axis=0)
+        if dimension == n or _converged(values[:-SPARE], lengths[:-SPARE]):
+            return values, times(Q, V), left @ V[new]
         dimension += dimension // 8
 
 
