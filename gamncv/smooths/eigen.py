@@ -9,6 +9,7 @@ from functools import lru_cache
 from math import sqrt
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from gamncv.arrays import Array
 from gamncv.linalg.factorizations import Cholesky
@@ -93,18 +94,21 @@ def _lanczos(multiply: Product, start: Array, k: int) -> tuple[Array, Array, Arr
         if j == len(H):
             room = min(due + due // 4, n)
             Q, H = _widened(Q, n, room), _widened(H, room, room)
-        Q[:, j], span, recent = q, Q[:, : j + 1], slice(max(j - 1, 0), j + 1)
-        q = multiply(q)
-        H[j, recent] = overlap = q @ Q[:, recent]
-        q = q - Q[:, recent] @ overlap
-        q -= span @ (overlap := q @ span)
-        length = sqrt(q @ q)
+        Q[:, j], span, earlier = q, Q[:, : j + 1], Q[:, j - 1]
+        product = multiply(q)
+        H[j, j] = alpha = q.dot(product)
+        q = daxpy(q, product, a=-alpha)
+        if j:
+            H[j, j - 1] = beta = q.dot(earlier)
+            q = daxpy(earlier, q, a=-beta)
+        q -= span.dot(overlap := q.dot(span))
+        length = sqrt(q.dot(q))
         if j + 1 == min(due, n):
             values, V = _dominant_pairs(H[: j + 1, : j + 1], k)
             if j + 1 == n or _converged(values, length * np.abs(V[-1])):
                 break
             due += max(due // 8, 1)
-        if overlap @ overlap < length**2:
+        if overlap.dot(overlap) < length**2:
             q /= length
         else:  # only rounding was left, which needs more care
             q = _orthonormal(q[:, None], span)[:, 0]

@@ -92,18 +92,18 @@ def line_product(knots: Array, m: int) -> Product:
     terms, powers = 2 * _binomial_terms(knots, m), _powers(knots, 2 * m)
     pairs, conjugates = terms[::2] + 1j * terms[1::2], powers[::2] - 1j * powers[1::2]
 
-    halves = powers / 2
+    halves = powers / -2
 
     def multiply(V: Array) -> Array:
         if V.ndim == 2:
             E = np.einsum("qi,qj->ij", halves, terms)
-            return np.where(np.tri(len(knots), dtype=bool), E, -E) @ V
+            return np.where(np.tri(len(knots), dtype=bool), -E, E) @ V
         sums = pairs * V
         product = np.add.accumulate(sums, axis=1, out=sums)[:, -1].copy().view(float) @ halves
         sums *= conjugates
         for part in sums.real:
-            product -= part
-        return np.negative(product, out=product)
+            product += part
+        return product
 
     return multiply
 
