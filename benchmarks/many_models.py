@@ -6,7 +6,7 @@ times counts the workers too, so on a busy machine it still shows what sharing g
 workers cost. For example:
 
     python benchmarks/many_models.py
-    python benchmarks/many_models.py --models 1000 --cases shared lagged --methods NCV
+    python benchmarks/many_models.py --models 100 --cases shared lagged --methods NCV
 """
 
 import argparse
@@ -97,7 +97,7 @@ def in_fresh_process(*arguments):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--models", type=int, help="by default from 100 to 1,000")
+    parser.add_argument("--models", type=int, default=1000)
     parser.add_argument("--rows", type=int, default=2000, help="of each series")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=["own", "responses"])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
@@ -112,12 +112,11 @@ def main():
     print("|---|---|--:|--:|--:|--:|--:|")
     for case in given.cases:
         for method in given.methods:
-            models = given.models or (100 if method == "NCV" else 1000 if case == "own" else 400)
-            settings = case, method, models, given.rows, given.workers
+            settings = case, method, given.models, given.rows, given.workers
             loop, many = (in_fresh_process(way, *settings) for way in ("loop", "many"))
             gap = np.abs(np.subtract(loop["edf"], many["edf"])).max()
             print(
-                f"| {models:,} {CASES[case]} | {method} | {loop['seconds']:.1f} "
+                f"| {given.models:,} {CASES[case]} | {method} | {loop['seconds']:.1f} "
                 f"| {many['seconds']:.1f} | {loop['seconds'] / many['seconds']:.2f} "
                 f"| {loop['cpu'] / many['cpu']:.2f} | {gap:.0e} |",
                 flush=True,
