@@ -20,8 +20,8 @@ from gamncv.correlation.whitening import as_matrix
 from gamncv.criteria.empty_folds import require_data
 from gamncv.fit.model import Model
 from gamncv.fit.newton import Fit, Problem
-from gamncv.linalg.interface import HatMatrix, Pairs
-from gamncv.linalg.sparse import Sparse, scaled_rows
+from gamncv.linalg.interface import HatMatrix
+from gamncv.linalg.sparse import Sparse, pairs_of, scaled_rows
 from gamncv.nei.rowsets import RowSets
 
 LARGEST_STACKED, AT_ONCE = 300, 2_000_000
@@ -152,7 +152,7 @@ def _stacks(sets: RowSets) -> Iterator[tuple[Index, Index]]:
 def _within(hat: HatMatrix, members: Sparse) -> Sparse:
     """Between the rows that share a fold."""
     (links := (members.T @ members).tocsr()).sort_indices()
-    pairs = Pairs(links.indptr.astype(np.int64), links.indices.astype(np.uint32))
+    pairs = pairs_of(links)
     return sparse.csr_array((hat.at_pairs(pairs)[0, 0], links.indices, links.indptr), links.shape)
 
 

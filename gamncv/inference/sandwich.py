@@ -22,8 +22,8 @@ from gamncv.fit.rows import Chunk
 from gamncv.inference.degrees_of_freedom import DegreesOfFreedom
 from gamncv.inference.posterior import Posterior, Uncertainty
 from gamncv.linalg.factorizations import symmetric
-from gamncv.linalg.interface import HatMatrix, Pairs, Symmetric
-from gamncv.linalg.sparse import rows_of
+from gamncv.linalg.interface import HatMatrix, Symmetric
+from gamncv.linalg.sparse import pairs_of, rows_of
 from gamncv.runtime import parallel_map
 
 
@@ -151,8 +151,7 @@ def _meats(
     if predicted.nnz == len(batch.folds) and dropped.nnz > FEWEST_PAIRS:
         # Each fold predicts one row, so the pairs are few enough to list.
         near = predicted.T.tocsr() @ dropped
-        i, j = rows_of(near), near.indices
-        pairs = Pairs(near.indptr.astype(np.int64), j.astype(np.uint32))
+        i, j, pairs = rows_of(near), near.indices, pairs_of(near)
         share, left = weight * (i != j), u.take(i, axis=1)[:, None]
         G = (1 - share) * left * (right := u.take(j, axis=1))
         G += share * sign[:, :, None] * np.abs(left * right)

@@ -16,15 +16,10 @@ class Cholesky:
         self.R = R
 
     @classmethod
-    def of(cls, H: Array) -> Self | None:
-        """None unless H is positive definite."""
-        R, failed = lapack.dpotrf(H)
-        return None if failed or not np.isfinite(R.diagonal()).all() else cls(R)
-
-    @classmethod
-    def in_place(cls, H: Array) -> Self | None:
-        """The same from the upper triangle, which it overwrites if H is in Fortran's order."""
-        R, failed = lapack.dpotrf(H, overwrite_a=True)
+    def of(cls, H: Array, overwrite: bool = False) -> Self | None:
+        """From the upper triangle, and None unless H is positive definite. Only an H in Fortran's
+        order can be overwritten."""
+        R, failed = lapack.dpotrf(H, overwrite_a=overwrite)
         return None if failed or not np.isfinite(R.diagonal()).all() else cls(R)
 
     @classmethod

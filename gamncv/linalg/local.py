@@ -16,7 +16,7 @@ from gamncv.arrays import Array, Index, Mask
 from gamncv.linalg import local_kernels as kernels
 from gamncv.linalg.dense import DenseMatrix, DenseSymmetric
 from gamncv.linalg.interface import Pairs
-from gamncv.linalg.sparse import Sparse
+from gamncv.linalg.sparse import Sparse, pairs_of
 from gamncv.runtime import parallel_map
 
 
@@ -149,6 +149,5 @@ class LocalMatrix(DenseMatrix):
         total = np.zeros((self.p, self.p))
         for k, j in itertools.product(range(self.K), repeat=2):
             G = left[k].T.tocsr() @ right[j]
-            pairs = Pairs(G.indptr.astype(np.int64), G.indices.astype(np.uint32))
-            total[self.block(k, j)] += self._over_pairs(k, j, G.data, pairs)
+            total[self.block(k, j)] += self._over_pairs(k, j, G.data, pairs_of(G))
         return total

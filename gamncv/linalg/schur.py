@@ -137,7 +137,7 @@ class SchurComplement:
     def _factorize(self) -> Cholesky | None:
         self.last.held = None  # first, so that two are never held at once
         with all_cores():
-            found = _Factor.in_place(self._array())
+            found = _Factor.of(self._array(), overwrite=True)
         if found is not None:
             self.last.held = self._key, found
         return found

@@ -575,7 +575,7 @@ class FullFactor(GraphFactor):
 
     @cached_property
     def _factors(self) -> Any:
-        return Cholesky.in_place(self.D.toarray().T)
+        return Cholesky.of(self.D.toarray().T, overwrite=True)
 
     def _from_upper(self, M: Array) -> Sparse:
         i, j = rows_of(self.analysis.links), self.analysis.links.indices
