@@ -315,9 +315,11 @@ class LagMetric:
     @cached_property
     def spans(self) -> Array:
         """No two rows of each group are more steps apart than this."""
-        parts = pd.DataFrame(self.points).groupby(self.group)
-        extents = (parts.max() - parts.min()).reindex(range(self.group.max() + 1), fill_value=0)
-        return np.linalg.norm(extents, axis=1) / self.step
+        low, high = np.full((2, self.points.shape[1], self.group.max() + 1), np.nan)
+        for x, least, most in zip(self.points.T, low, high, strict=True):
+            np.fmin.at(least, self.group, x)
+            np.fmax.at(most, self.group, x)
+        return np.linalg.norm(np.nan_to_num(high - low), axis=0) / self.step
 
     @property
     def span(self) -> float:

@@ -8,7 +8,7 @@ from bisect import bisect
 from dataclasses import dataclass, replace
 from functools import cache
 from math import ceil
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -49,6 +49,41 @@ PILOT_CONTROL = Control(tolerance=0.03, max_iterations=30)
 """The residuals hardly depend on the last digits of the smoothing parameters."""
 
 
+class Pilot(NamedTuple):
+    """A fit with generous neighbourhoods."""
+
+    width: int
+    """Of those, in steps."""
+    problem: Problem
+    optimum: Optimum
+    residuals: Array
+    narrowed: bool = False
+    """Whether wider neighbourhoods left some coefficient without data."""
+
+    @classmethod
+    def first(cls, model: Model, metric: LagMetric, **options: Any) -> Self:
+        width = affordable(metric, FIRST_WIDTH.get(metric.dimension, 2))
+        return cls.at_most(width, model, metric, **options)
+
+    @classmethod
+    def at_most(cls, width: int, model: Model, metric: LagMetric, **options: Any) -> Self:
+        """With narrower neighbourhoods if these leave some coefficient without data."""
+        try:
+            pilot, problem, optimum = _pilot_fit(
+                with_neighbourhoods(model, metric.builder(width), metric.frame), **options
+            )
+        except (NeighbourhoodError, FitError):
+            if not width:
+                raise
+            narrower = cls.at_most(min(width, ceil(metric.span)) // 2, model, metric, **options)
+            return narrower._replace(narrowed=True)
+        partition, fit = model.data.whole, optimum.fit
+        eta = partition.predictors(model.design, problem.coordinates.restore(fit.beta))
+        e = score_residuals(pilot.family, partition.chunk(), eta, fit.at.theta)[0]
+        exact = problem.quadratic and fit.at.exact
+        return cls(width, problem, optimum, np.zeros_like(e) if exact else e)
+
+
 @dataclass(frozen=True)
 class ResidualCorrelation:
     """What a pilot fit shows of the correlation between rows."""
@@ -64,51 +99,28 @@ class ResidualCorrelation:
     correlogram: Correlogram
     widest: float
     """The most steps that leave NCV some rows from which to predict each group's effects."""
-    narrowed: bool = False
-    """Whether wider neighbourhoods left some coefficient without data."""
+    narrowed: bool
 
     @classmethod
     def of(cls, model: Model, metric: LagMetric) -> Self:
-        return cls.first(model, metric).widened(model)
-
-    @classmethod
-    def first(cls, model: Model, metric: LagMetric, control: Control = PILOT_CONTROL) -> Self:
-        width = affordable(metric, FIRST_WIDTH.get(metric.dimension, 2))
-        return cls._at_most(model, metric, width, control)
-
-    def widened(self, model: Model) -> Self:
         """From a pilot whose neighbourhoods hold all the correlation that it finds, if any can."""
-        if self.narrowed or self.whole_groups or self.confounded:
-            return self
-        width = affordable(self.metric, ceil(self.wanted))
-        if self.wanted <= WORTH_WIDENING * self.width or width <= self.width:
-            return self
-        return self._at_most(model, self.metric, width).widened(model)
+        seen = cls._shown_by(Pilot.first(model, metric), model, metric)
+        while not (seen.narrowed or seen.whole_groups or seen.confounded):
+            width = affordable(metric, ceil(seen.wanted))
+            if seen.wanted <= WORTH_WIDENING * seen.width or width <= seen.width:
+                break
+            seen = cls._shown_by(Pilot.at_most(width, model, metric), model, metric)
+        return seen
 
     @classmethod
-    def _at_most(
-        cls, model: Model, metric: LagMetric, width: int, control: Control = PILOT_CONTROL
-    ) -> Self:
-        """With narrower neighbourhoods if these leave some coefficient without data."""
-        try:
-            pilot, problem, optimum = _pilot_fit(
-                with_neighbourhoods(model, metric.builder(width), metric.frame), control
-            )
-        except (NeighbourhoodError, FitError):
-            if not width:
-                raise
-            narrower = cls._at_most(model, metric, min(width, ceil(metric.span)) // 2, control)
-            return replace(narrower, narrowed=True)
-        partition, fit, lags = model.data.whole, optimum.fit, 2 * width + 1
-        eta = partition.predictors(model.design, problem.coordinates.restore(fit.beta))
-        e = score_residuals(pilot.family, partition.chunk(), eta, fit.at.theta)[0]
+    def _shown_by(cls, pilot: Pilot, model: Model, metric: LagMetric) -> Self:
+        width, problem, optimum, e, narrowed = pilot
         with model.cores():
-            edf, absorbed = _smooth_edf(model, problem, optimum), Absorbed.of(model, problem, fit)
-        if problem.quadratic and fit.at.exact:
-            e, absorbed = np.zeros_like(e), None
-        pairs = metric.pairs(lags)
-        seen = Correlogram.of(e, partition.w > 0, pairs, lags, absorbed=absorbed)
-        return cls(metric, width, edf, e, absorbed, pairs, seen, widest(model, metric))
+            edf = _smooth_edf(model, problem, optimum)
+            absorbed = Absorbed.of(model, problem, optimum.fit) if e.any() else None
+        pairs = metric.pairs(lags := 2 * width + 1)
+        seen = Correlogram.of(e, model.data.whole.w > 0, pairs, lags, absorbed=absorbed)
+        return cls(metric, width, edf, e, absorbed, pairs, seen, widest(model, metric), narrowed)
 
     @property
     def wanted(self) -> float:
@@ -210,15 +222,23 @@ def widest(model: Model, metric: LagMetric) -> float:
     return max(np.median(metric.spans[metric.group]) // 2, 1)
 
 
-def _pilot_fit(model: Model, control: Control) -> tuple[Model, Problem, Optimum]:
-    """By NCV, but REML gives the variances of random effects: wide folds would hide those."""
+def _pilot_fit(
+    model: Model, control: Control = PILOT_CONTROL, like: Problem | None = None
+) -> tuple[Model, Problem, Optimum]:
+    """By NCV, but REML gives the variances of random effects: wide folds would hide those.
+
+    A problem `like` its own, but for the folds, saves building the model matrix.
+    """
     report_stage(f"pilot fit with {model.nei!r}")
     family, sp = model.family, _freed(model)
     method = Method("NCV" if family.quadratic else "QNCV")  # which exists for any folds
     by_reml = (sp < 0) & (_variances(model) if family.additive else True) & family.has_likelihood
     with model.cores():
         model = replace(model, data=model.data.derive(_with_fewer_folds))
-        problem = model.problem()
+        if like is None or model.errors or not family.additive:
+            problem = model.problem()
+        else:
+            problem = replace(like, data=model.data.with_matrix_of(like.data), family=family)
         if by_reml.any() or not family.additive:
             found = optimize(problem, Method("REML").criterion(model, problem), sp, control)
             if ((sp := np.where(by_reml, found.fit.sp, sp)) < 0).any():

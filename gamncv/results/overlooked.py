@@ -25,7 +25,7 @@ from gamncv.inference.correlogram import WEAK, score_residuals
 from gamncv.inference.estimate import Estimate
 from gamncv.nei import Folds
 from gamncv.nei.automatic import LagMetric, directions
-from gamncv.pilots.neighbourhoods import PILOT_CONTROL, ResidualCorrelation
+from gamncv.pilots.neighbourhoods import PILOT_CONTROL, Pilot
 from gamncv.results.orderings import (
     Direction,
     group_codes,
@@ -368,7 +368,7 @@ def too_narrow(estimate: Estimate, problem: Problem) -> list[tuple[str, type[Gam
             frame = pd.DataFrame(model.data.places, pd.RangeIndex(model.data.whole.table.n))
             metric = LagMetric.of(found[0], frame)
             for control in ONE_STEP, PILOT_CONTROL:
-                e = ResidualCorrelation.first(model, metric, control).residuals
+                e = Pilot.first(model, metric, control=control, like=problem).residuals
                 e = e[model.data.whole.weighted][np.array([i, j])]
                 if e[0] @ e[1] < FAINT * np.vdot(e, e) / 2:
                     break

@@ -17,6 +17,7 @@ from gamncv.correlation.unnamed import BoundedExponential, Fractional, Level, Mo
 from gamncv.inference.smoothness import MEDIAN_EDF, MULTIPLES
 from gamncv.nei.sites import Sites
 from gamncv.pilots.automatic import found_again
+from gamncv.pilots.neighbourhoods import Pilot
 from tests.series import FORMULA, autoregression, series
 
 SLOW = Kind("slow", BoundedExponential(False, 30), ((0, 1),))
@@ -300,3 +301,24 @@ def test_a_window_that_is_too_narrow_warns():
         gam(FORMULA, series(0.9), nei=nei.window(1, along="t"))
     wide_enough = gam(FORMULA, series("MA"), nei=nei.window(4, along="t"))
     assert "too narrow" not in str(wide_enough.summary())
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "nb"])
+def test_the_pilot_that_judges_a_window_may_borrow_the_fits_model_matrix(family, monkeypatch):
+    first, residuals = Pilot.first, []
+
+    def with_and_without(model, metric, control, like):
+        pilots = [first(model, metric, control=control, like=given) for given in (None, like)]
+        residuals.append([pilot.residuals for pilot in pilots])
+        return pilots[1]
+
+    monkeypatch.setattr(Pilot, "first", with_and_without)
+    rng, t = np.random.default_rng(0), np.arange(300.0)
+    data = pd.DataFrame({"t": t, "w": t % 17 > 0, "base": rng.normal(size=300) / 5})
+    data["y"] = rng.poisson(np.exp(3 + np.sin(t / 5) + data["base"] + rng.normal(size=300) / 9))
+    data = data.astype(float).assign(y=lambda rows: rows["y"].where(t % 23 > 0))
+    shuffled, near = data.sample(frac=1, random_state=0), nei.window(2, along="t")
+    gam("y ~ s(t, k=40) + offset(base)", shuffled, family, nei=near, weights="w")
+    assert residuals
+    for own, borrowed in residuals:
+        assert_allclose(borrowed, own, atol=1e-8)
