@@ -74,9 +74,15 @@ def repeated(call: Callable[[], Any]) -> tuple[list[float], Any]:
 
 
 def timed(call: Callable[[], Any], report: Callable[[Any], Sequence[float]] | None = None) -> Timed:
-    """Both functions go to the new process by pickle, with any data that they hold."""
+    """Both functions go to the new process by pickle, with any data that they hold.
+
+    Numba compiles a loop once in the life of an installation, so a run that did is made again.
+    """
+    started = time.time()
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(_timed_here, call, report).result()
+        result = pool.submit(_timed_here, call, report).result()
+    compiled = Path(gamncv.__file__).parent.rglob("*.nbc")
+    return timed(call, report) if any(f.stat().st_mtime > started for f in compiled) else result
 
 
 def _timed_here(call: Callable[[], Any], report: Callable[[Any], Any] | None) -> Timed:
