@@ -200,9 +200,11 @@ def test_the_neighbourhood_sandwich_before_negative_eigenvalues_are_removed(
         monkeypatch.setattr(kind, "hat_covariance", spy)
     monkeypatch.setattr(bordered, "LOW_RANK_FROM", 0)
     fits, found = both(TERMS[name], nei=RULES[rule]), []
-    for fit, (H, M) in zip(fits, meats[::2], strict=True):
+    for fit, pair in zip(fits, (meats[:2], meats[2:]), strict=True):
         X = fit.predict(type="lpmatrix").to_numpy() @ fit._estimate.coordinates.sparse
-        found.append(X @ H.solve(M @ H.solve(X.T)))
+        # A fit's two sandwiches are formed on two threads, in either order.
+        found.append(sorted((X @ H.solve(M @ H.solve(X.T)) for H, M in pair), key=np.trace))
+    assert len(meats) == 4
     np.testing.assert_allclose(*found, atol=1e-8)
     ratios = np.divide(*(fit.predict(se_fit=True)[1] for fit in fits))
     assert 0.95 < np.median(ratios) < 1.3
