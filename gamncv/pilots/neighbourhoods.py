@@ -8,7 +8,7 @@ from bisect import bisect
 from dataclasses import dataclass, replace
 from functools import cache
 from math import ceil
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -61,21 +61,34 @@ class Pilot(NamedTuple):
     """Whether wider neighbourhoods left some coefficient without data."""
 
     @classmethod
-    def first(cls, model: Model, metric: LagMetric, **options: Any) -> Self:
+    def first(
+        cls,
+        model: Model,
+        metric: LagMetric,
+        control: Control = PILOT_CONTROL,
+        like: Problem | None = None,
+    ) -> Self:
         width = affordable(metric, FIRST_WIDTH.get(metric.dimension, 2))
-        return cls.at_most(width, model, metric, **options)
+        return cls.at_most(width, model, metric, control, like)
 
     @classmethod
-    def at_most(cls, width: int, model: Model, metric: LagMetric, **options: Any) -> Self:
+    def at_most(
+        cls,
+        width: int,
+        model: Model,
+        metric: LagMetric,
+        control: Control = PILOT_CONTROL,
+        like: Problem | None = None,
+    ) -> Self:
         """With narrower neighbourhoods if these leave some coefficient without data."""
         try:
             pilot, problem, optimum = _pilot_fit(
-                with_neighbourhoods(model, metric.builder(width), metric.frame), **options
+                with_neighbourhoods(model, metric.builder(width), metric.frame), control, like
             )
         except (NeighbourhoodError, FitError):
             if not width:
                 raise
-            narrower = cls.at_most(min(width, ceil(metric.span)) // 2, model, metric, **options)
+            narrower = cls.at_most(min(width, ceil(metric.span)) // 2, model, metric, control, like)
             return narrower._replace(narrowed=True)
         partition, fit = model.data.whole, optimum.fit
         eta = partition.predictors(model.design, problem.coordinates.restore(fit.beta))
@@ -223,7 +236,7 @@ def widest(model: Model, metric: LagMetric) -> float:
 
 
 def _pilot_fit(
-    model: Model, control: Control = PILOT_CONTROL, like: Problem | None = None
+    model: Model, control: Control, like: Problem | None
 ) -> tuple[Model, Problem, Optimum]:
     """By NCV, but REML gives the variances of random effects: wide folds would hide those.
 

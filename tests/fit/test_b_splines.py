@@ -6,8 +6,8 @@ from scipy import sparse
 
 from gamncv import gam, nei
 from gamncv.fit import b_splines
-from gamncv.linalg.interface import Pairs
 from gamncv.linalg.local import LocalMatrix
+from gamncv.linalg.sparse import pairs_of
 from tests.support import CASES, score_function, simulated
 
 TERMS = {
@@ -47,7 +47,7 @@ def test_each_product_is_the_dense_one(name, family, monkeypatch):
         rng.normal(size=(K, K, X.n)),
     )
     links = sparse.random_array((X.n, X.n), density=0.02, format="csr", rng=rng)
-    pairs = Pairs(links.indptr.astype(np.int64), links.indices.astype(np.uint32))
+    pairs = pairs_of(links)
     G, M = rng.normal(size=(K, K, links.nnz)), beta @ beta.T
     for product in [
         lambda X: X.times(beta),
