@@ -1,14 +1,16 @@
 """Runs the manual's examples, and puts what they print and draw into its pages.
 
 MkDocs uses this as a hook, so the site always shows fresh output. `python .ci/pages.py` rewrites
-the pages that are kept with their output in the repository.
+the pages that are kept with their output in the repository, or only those that it is given.
 """
 
 import ast
 import io
 import os
 import re
+import sys
 import tempfile
+import warnings
 from contextlib import chdir, redirect_stdout
 from pathlib import Path
 
@@ -16,9 +18,8 @@ import matplotlib.pyplot as plt
 import pandas as pd
 
 ROOT = Path(__file__).resolve().parents[1]
-ANALYSES = ["seattle", "wages", "house_prices", "extremes", "quantile_curves"]
 KEPT = ["README.md", "docs/first-fit.md", "docs/which-method.md"]
-KEPT += [f"docs/analyses/{name}.md" for name in ANALYSES]
+KEPT += [f"docs/analyses/{path.stem}.md" for path in sorted(ROOT.glob("vignettes/*.py"))]
 EXAMPLE = re.compile(r"```python\n(.*?)```\n", re.DOTALL)
 OUTPUT = re.compile(r"\n<!-- output -->\n.*?<!-- end -->\n", re.DOTALL)
 
@@ -80,6 +81,7 @@ def with_output(text, stem, folder):
         tempfile.TemporaryDirectory() as scratch,
         chdir(scratch),
         plt.rc_context(),
+        warnings.catch_warnings(action="error"),
         pd.option_context(*options, "display.width", 100),
     ):
         return EXAMPLE.sub(shown, text), figures
@@ -112,7 +114,7 @@ def on_page_markdown(markdown, **context):
 
 
 if __name__ == "__main__":
-    for page in KEPT:
+    for page in sys.argv[1:] or KEPT:
         path, pictures = ROOT / page, ROOT / "docs" / "figures"
         folder = Path(os.path.relpath(pictures, path.parent)).as_posix()
         text, figures = with_output(source_of(page), path.stem.lower(), folder)
