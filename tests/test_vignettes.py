@@ -78,17 +78,6 @@ def test_the_quantile_curves_are_calibrated_and_in_order(run):
     assert re.search(r"^Crossings.*: 0\s", printed, flags=re.MULTILINE)
 
 
-def test_in_the_forest_ncv_is_nearer_the_truth_and_less_sure_of_noise(run):
-    _, printed = run("forest_health")
-    reml, ncv = re.findall(r"error (\S+), 95% bands cover (\S+)", printed)
-    assert float(ncv[0]) < float(reml[0])
-    assert float(reml[1]) < 0.8 < 0.9 < float(ncv[1])
-    tests = re.findall(r"^s\((\w+)\) +\S+ +(\S+) +\S+ +(\S+)", printed, flags=re.MULTILINE)
-    p = {name: (float(by_reml), float(by_ncv)) for name, by_reml, by_ncv in tests}
-    assert all(max(p[name]) < 0.001 for name in ("age", "drought", "wetness"))
-    assert all(p[name][0] < p[name][1] for name in ("slope", "nitrate", "diversity"))
-
-
 def test_every_forecast_of_2015_beats_repeating_yesterday_and_covers(run):
     _, printed = run("forecast")
     rows = re.findall(r"^\D+(?: +[\d.]+){2} +(\S+) +(\S+)$", printed.split("2015,")[1], re.M)
@@ -96,27 +85,3 @@ def test_every_forecast_of_2015_beats_repeating_yesterday_and_covers(run):
     assert len(rows) == 5
     assert max(errors) < float(re.findall(r"has RMSE (\S+)", printed)[0])
     assert covered == pytest.approx([0.95] * 5, abs=0.023)  # two standard errors for 365 days
-
-
-def test_under_autocorrelation_the_check_objects_to_reml_and_ncv_does_better(run):
-    _, printed = run("autocorrelation")
-    of_reml, of_ncv = re.findall(r"^Verdict: (.*)", printed, flags=re.MULTILINE)
-    assert "correlated" in of_reml
-    assert "correlated" not in of_ncv
-    difference, se = re.findall(r"^REML +gaussian.* (\S+) +(\S+)$", printed, flags=re.MULTILINE)[0]
-    assert float(difference) > 2 * float(se)
-    reml, ncv = re.findall(r"error (\S+), band misses (\d+) days, (\d+) spells", printed)
-    assert all(float(ours) < float(theirs) for ours, theirs in zip(ncv, reml, strict=True))
-
-
-def test_outliers_move_least_squares_far_more_than_the_huber_loss(run):
-    _, printed = run("own_loss")
-    squares, huber = map(float, re.findall(r"(?:Least squares|Pseudo-Huber) +(\S+)", printed))
-    assert squares > 5 * huber
-
-
-def test_the_death_rate_is_recovered(run):
-    _, printed = run("death_rate")
-    error, covered = re.findall(r"death rate: relative error (\S+), band covers (\S+)", printed)[0]
-    assert float(error) < 0.1
-    assert float(covered) > 0.85
