@@ -1,71 +1,96 @@
+# The site asks no other host for anything: its fonts, colouring, mathematics and search are local.
 site_name: gamncv
-theme: readthedocs
+theme:
+  name: material
+  font: false
+  icon: {logo: material/chart-bell-curve-cumulative}
+  features: [content.code.copy, navigation.footer, search.highlight, toc.follow]
+extra: {generator: false}
 extra_css: [extra.css]
+use_directory_urls: false
 hooks: [.ci/pages.py]
+watch: [README.md, gamncv]
 validation:
   omitted_files: warn
   unrecognized_links: warn
   anchors: warn
+markdown_extensions:
+  - toc: {permalink: true}
+  - pymdownx.highlight: {pygments_lang_class: true}
+  - pymdownx.inlinehilite
+  - pymdownx.superfences
 plugins:
-  - search
+  - search:
+      # Names in code are found by their parts, so that "auto" finds nei.auto().
+      separator: '[\s\-,:;=()\[\]"`/]+|\.(?!\d)'
   - mkdocstrings:
       handlers:
         python:
           options:
             docstring_style: numpy
             docstring_section_style: list
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            filters: ["!^_"]
+            heading_level: 2
+            line_length: 92
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
             show_root_heading: true
             show_source: false
-            show_bases: false
-            heading_level: 3
-            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 nav:
-  - Getting started:
-      - index.md
+  - Start:
+      - Overview: index.md
       - first-fit.md
       - which-method.md
-  - Guides:
+  - Worked analyses:
+      - analyses/seattle.md
+      - analyses/lagged_counts.md
+      - analyses/forecast.md
+      - analyses/spatial_total.md
+      - analyses/house_prices.md
+      - analyses/wages.md
+      - analyses/binary_panel.md
+      - analyses/extremes.md
+      - analyses/quantile_curves.md
+  - How do I write the model?:
       - data.md
       - formulas.md
       - families.md
+      - lags.md
+  - How do I allow for dependence?:
       - neighbourhoods.md
-      - grouped-data.md
       - mixed-models.md
       - correlation.md
       - forecasts.md
-      - many-models.md
-      - big-data.md
+  - Can I trust the fit?:
       - checking.md
+      - comparing.md
+      - warnings.md
+      - limits.md
+  - What do I report?:
       - effects.md
       - quantities.md
-      - lags.md
-      - comparing.md
+  - How do I scale up and deploy?:
+      - big-data.md
+      - many-models.md
       - saving.md
       - scikit-learn.md
+  - What else can it fit?:
       - constraints.md
       - local.md
-      - own-basis.md
-      - own-family.md
+      - gccv.md
+      - extending.md
+  - Coming from R:
       - coming-from-mgcv.md
-  - Worked analyses:
-      - analyses/seattle.md
-      - analyses/wages.md
-      - analyses/house_prices.md
-      - analyses/extremes.md
-      - analyses/quantile_curves.md
-      - More examples:
-          - Forecasts: analyses/forecast.md
-          - Periods of change: analyses/autocorrelation.md
-          - Space and time: analyses/forest_health.md
-          - A loss of your own: analyses/own_loss.md
-          - A non-linear model: analyses/death_rate.md
-  - Reference and method:
-      - reference.md
-      - glossary.md
+      - coming-from-lme4.md
+  - Method and evidence:
       - method.md
       - calibration.md
       - performance.md
-      - papers.md
-      - limits.md
+      - glossary.md
+  - Reference:
+      - reference.md
+  - About:
       - credits.md
       - contributing.md

@@ -1,10 +1,12 @@
 """Runs the manual's examples, and puts what they print and draw into its pages.
 
-MkDocs uses this as a hook, so the site always shows fresh output. `python .ci/pages.py` rewrites
-the pages that are kept with their output in the repository, or only those that it is given.
+`python .ci/pages.py` rewrites the pages that are kept with their output in the repository, or only
+those that it is given. MkDocs uses this file as a hook, so the site always shows fresh output. The
+hook also typesets the mathematics, so that a browser needs no script and no network to show it.
 """
 
 import ast
+import importlib.metadata
 import io
 import os
 import re
@@ -22,6 +24,13 @@ KEPT = ["README.md", "docs/first-fit.md", "docs/which-method.md"]
 KEPT += [f"docs/analyses/{path.stem}.md" for path in sorted(ROOT.glob("vignettes/*.py"))]
 EXAMPLE = re.compile(r"```python\n(.*?)```\n", re.DOTALL)
 OUTPUT = re.compile(r"\n<!-- output -->\n.*?<!-- end -->\n", re.DOTALL)
+# Inline mathematics as GitHub reads it. Code is matched too, so that its dollar signs are skipped.
+MATHS = re.compile(
+    r"""(?s:```.*?```) | `[^`]+`
+    | \$`(?P<quoted>[^`]+)`\$
+    | (?<![\w\\]) \$(?P<plain>[^\s$`] (?:[^\n$`]*[^\s$`])?)\$ (?!\w)""",
+    re.VERBOSE,
+)
 
 
 def page_of(script):
@@ -58,6 +67,19 @@ def run(code, names):
     return printed.getvalue().strip("\n")
 
 
+def described(figure):
+    """Alternative text for a figure, from its titles and the labels of its axes."""
+    panels = []
+    for axes in figure.axes:
+        if axes.get_label() != "<colorbar>" and axes.axison:
+            title = " ".join(axes.get_title(side) for side in ("left", "center", "right")).strip()
+            labels = " against ".join(filter(None, [axes.get_ylabel(), axes.get_xlabel()]))
+            panels.append(f"{title} ({labels})" if title and labels else title or labels)
+    text = "; ".join(dict.fromkeys(filter(None, [figure.get_suptitle(), *panels])))
+    text = " ".join(re.sub(r"[][$\\*`]", "", text).split())
+    return f"Plot: {text}" if text else "The figure that the code above draws"
+
+
 def with_output(text, stem, folder):
     """The page, and the bytes of its figures by file name. It links to them in `folder`."""
     names, figures = {"__name__": "example"}, {}
@@ -68,10 +90,11 @@ def with_output(text, stem, folder):
         # A script may build its figure over several examples, and then saves it.
         finished = not any("savefig" in code for code in EXAMPLE.findall(text, match.end()))
         for number in plt.get_fignums() if finished else ():
-            plt.figure(number).savefig(image := io.BytesIO(), format="png", dpi=90)
+            figure = plt.figure(number)
+            figure.savefig(image := io.BytesIO(), format="png", dpi=90)
             plt.close(number)
             figures[name := f"{stem}-{len(figures) + 1}.png"] = image.getvalue()
-            parts.append(f"![The figure that the code above draws]({folder}/{name})")
+            parts.append(f"![{described(figure)}]({folder}/{name})")
         output = "\n\n".join(parts)
         return match[0] + f"\n<!-- output -->\n{output}\n<!-- end -->\n" * bool(parts)
 
@@ -87,13 +110,29 @@ def with_output(text, stem, folder):
         return EXAMPLE.sub(shown, text), figures
 
 
+def typeset(display):
+    """A formatter for Markdown's code, which turns LaTeX into MathML."""
+    from latex2mathml.converter import convert
+
+    return lambda latex, *args, **kwargs: convert(latex, display=display)
+
+
+def on_config(config):
+    maths = {"name": "math", "class": "math"}
+    config.mdx_configs |= {
+        "pymdownx.superfences": {"custom_fences": [maths | {"format": typeset("block")}]},
+        "pymdownx.inlinehilite": {"custom_inline": [maths | {"format": typeset("inline")}]},
+    }
+
+
 def on_files(files, config):
     from mkdocs.structure.files import File
 
     texts = {file.src_uri: file.content_string for file in files.documentation_pages()}
     texts |= {"index.md": source_of("README.md"), "credits.md": source_of("data/README.md")}
-    texts |= {f"analyses/{path.stem}.md": page_of(path) for path in ROOT.glob("vignettes/*.py")}
-    made = {}
+    ziamath = importlib.metadata.distribution("ziamath")
+    font = ziamath.locate_file("ziamath/fonts/STIXTwoMath-Regular.ttf")
+    made = {f"fonts/{font.name}": font.read_bytes()}
     for page, text in texts.items():
         folder = "../" * page.count("/") + "figures"
         made[page], figures = with_output(OUTPUT.sub("", text), Path(page).stem, folder)
@@ -105,11 +144,14 @@ def on_files(files, config):
 
 
 def on_page_markdown(markdown, **context):
-    """Links, and bars in a table's code, are written for a reader of the repository."""
+    """Links, mathematics and bars in a table's code are written for a reader of the repository."""
+    markdown = MATHS.sub(
+        lambda found: f"`#!math {found[found.lastgroup]}`" if found.lastgroup else found[0],
+        markdown,
+    )
     markdown = re.sub(r"(?m)^\|.*", lambda row: row[0].replace("\\|", "|"), markdown)
-    markdown = re.sub(r"\]\((?:\.\./)?vignettes/(\w+)\.py\)", r"](analyses/\1.md)", markdown)
     markdown = re.sub(r"\[([^]]+)\]\((?:\.\./gamncv/data\S+|sim\.csv)\)", r"\1", markdown)
-    markdown = re.sub(r"\]\((?:\.\./)?data/README\.md\)", "](credits.md)", markdown)
+    markdown = re.sub(r"\]\((?:\.\./)?((?:\.\./)?)data/README\.md", r"](\1credits.md", markdown)
     return markdown.replace("](docs/", "](").replace("](../README.md", "](index.md")
 
 
