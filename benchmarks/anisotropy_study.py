@@ -1,4 +1,4 @@
-"""The simulation of Wood (2000, section 7), for docs/papers.md. Replicate r has seed r.
+"""The simulation of Wood (2000, section 7), for docs/constraints.md. Replicate r has seed r.
 
 python benchmarks/anisotropy_study.py
 """

@@ -1,4 +1,4 @@
-"""The studies of Kauermann and Opsomer (2001), and the speed of local_gam(), for docs/papers.md.
+"""The studies of Kauermann and Opsomer (2001), and the speed of local_gam(), for docs/local.md.
 
 python benchmarks/bandwidth_study.py [ozone] [table] [speed]
 

@@ -1,4 +1,4 @@
-"""The simulation of Carmack, Spence and Schucany (2011, section 4), for docs/papers.md.
+"""The simulation of Carmack, Spence and Schucany (2011, section 4), for docs/gccv.md.
 
 python benchmarks/gccv_study.py
 

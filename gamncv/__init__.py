@@ -34,7 +34,7 @@ from gamncv.results.stretches import stretches
 from gamncv.results.summary import Summary
 from gamncv.results.survival import split_follow_up
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "GAM",

@@ -52,8 +52,9 @@ def gam(
     Parameters
     ----------
     formula : str or list of str
-        The model, such as "y ~ s(x, k=40) + te(x, z) + g", in R's or Python's spelling. A family
-        with several linear predictors takes a list, such as ["y ~ s(x)", "~ s(z)"].
+        The model, such as "y ~ s(x, k=40) + te(x, z) + g", in R's or Python's spelling. Random
+        effects are written with a bar, as in "y ~ s(x) + (1 | id)". A family with several linear
+        predictors takes a list, such as ["y ~ s(x)", "~ s(z)"].
     data : DataFrame or dict
         A pandas, polars or Dask frame, or a dict of arrays. Incomplete rows are left out.
     family : str or Family, default "gaussian"
@@ -101,9 +102,14 @@ def gam(
         How `gamma` acts on NCV. It lengthens the "step" to the held-out fit, or weights the change
         in the "loss". The default is "step" for ordinary families.
     correlation : str, matrix or Semivariogram, optional
-        For REML or ML, a structure to estimate as in `gamm`, such as "corAR1(form=~t|id)". For
-        GCCV, a matrix with a row for each row of the data, a fitted `semivariogram`, or for rows in
-        time order "ar1(0.6)" or "estimate".
+        For REML or ML, a structure to estimate, in the spelling of R's nlme. For series there are
+        "corAR1", "corCAR1" and "corARMA"; for space, "corExp", "corGaus", "corMatern", "corSpher"
+        and "corRatio"; and for groups, "corCompSymm". The `form` names the times or coordinates,
+        and after a bar any independent groups: "corARMA(form=~t|id, p=1, q=1)", or
+        "corExp(form=~x+y, nugget=TRUE)". It describes the errors of a Gaussian response, and in
+        other families a latent process that is added to the linear predictor. For GCCV, it is a
+        matrix with a row for each row of the data, a fitted `semivariogram`, or for rows in time
+        order "ar1(0.6)" or "estimate".
     nAGQ : int, optional
         How REML and ML integrate over bar terms such as (1 | g) if the response is not Gaussian: 1
         for the Laplace approximation, more for adaptive quadrature with so many nodes for each
@@ -122,7 +128,6 @@ def gam(
 
     See Also
     --------
-    gamm : Estimates a correlation structure and random effects, with nlme's arguments.
     quantiles : Fits quantiles of the response.
     nei.auto : Chooses the neighbourhoods from the data.
 

@@ -44,10 +44,7 @@ def gamm(
         As in `gam`. A `correlation` is that of the errors of a Gaussian response. In other families
         it is that of a latent Gaussian process, which is added to the linear predictor.
     correlation : str, optional
-        A structure in the spelling of R's nlme. For series there are "corAR1", "corCAR1" and
-        "corARMA"; for space, "corExp", "corGaus", "corMatern", "corSpher" and "corRatio"; and for
-        groups, "corCompSymm". The `form` names the times or coordinates, and after a bar any
-        independent groups: "corARMA(form=~t|id, p=1, q=1)", or "corExp(form=~x+y, nugget=TRUE)".
+        A structure in the spelling of R's nlme, such as "corAR1(form=~t|id)". See `gam`.
     method : {"ML", "REML"}, default "ML"
         The likelihood that is maximized.
     random : dict or str, optional
@@ -197,7 +194,7 @@ def bam(
         form = "~1" if AR_start is None else "~1|series"
         raise GamError(
             f"rho= needs a Gaussian response with the identity link, and this one is {given.name}. "
-            "Fit a latent autoregression with gamm(formula, data, family, "
+            "Fit a latent autoregression with gam(formula, data, family, method='REML', "
             f"correlation='corAR1(form={form})'), or use gam() with method='NCV' and nei=."
         )
     if rho:

@@ -21,6 +21,7 @@ PAGES = [
 MODULES = [module.name for module in pkgutil.walk_packages(gamncv.__path__, "gamncv.")]
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_in_order_without_warnings(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -40,8 +41,10 @@ def test_docstring_examples_give_what_they_show():
 
 def test_the_pages_that_are_kept_with_their_output_are_those_of_their_sources():
     pages = runpy.run_path(str(ROOT / ".ci" / "pages.py"))
+    shown = set()
     for page in pages["KEPT"]:
         text = (ROOT / page).read_text("utf-8")
         assert pages["OUTPUT"].sub("", text) == pages["source_of"](page), "run .ci/pages.py"
         figures = re.findall(r"!\[.*]\((.*)\)", text)
-        assert figures and all(((ROOT / page).parent / name).exists() for name in figures)
+        shown |= {((ROOT / page).parent / name).resolve() for name in figures}
+    assert shown == set((ROOT / "docs" / "figures").resolve().iterdir())
