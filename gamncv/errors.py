@@ -94,6 +94,8 @@ class OutOfMemoryError(GamError, MemoryError):
 class GamWarning(UserWarning):
     """The result exists, but may not be what was wanted.
 
+    The manual's page "Warnings" (docs/warnings.md) lists each message, with its cause and remedy.
+
     >>> import warnings, gamncv
     >>> with warnings.catch_warnings(action="ignore", category=gamncv.GamWarning):
     ...     fit = gamncv.gam("O3 ~ temp + I(2 * temp)", gamncv.datasets.load("ozone"))
@@ -108,7 +110,8 @@ class ConvergenceWarning(GamWarning):
     >>> import warnings, gamncv
     >>> ozone = gamncv.datasets.load("ozone")
     >>> with warnings.catch_warnings(action="ignore", category=gamncv.ConvergenceWarning):
-    ...     gamncv.gam("O3 ~ s(temp)", ozone, control={"max_iterations": 0}).converged
+    ...     fit = gamncv.gam("O3 ~ s(temp)", ozone, method="REML", control={"max_iterations": 0})
+    >>> fit.converged
     False
     """
 

@@ -170,9 +170,9 @@ class GAMRegressor(RegressorMixin, _Estimator):
 
     Examples
     --------
-    >>> from gamncv import datasets
+    >>> from gamncv import datasets, nei
     >>> ozone = datasets.load("ozone")
-    >>> model = GAMRegressor("s(temp) + s(ibh)").fit(ozone, ozone["O3"])
+    >>> model = GAMRegressor("s(temp) + s(ibh)", nei=nei.auto("doy")).fit(ozone, ozone["O3"])
     >>> round(model.score(ozone, ozone["O3"]), 1)
     0.7
     """
@@ -267,9 +267,9 @@ class GAMClassifier(ClassifierMixin, _Estimator):
 
     Examples
     --------
-    >>> from gamncv import datasets
+    >>> from gamncv import datasets, nei
     >>> weather = datasets.load("seattle")
-    >>> model = GAMClassifier("s(doy) + s(wind)").fit(weather, weather["precipitation"] > 0)
+    >>> model = GAMClassifier("s(doy) + s(wind)", nei=nei.auto("date")).fit(weather, weather["wet"])
     >>> model.predict_proba(weather.head(3)).shape
     (3, 2)
     """

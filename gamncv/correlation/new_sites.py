@@ -83,7 +83,8 @@ class NewSites(NamedTuple):
         if self.unseen:
             warn(
                 f"{structure!r} has groups that the fit never saw: {some(self.unseen)}. The data "
-                "say nothing of their process, so it is taken as zero, with its full variance."
+                "say nothing of their process, so it is taken as zero, with its full variance. "
+                "If they are not new, spell them as in the fitted data."
             )
 
 

@@ -159,8 +159,9 @@ def backward(
 
     Examples
     --------
-    >>> from gamncv import backward, datasets
-    >>> fit, steps = backward("O3 ~ s(temp) + s(ibh) + wind", datasets.load("ozone"))
+    >>> from gamncv import backward, datasets, nei
+    >>> ozone = datasets.load("ozone")
+    >>> fit, steps = backward("O3 ~ s(temp) + s(ibh) + wind", ozone, nei=nei.window(5))
     >>> steps["dropped"].tolist()[1:]
     ['wind']
     """

@@ -223,7 +223,8 @@ class Semivariogram(Field):
 
     >>> from gamncv import datasets, gam, semivariogram
     >>> ozone = datasets.load("ozone")
-    >>> found = semivariogram(gam("O3 ~ s(doy, k=5)", ozone).residuals(), model="spherical")
+    >>> residuals = gam("O3 ~ s(doy, k=5)", ozone, method="REML").residuals()
+    >>> found = semivariogram(residuals, model="spherical")
     >>> float(found(0)), bool(found(1000) == found.sill)
     (0.0, True)
     """
@@ -384,7 +385,7 @@ def semivariogram(
     --------
     >>> from gamncv import datasets, gam
     >>> weather = datasets.load("seattle")
-    >>> residuals = gam("temp_max ~ s(doy)", weather).residuals()
+    >>> residuals = gam("temp_max ~ s(doy)", weather, method="REML").residuals()
     >>> found = semivariogram(residuals, weather, along="date", model="exponential")
     >>> gam("temp_max ~ s(day, k=40)", weather, method="GCCV", correlation=found).converged
     True

@@ -344,7 +344,8 @@ def _warn_of(key: str, unseen: list[str]) -> None:
     if unseen:
         warn(
             f"{key!r} has levels that the fit never saw: {some(unseen)}. Their random effects are "
-            "taken as zero, so those rows are predicted at the population level."
+            "taken as zero, so those rows are predicted at the population level. Check their "
+            "spelling. For intervals that suit new groups, give predict() between_groups=True."
         )
 
 

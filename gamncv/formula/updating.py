@@ -41,8 +41,7 @@ def updated(old: str, new: str, columns: Sequence[str] = ()) -> str:
     for term in after.absent:
         warn(
             f"The formula has no term {term} to remove, so nothing is removed for it. Write it as "
-            f"it is in the formula, whose terms are {listing(before.texts() or ['1'], 12)}. "
-            "An effect that came from gamm's random= is changed by giving random= again."
+            f"it is in the formula, whose terms are {listing(before.texts() or ['1'], 12)}."
         )
     return f"{left or ''} ~ {after}".strip()
 

@@ -55,8 +55,8 @@ def load(
     Examples
     --------
     >>> import tempfile
-    >>> from gamncv import datasets, gam
-    >>> fit = gam("O3 ~ s(temp)", datasets.load("ozone"))
+    >>> from gamncv import datasets, gam, nei
+    >>> fit = gam("O3 ~ s(temp)", datasets.load("ozone"), nei=nei.auto("doy"))
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     fit.save(f"{folder}/ozone.gam")
     ...     load(f"{folder}/ozone.gam").edf == fit.edf

@@ -389,9 +389,9 @@ FULL_BYTES, SPARSE_BYTES, LINK_BYTES = 64, 120, 250
 """A fit's peak: for each entry of a full factor's square, of a sparse factor, and of D."""
 FEWER_LINKS = (
     "Merge some levels, or round a field's coordinates so that nearby rows share a site. If "
-    "correlated errors link the levels, make the series restart with each level (AR_start=, or a "
-    "form such as ~t|g), or leave out the correlation and use gam() with method='NCV' and "
-    "neighbourhoods such as nei=nei.window(5)."
+    "correlated errors link the levels, make the series restart with each level (a form such as "
+    "~t|g), or leave out the correlation and use gam() with method='NCV' and neighbourhoods such "
+    "as nei=nei.window(5)."
 )
 
 

@@ -188,15 +188,16 @@ def backtest(
 
     Examples
     --------
-    >>> from gamncv import backtest, datasets, gamm, nei
+    >>> from gamncv import backtest, datasets, gam, nei
     >>> weather = datasets.load("seattle")
-    >>> fit = gamm("temp_max ~ s(doy, bs='cc')", weather, correlation="corAR1(form=~date)")
+    >>> formula = "temp_max ~ s(doy, bs='cc')"
+    >>> fit = gam(formula, weather, method="REML", correlation="corAR1(form=~date)")
     >>> result = backtest(fit, nei.forecast("date", "3D", start="2015-12-20"))
     >>> result.by_horizon()["n"].tolist()
     [4, 4, 4]
     """
     if not isinstance(fit, GAM):
-        raise GamError(f"backtest() takes a fit from gam(), gamm() or bam(), not {brief(fit)}.")
+        raise GamError(f"backtest() takes a fit from gam(), not {brief(fit)}.")
     if not isinstance(nei, Forecast):
         raise NeighbourhoodError(
             f"backtest() needs periods from nei.forecast(along, horizon, start), not {brief(nei)}."
@@ -311,7 +312,8 @@ class Refits:
         if lost := int((table["fit"].isna() & table["observed"].notna() & ~failed).sum()):
             yield (
                 f"There is no forecast for {rows(lost)}, because a covariate is missing or is at a "
-                "level that the past lacks. They are NaN and are not scored."
+                "level that the past lacks. They are NaN and are not scored. Fill in the "
+                "covariate, or merge rare levels."
             )
         kinds = sorted(self.warnings.values(), key=len, reverse=True)
         for found in kinds[:MOST_MESSAGES]:

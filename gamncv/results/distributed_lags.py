@@ -79,11 +79,12 @@ class DistributedLags(Quantities):
 
         Examples
         --------
-        >>> from gamncv import datasets, gam, lags
+        >>> from gamncv import datasets, gam, lags, nei
         >>> weather = lags(datasets.load("seattle"), "wind", 3, along="date")
-        >>> fit = gam("wet ~ s(lag, by=wind_lags, k=3)", weather, "binomial", sp=[1])
+        >>> formula = "wet ~ s(lag, by=wind_lags, k=3) + s(doy, bs='cc')"
+        >>> fit = gam(formula, weather, "binomial", nei=nei.auto("date"))
         >>> fit.relative_risk("wind", 3, at=5)["estimate"].round(1).tolist()
-        [2.9]
+        [1.7]
         """
         check_inference(how := Inference(level, simultaneous, seed, draws))
         found = self._exposure(exposure, newdata, unconditional, whole=False)
@@ -158,12 +159,13 @@ class DistributedLags(Quantities):
 
         Examples
         --------
-        >>> from gamncv import datasets, gam, lags
+        >>> from gamncv import datasets, gam, lags, nei
         >>> weather = lags(datasets.load("seattle"), "wind", 3, along="date")
-        >>> fit = gam("wet ~ s(lag, by=wind_lags, k=3)", weather, "binomial", sp=[1])
+        >>> formula = "wet ~ s(lag, by=wind_lags, k=3) + s(doy, bs='cc')"
+        >>> fit = gam(formula, weather, "binomial", nei=nei.auto("date"))
         >>> share = fit.attributable("wind", 3, between="above", fraction=True)
         >>> share["estimate"].round(2).tolist()
-        [0.21]
+        [0.1]
         """
         check_inference(how := Inference(level, simultaneous, seed, draws))
         check_switch("fraction", fraction)

@@ -60,8 +60,8 @@ def draw(
 
     Examples
     --------
-    >>> from gamncv import datasets, draw, gam
-    >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+    >>> from gamncv import datasets, draw, gam, nei
+    >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"), nei=nei.auto("doy"))
     >>> len(draw(fit.derivatives(), color="black").axes)
     2
     """

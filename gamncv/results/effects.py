@@ -78,8 +78,8 @@ class Effects:
 
         Examples
         --------
-        >>> from gamncv import datasets, gam
-        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> from gamncv import datasets, gam, nei
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"), nei=nei.auto("doy"))
         >>> fit.smooth_estimates("s(temp)", n=50).shape
         (50, 7)
         """
@@ -160,8 +160,8 @@ class Effects:
 
         Examples
         --------
-        >>> from gamncv import datasets, gam
-        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> from gamncv import datasets, gam, nei
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"), nei=nei.auto("doy"))
         >>> figure = fit.plot(residuals=True)
         >>> len(figure.axes)
         2
@@ -234,9 +234,9 @@ class Effects:
 
         Examples
         --------
-        >>> from gamncv import datasets, gam
+        >>> from gamncv import datasets, gam, nei
         >>> ozone = datasets.load("ozone")
-        >>> fit = gam("O3 ~ s(temp) + s(ibh)", ozone)
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", ozone, nei=nei.auto("doy"))
         >>> fit.plot_map(ozone, ["temp", "ibh"]).axes[1].get_ylabel()
         'O3'
         """
@@ -303,8 +303,8 @@ class Effects:
 
         Examples
         --------
-        >>> from gamncv import datasets, gam
-        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> from gamncv import datasets, gam, nei
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"), nei=nei.auto("doy"))
         >>> bool(fit.derivatives("s(temp)")["estimate"].mean() > 0)
         True
         """
@@ -365,9 +365,9 @@ class Effects:
 
         Examples
         --------
-        >>> from gamncv import datasets, gam
+        >>> from gamncv import datasets, gam, nei
         >>> ozone = datasets.load("ozone").assign(late=lambda d: d.doy > 182)
-        >>> fit = gam("O3 ~ late + s(temp, by=late)", ozone)
+        >>> fit = gam("O3 ~ late + s(temp, by=late)", ozone, nei=nei.auto("doy"))
         >>> fit.differences("s(temp)", group_means=True).iloc[0, :3].tolist()
         ['s(temp):late', 'TRUE', 'FALSE']
         """
@@ -421,8 +421,8 @@ class Effects:
 
         Examples
         --------
-        >>> from gamncv import datasets, gam
-        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> from gamncv import datasets, gam, nei
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"), nei=nei.auto("doy"))
         >>> list(fit.conditional_values("temp", at={"ibh": 2000}).columns)
         ['term', 'estimate', 'se', 'lower', 'upper', 'temp', 'ibh']
         """
@@ -456,8 +456,8 @@ class Effects:
 
         Examples
         --------
-        >>> from gamncv import datasets, gam
-        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> from gamncv import datasets, gam, nei
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"), nei=nei.auto("doy"))
         >>> fit.coef_samples(5).pivot(index="draw", columns="coefficient", values="value").shape
         (5, 19)
         """
@@ -504,8 +504,8 @@ class Effects:
 
         Examples
         --------
-        >>> from gamncv import datasets, gam
-        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> from gamncv import datasets, gam, nei
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"), nei=nei.auto("doy"))
         >>> list(fit.smooth_samples("s(temp)", 20).columns)
         ['term', 'by_level', 'draw', 'value', 'temp']
         """
@@ -552,8 +552,8 @@ class Effects:
 
         Examples
         --------
-        >>> from gamncv import datasets, gam
-        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> from gamncv import datasets, gam, nei
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"), nei=nei.auto("doy"))
         >>> list(fit.fitted_samples({"temp": [60, 80], "ibh": 2000}).columns)
         ['term', 'row', 'draw', 'value', 'temp', 'ibh']
         """

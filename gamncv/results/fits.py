@@ -285,7 +285,7 @@ class Fits(Mapping[Any, GAM]):
         if lacking:
             warn(
                 f"There is no fit for {named(lacking)}, so those predictions are NaN. The keys "
-                f"that have a fit are {named(self._fits)}."
+                f"that have a fit are {named(self._fits)}. Check the spelling, and see .failures."
             )
         found = list(_each(calls, "give NaN").items())
         # With nothing to predict, a fit still has to say what its columns would be.

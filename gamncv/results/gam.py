@@ -142,8 +142,9 @@ class GAM(DistributedLags):
     def anisotropy(self) -> pd.Series:
         """By term and variable, the factor by which an anisotropic smooth stretches each axis.
 
-        >>> from gamncv import datasets, gam
-        >>> fit = gam("O3 ~ s(temp, ibh, anisotropic=c(1, 0.01))", datasets.load("ozone"))
+        >>> from gamncv import datasets, gam, nei
+        >>> ozone = datasets.load("ozone")
+        >>> fit = gam("O3 ~ s(temp, ibh, anisotropic=c(1, 0.01))", ozone, nei=nei.auto("doy"))
         >>> fit.anisotropy.tolist()
         [1.0, 0.01]
         """
@@ -313,8 +314,8 @@ class GAM(DistributedLags):
 
         Examples
         --------
-        >>> from gamncv import datasets, gam
-        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> from gamncv import datasets, gam, nei
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"), nei=nei.auto("doy"))
         >>> len(fit.residuals("quantile"))
         330
         """
@@ -350,8 +351,8 @@ class GAM(DistributedLags):
 
         Examples
         --------
-        >>> from gamncv import datasets, gam
-        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> from gamncv import datasets, gam, nei
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"), nei=nei.auto("doy"))
         >>> fit.vcov().shape
         (19, 19)
         """
@@ -466,8 +467,8 @@ class GAM(DistributedLags):
 
         Examples
         --------
-        >>> from gamncv import datasets, gam
-        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> from gamncv import datasets, gam, nei
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"), nei=nei.auto("doy"))
         >>> found = fit.predict({"temp": [60, 80], "ibh": 2000}, interval="confidence")
         >>> list(found.columns)
         ['fit', 'lower', 'upper']
@@ -561,8 +562,8 @@ class GAM(DistributedLags):
 
         Examples
         --------
-        >>> from gamncv import datasets, gam
-        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> from gamncv import datasets, gam, nei
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"), nei=nei.auto("doy"))
         >>> fit.simulate(5, seed=1).shape
         (330, 5)
         """
@@ -594,8 +595,9 @@ class GAM(DistributedLags):
 
         Examples
         --------
-        >>> from gamncv import datasets, gamm
-        >>> fit = gamm("O3 ~ temp", datasets.load("ozone"), correlation="corAR1(form=~doy)")
+        >>> from gamncv import datasets, gam
+        >>> ozone = datasets.load("ozone")
+        >>> fit = gam("O3 ~ temp", ozone, method="REML", correlation="corAR1(form=~doy)")
         >>> list(fit.process_estimates({"doy": [391, 392]}).columns)
         ['doy', 'estimate', 'se', 'lower', 'upper']
         """
@@ -624,9 +626,9 @@ class GAM(DistributedLags):
 
         Examples
         --------
-        >>> from gamncv import datasets, gamm
+        >>> from gamncv import datasets, gam
         >>> ozone = datasets.load("ozone")
-        >>> fit = gamm("O3 ~ temp", ozone, "poisson", correlation="corAR1(form=~doy)")
+        >>> fit = gam("O3 ~ temp", ozone, "poisson", "REML", correlation="corAR1(form=~doy)")
         >>> len(fit.plot_process().axes)
         1
         """
@@ -660,8 +662,8 @@ class GAM(DistributedLags):
 
         Examples
         --------
-        >>> from gamncv import datasets, gam
-        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> from gamncv import datasets, gam, nei
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"), nei=nei.auto("doy"))
         >>> above = 1 - fit.cdf(20, {"temp": [90], "ibh": [1000]})
         """
         return Predictive.at(self._estimate, newdata).cdf(y, weights)
@@ -690,8 +692,8 @@ class GAM(DistributedLags):
 
         Examples
         --------
-        >>> from gamncv import datasets, gam
-        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> from gamncv import datasets, gam, nei
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"), nei=nei.auto("doy"))
         >>> fit.quantile([0.1, 0.9]).shape
         (330, 2)
         """
@@ -788,8 +790,8 @@ class GAM(DistributedLags):
         Examples
         --------
         >>> from gamncv import datasets, gam
-        >>> fit = gam("O3 ~ s(temp)", datasets.load("ozone"))
-        >>> fit.update(". ~ . + s(ibh)", method="REML").formula
+        >>> fit = gam("O3 ~ s(temp)", datasets.load("ozone"), method="REML")
+        >>> fit.update(". ~ . + s(ibh)", select=True).formula
         'O3 ~ s(temp) + s(ibh)'
         """
         if self._call is None:
@@ -822,8 +824,8 @@ class GAM(DistributedLags):
 
         Examples
         --------
-        >>> from gamncv import datasets, gam
-        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> from gamncv import datasets, gam, nei
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"), nei=nei.auto("doy"))
         >>> list(fit.summary().smooth.index)
         ['s(temp)', 's(ibh)']
         """
@@ -874,8 +876,9 @@ class GAM(DistributedLags):
 
         Examples
         --------
-        >>> from gamncv import datasets, gam
-        >>> gam("O3 ~ s(temp)", datasets.load("ozone")).check().basis["too_small"].tolist()
+        >>> from gamncv import datasets, gam, nei
+        >>> fit = gam("O3 ~ s(temp)", datasets.load("ozone"), nei=nei.auto("doy"))
+        >>> fit.check().basis["too_small"].tolist()
         [False]
         """
         return check(self._estimate, auto(along, columns, by, metric), data)
@@ -907,8 +910,8 @@ class GAM(DistributedLags):
 
         Examples
         --------
-        >>> from gamncv import datasets, gam
-        >>> fit = gam("temp_max ~ s(doy) + weather", datasets.load("seattle"))
+        >>> from gamncv import datasets, gam, nei
+        >>> fit = gam("temp_max ~ s(doy) + weather", datasets.load("seattle"), nei=nei.auto("date"))
         >>> int(fit.anova().loc["weather", "ref_df"])
         4
         """
@@ -939,8 +942,8 @@ class GAM(DistributedLags):
 
         Examples
         --------
-        >>> from gamncv import datasets, gam
-        >>> fit = gam("O3 ~ s(temp) + s(ibt)", datasets.load("ozone"))
+        >>> from gamncv import datasets, gam, nei
+        >>> fit = gam("O3 ~ s(temp) + s(ibt)", datasets.load("ozone"), nei=nei.auto("doy"))
         >>> print(fit.concurvity().loc["s(temp)", "worst"].round(1))
         0.8
         """
@@ -968,8 +971,8 @@ class GAM(DistributedLags):
 
         Examples
         --------
-        >>> from gamncv import datasets, gam
-        >>> fit = gam("O3 ~ s(temp)", datasets.load("ozone"))
+        >>> from gamncv import datasets, gam, nei
+        >>> fit = gam("O3 ~ s(temp)", datasets.load("ozone"), nei=nei.auto("doy"))
         >>> bool(np.isclose(fit.influence()["leverage"].sum(), fit.edf))
         True
         """
@@ -1023,8 +1026,9 @@ class GAM(DistributedLags):
 
         Examples
         --------
-        >>> from gamncv import datasets, gamm
-        >>> fit = gamm("temp_max ~ s(doy)", datasets.load("seattle"), correlation="corAR1()")
+        >>> from gamncv import datasets, gam
+        >>> weather = datasets.load("seattle")
+        >>> fit = gam("temp_max ~ s(doy)", weather, method="REML", correlation="corAR1()")
         >>> print(fit.correlation_parameters().loc["Phi", "estimate"].round(1))
         0.7
         """
@@ -1080,8 +1084,8 @@ class GAM(DistributedLags):
 
         Examples
         --------
-        >>> from gamncv import datasets, gam
-        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"))
+        >>> from gamncv import datasets, gam, nei
+        >>> fit = gam("O3 ~ s(temp) + s(ibh)", datasets.load("ozone"), nei=nei.auto("doy"))
         >>> fit.save("ozone.gam")  # doctest: +SKIP
         """
         as_path(path)

@@ -46,8 +46,9 @@ def with_process(estimate: Estimate, caller: str) -> Estimate:
         return other
     if (found := model.found_errors) is None:
         raise GamError(
-            f"{caller} needs a model of the correlation, and this fit has none. Fit with gamm() "
-            "and correlation=, or with nei=nei.auto(...), and keep the rows when you save it."
+            f"{caller} needs a model of the correlation, and this fit has none. Fit with "
+            "method='REML' and correlation=, or with nei=nei.auto(...), and keep the rows when you "
+            "save it."
         )
     if "with_process" not in vars(estimate):
         if estimate.averaged and model.family.quadratic:

@@ -27,8 +27,9 @@ class NotFitted(GamError, KeyError):
 class Quantiles(Mapping[float, GAM]):
     """What `quantiles()` returns: a fit for each probability, in ascending order.
 
-    >>> from gamncv import datasets, quantiles
-    >>> fits = quantiles("O3 ~ s(temp)", datasets.load("ozone"), qu=[0.25, 0.75])
+    >>> from gamncv import datasets, nei, quantiles
+    >>> ozone = datasets.load("ozone")
+    >>> fits = quantiles("O3 ~ s(temp)", ozone, nei=nei.auto("doy"), qu=[0.25, 0.75])
     >>> list(fits), fits.predict().shape
     ([0.25, 0.75], (330, 2))
     """

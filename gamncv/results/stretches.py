@@ -56,8 +56,8 @@ def stretches(frame: pd.DataFrame, x: str | None = None, null: float | None = No
 
     Examples
     --------
-    >>> from gamncv import datasets, gam, stretches
-    >>> fit = gam("O3 ~ s(temp)", datasets.load("ozone"))
+    >>> from gamncv import datasets, gam, nei, stretches
+    >>> fit = gam("O3 ~ s(temp)", datasets.load("ozone"), nei=nei.auto("doy"))
     >>> stretches(fit.derivatives(simultaneous=True))["direction"].tolist()
     ['above']
     """

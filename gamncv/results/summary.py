@@ -76,8 +76,9 @@ class Printout(ABC):
 
         Examples
         --------
-        >>> from gamncv import datasets, gam
-        >>> text = gam("O3 ~ s(temp)", datasets.load("ozone")).summary().to_markdown()
+        >>> from gamncv import datasets, gam, nei
+        >>> fit = gam("O3 ~ s(temp)", datasets.load("ozone"), nei=nei.auto("doy"))
+        >>> text = fit.summary().to_markdown()
         >>> text.splitlines()[0]
         '- **Family:** gaussian'
         """
@@ -102,8 +103,9 @@ class Printout(ABC):
 
         Examples
         --------
-        >>> from gamncv import datasets, gam
-        >>> text = gam("O3 ~ s(temp)", datasets.load("ozone")).summary().to_latex()
+        >>> from gamncv import datasets, gam, nei
+        >>> fit = gam("O3 ~ s(temp)", datasets.load("ozone"), nei=nei.auto("doy"))
+        >>> text = fit.summary().to_latex()
         >>> text.count(r"\begin{tabular}")
         2
         """
@@ -168,8 +170,9 @@ class Summary(Printout):
 
     Examples
     --------
-    >>> from gamncv import datasets, gam
-    >>> list(gam("O3 ~ s(temp)", datasets.load("ozone")).summary().smooth.columns)
+    >>> from gamncv import datasets, gam, nei
+    >>> fit = gam("O3 ~ s(temp)", datasets.load("ozone"), nei=nei.auto("doy"))
+    >>> list(fit.summary().smooth.columns)
     ['edf', 'ref_df', 'statistic', 'p_value']
     """
 

@@ -137,7 +137,7 @@ def _check_linked(specs: Sequence[Spec]) -> None:
         if differing:
             warn(
                 f"{spec.label} has the id of {first.label}, so it takes that term's "
-                f"{', '.join(differing)} in place of its own."
+                f"{', '.join(differing)} in place of its own. Give them the same, or different ids."
             )
 
 

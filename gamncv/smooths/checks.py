@@ -139,7 +139,9 @@ def basis_size(term: str, k: int | None, *, default: int, least: int) -> int:
         return default
     require_room(term, k)
     if k < least:
-        warn(f"k={k} is too small for the basis of {term}, so k={least} is used.")
+        warn(
+            f"k={k} is too small for the basis of {term}, so k={least} is used. Give at least that."
+        )
     return max(k, least)
 
 

@@ -62,7 +62,7 @@ class ThinPlate(LowRank):
     def _kernel(self) -> Polyharmonic:
         m = self._order()
         if self.order not in (None, m):
-            warn(f"m={self.order} is too small for {self.term}, so m={m} is used.")
+            warn(f"m={self.order} is too small for {self.term}, so m={m} is used. Leave m out.")
         return Polyharmonic(m, 2 * m - len(self.variables))
 
     def _default_k(self, M: int) -> int:
@@ -108,7 +108,8 @@ class Duchon(LowRank):
         s = min(max(asked, (1 - d) / 2, (d + 1) / 2 - m), (d - 1) / 2)
         if s != asked:
             warn(
-                f"{self.term} has no continuous spline with m=c({m:g}, {asked:g}): s={s:g} is used."
+                f"{self.term} has no continuous spline with m=c({m:g}, {asked:g}): s={s:g} is "
+                f"used. Write m=c({m:g}, {s:g})."
             )
         power = int(2 * (m + s)) - d
         return Polyharmonic(int(m), power, 1 if power % 2 else 0.5)  # log r, not log r^2

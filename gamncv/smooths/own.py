@@ -47,7 +47,7 @@ class SimpleBasis(Basis):
     ...         return D.T @ D
     >>> import gamncv
     >>> x = np.linspace(0, 1, 50)
-    >>> data = {"x": x, "y": np.sin(4 * x) + np.cos(99 * x) / 4}
+    >>> data = {"x": x, "y": np.sin(4 * x) + np.random.default_rng(0).normal(0, 0.2, 50)}
     >>> fit = gamncv.gam("y ~ s(x, bs='broken', k=6)", data)
     >>> len(fit.coef)
     6

@@ -218,7 +218,7 @@ def test_plots():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: bam("count ~ x", DATA, "poisson", rho=0.5), r"gamm\(.*corAR1"),
+        (lambda: bam("count ~ x", DATA, "poisson", rho=0.5), r"gam\(.*REML.*corAR1"),
         (lambda: gamm(["y ~ x", "~ 1"], DATA, "gaulss", AR), "one linear predictor"),
         (lambda: gamm("count ~ x", DATA, "poisson(link=sqrt)", AR), "default link"),
         (lambda: gamm("count ~ x", DATA, "poisson", AR, nAGQ=5), "nAGQ=1"),

@@ -87,7 +87,10 @@ def _located(frame: pd.DataFrame, coordinates: Any) -> tuple[pd.DataFrame, pd.Da
     if not known.any():
         raise DataError("The grid has no rows with both coordinates, so there is nothing to draw.")
     if not known.all():
-        warn(f"{(~known).sum():,} rows of the grid lack a coordinate, and are not drawn.")
+        warn(
+            f"{(~known).sum():,} rows of the grid lack a coordinate, and are not drawn. Fill it "
+            "in, or drop those rows."
+        )
     return frame[known], places[known]
 
 

@@ -68,7 +68,7 @@ class Surface:
     """Whether a grid that is parallel to the axes has contours in place of its cells."""
     exclusion: Exclusion | None = None
     aspect: Any = None
-    remedy: str = ""
+    remedy: str = "Keep one row for each position."
     """For rows that share a position."""
     beside: bool = False
     """Whether it belongs to the right of the panel before."""
@@ -119,11 +119,16 @@ class Surface:
     def _check_positions(self, x: Array, y: Array, gridded: bool) -> None:
         rows = pd.DataFrame({"x": x, "y": y, "value": self.values}).drop_duplicates()
         if hidden := int(rows.duplicated(["x", "y"]).sum()):
-            text = f"{hidden:,} rows have the position of another but not its value"
             if gridded:
-                raise GamError(f"{text}, so they do not form one grid. {self.remedy}")
+                raise GamError(
+                    f"{hidden:,} rows have the position of another but not its value, so they do "
+                    f"not form one grid. {self.remedy}"
+                )
             if not self.beside:
-                warn(f"{text}, and hide it. {self.remedy}")
+                warn(
+                    f"{hidden:,} rows have the position of another but not its value, and hide "
+                    f"it. {self.remedy}"
+                )
 
     def _contours(self, ax: Axes, mesh: Mesh) -> Any:
         x, y, z = mesh.x.centres, mesh.y.centres, mesh.spread(self.values)

@@ -70,7 +70,10 @@ class Transform:
         """Partial residuals, which may stray from the domain of trans."""
         y = self._applied(self.shift + f)
         if lost := int((np.isfinite(f) & ~np.isfinite(y)).sum()):
-            warn(f"trans has no finite value at {lost:,} partial residuals, which are not drawn.")
+            warn(
+                f"trans has no finite value at {lost:,} partial residuals, which are not drawn. "
+                "To see them all, leave out trans."
+            )
         return y
 
     def centre(self) -> float:
