@@ -30,10 +30,10 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
-            filters: ["!^_"]
-            heading_level: 2
+            extensions: [.ci/docstrings.py]
+            filters: ["!^_", "^__call__$"]
+            heading_level: 3
             line_length: 92
-            merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_root_heading: true
@@ -90,7 +90,21 @@ nav:
       - performance.md
       - glossary.md
   - Reference:
-      - reference.md
+      - All names: reference/index.md
+      - reference/fitting.md
+      - reference/neighbourhoods.md
+      - reference/families.md
+      - reference/fitted-model.md
+      - reference/checks.md
+      - reference/prediction.md
+      - reference/smooths.md
+      - reference/totals.md
+      - reference/random-effects.md
+      - reference/deployment.md
+      - reference/other-models.md
+      - reference/extensions.md
+      - reference/ported.md
+      - reference/errors.md
   - About:
       - credits.md
       - contributing.md

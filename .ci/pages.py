@@ -114,7 +114,12 @@ def typeset(display):
     """A formatter for Markdown's code, which turns LaTeX into MathML."""
     from latex2mathml.converter import convert
 
-    return lambda latex, *args, **kwargs: convert(latex, display=display)
+    def formatter(latex, *args, **kwargs):
+        # A browser would otherwise set "log det H" with no spaces.
+        spaced = r'<mo lspace="0" rspace="0.17em">\1</mo>'
+        return re.sub(r"<m[io][^>]*>(log|det)</m[io]>", spaced, convert(latex, display=display))
+
+    return formatter
 
 
 def on_config(config):
