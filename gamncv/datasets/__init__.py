@@ -8,7 +8,14 @@ from gamncv.errors import GamError
 
 __all__ = ["load"]
 
-_DATE_COLUMNS: dict[str, list[str]] = {"ames": [], "ozone": [], "seattle": ["date"], "wages": []}
+_DATE_COLUMNS: dict[str, list[str]] = {
+    "ames": [],
+    "laguardia": ["time"],
+    "ozone": [],
+    "seattle": ["date"],
+    "toledo": [],
+    "wages": [],
+}
 
 
 def load(name: str) -> pd.DataFrame:
@@ -16,11 +23,13 @@ def load(name: str) -> pd.DataFrame:
 
     Parameters
     ----------
-    name : {"ames", "ozone", "seattle", "wages"}
-        "ames" has sales of houses in Ames, Iowa (De Cock 2011). "ozone" has daily ozone and weather
-        in Los Angeles in 1976 (Breiman and Friedman 1985). "seattle" has daily weather in Seattle
-        from 2012 to 2015 (NOAA). "wages" follows 545 young American men from 1980 to 1987 (Vella
-        and Verbeek 1998).
+    name : {"ames", "laguardia", "ozone", "seattle", "toledo", "wages"}
+        "ames" has sales of houses in Ames, Iowa (De Cock 2011). "laguardia" has hourly departures,
+        delays and rain at a New York airport in 2013 (US Bureau of Transportation Statistics).
+        "ozone" has daily ozone and weather in Los Angeles in 1976 (Breiman and Friedman 1985).
+        "seattle" has daily weather in Seattle from 2012 to 2015 (NOAA). "toledo" counts houses, and
+        those built before 1950, on a grid over Lucas County, Ohio (the county's auditor). "wages"
+        follows 545 young American men from 1980 to 1987 (Vella and Verbeek 1998).
 
     Returns
     -------
