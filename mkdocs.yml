@@ -5,9 +5,8 @@ theme:
   font: false
   icon: {logo: material/chart-bell-curve-cumulative}
   features: [content.code.copy, navigation.footer, search.highlight, toc.follow]
-extra: {generator: false}
+extra: {generator: false, polyfills: [iframe-worker.js]}
 extra_css: [extra.css]
-use_directory_urls: false
 hooks: [.ci/pages.py]
 watch: [README.md, gamncv]
 validation:
@@ -20,6 +19,7 @@ markdown_extensions:
   - pymdownx.inlinehilite
   - pymdownx.superfences
 plugins:
+  - offline
   - search:
       # Names in code are found by their parts, so that "auto" finds nei.auto().
       separator: '[\s\-,:;=()\[\]"`/]+|\.(?!\d)'

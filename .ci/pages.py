@@ -115,9 +115,12 @@ def typeset(display):
     from latex2mathml.converter import convert
 
     def formatter(latex, *args, **kwargs):
-        # A browser would otherwise set "log det H" with no spaces.
-        spaced = r'<mo lspace="0" rspace="0.17em">\1</mo>'
-        return re.sub(r"<m[io][^>]*>(log|det)</m[io]>", spaced, convert(latex, display=display))
+        # As in TeX, a space follows log and det, and none surrounds a slash or a partial sign.
+        mathml = convert(latex, display=display)
+        for signs, space in ("log|det", "0.17em"), ("&#x0002F;|&#x02202;", "0"):
+            spaced = rf'<mo lspace="0" rspace="{space}">\1</mo>'
+            mathml = re.sub(rf"<m[io][^>]*>({signs})</m[io]>", spaced, mathml)
+        return mathml
 
     return formatter
 
