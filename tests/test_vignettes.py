@@ -1,4 +1,4 @@
-"""Each vignette is run as a script, and writes a figure named after itself."""
+"""Each vignette is run as a script, and writes a figure, and prints what its conclusion states."""
 
 import io
 import re
@@ -14,11 +14,39 @@ import pytest
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 
+from gamncv import datasets, gam, nei
+
 VIGNETTES = Path(__file__).parents[1] / "vignettes"
+NUMBER = r"-?\d+(?:\.\d+)?"
+# The rows of each script's output that its conclusion states, in the order in which it states them.
+CONCLUSIONS = {
+    "binary_panel": ["groups", "mixed"],
+    "extremes": ["QNCV 15 January", "15 July"],
+    "forecast": ["1 to 7 January"],
+    "house_prices": ["process", "surface"],
+    "quantile_curves": ["15 July", "15 January"],
+    "seattle": ["auto"],
+    "wages": ["groups", "intercepts"],
+}
 
 
 def save_coarsely(figure, name, savefig=Figure.savefig, **options):
     savefig(figure, name, **options | {"dpi": 30})
+
+
+def row(printed, label):
+    """The numbers in the first row of a printed table that has this label."""
+    found = re.search(rf"^ *{re.escape(label)}((?: +{NUMBER})+)$", printed, re.MULTILINE)
+    return [float(number) for number in found[1].split()]
+
+
+def stated(name):
+    """The text of each estimate and its limits: in bold, or else as "1.0 (0.5 to 1.5)"."""
+    conclusion = (VIGNETTES / f"{name}.py").read_text("utf-8").split("# ## Conclusion")[1]
+    text = conclusion.replace("\n#", "")
+    headline = re.search(rf"\*\*({NUMBER}).*? interval from ({NUMBER})%? to ({NUMBER})", text)
+    others = re.findall(rf"({NUMBER})[^\d(]*\(({NUMBER})%? to ({NUMBER})%?\)", text)
+    return [headline.groups(), *others]
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +59,7 @@ def run(tmp_path_factory):
             chdir(folder),
             plt.rc_context(),
             patch.object(Figure, "savefig", save_coarsely),
-            warnings.catch_warnings(action="error", category=UserWarning),
+            warnings.catch_warnings(action="error"),
             redirect_stdout(io.StringIO()) as printed,
         ):
             runpy.run_path(script, run_name="__main__")
@@ -47,41 +75,70 @@ def test_a_vignette_writes_its_figure(run, name):
     assert imread(folder / f"{name}.png")[..., :3].std() > 0
 
 
-def test_seattle_has_the_degrees_of_freedom_of_mgcv(run):
+@pytest.mark.parametrize("name", CONCLUSIONS)
+def test_a_conclusion_states_what_its_script_prints(run, name):
+    _, printed = run(name)
+    for label, numbers in zip(CONCLUSIONS[name], stated(name), strict=True):
+        # On another platform, a number may round the other way in its last digit.
+        digit = 10.0 ** -len(numbers[0].partition(".")[2])
+        assert row(printed, label) == pytest.approx([*map(float, numbers)], abs=1.01 * digit)
+
+
+def test_seattle_warmed_whatever_the_reach_and_reml_is_too_sure(run):
     _, printed = run("seattle")
-    reml, ncv = map(float, re.findall(r"^s\(day\)\s+([\d.]+)", printed, flags=re.MULTILINE))
-    assert (round(reml), round(ncv)) == (61, 24)
+    assert printed.startswith("The residuals are correlated")
+    assert "No problems found" in printed
+    auto, week, month, reml = (row(printed, s) for s in ("auto", "window(7)", "window(30)", "REML"))
+    assert week == pytest.approx(auto, abs=0.21)
+    assert 0 < month[1] < auto[1]
+    assert (reml[2] - reml[1]) / (auto[2] - auto[1]) == pytest.approx(0.5, abs=0.1)
 
 
-def test_wages_and_house_prices_support_their_conclusions(run):
-    rows = re.findall(r"^(?:REML|NCV)\D+(0\.\d+) +(0\.\d+)$", run("wages")[1], re.MULTILINE)
-    (_, reml_se), (ncv, ncv_se), (mixed, _) = ([*map(float, row)] for row in rows)
-    assert (ncv, mixed, reml_se / ncv_se) == pytest.approx((0.17, 0.11, 0.6), abs=0.01)
-    difference, se = re.findall(r"^without.* (\S+) +(\S+)$", run("house_prices")[1], re.M)[0]
-    assert float(difference) > 2 * float(se)
+def test_seattle_has_the_degrees_of_freedom_of_mgcv():
+    formula, weather = "temp_max ~ s(day, k=100) + s(wind) + wet", datasets.load("seattle")
+    fits = gam(formula, weather, method="REML"), gam(formula, weather, nei=nei.window(7))
+    assert [round(fit.summary().smooth.loc["s(day)", "edf"]) for fit in fits] == [61, 24]
 
 
-def test_the_gev_passes_the_checks_that_its_vignette_claims(run):
+def test_reml_has_the_same_union_premium_in_a_shorter_interval(run):
+    groups, reml = (row(run("wages")[1], label) for label in ("groups", "REML"))
+    assert reml[0] == pytest.approx(groups[0], abs=0.5)
+    assert (reml[2] - reml[1]) / (groups[2] - groups[1]) == pytest.approx(0.6, abs=0.03)
+
+
+@pytest.mark.parametrize("name", ["wages", "house_prices"])
+def test_the_check_objects_only_to_heavy_tails(run, name):
+    verdict = " ".join(run(name)[1].split("Verdict:")[1].split("Next:")[0].split())
+    assert re.fullmatch(r"The residuals have heavy tails .*? to mislead\.", verdict)
+
+
+def test_in_the_binary_panel_only_the_mixed_model_fails_its_check(run):
+    _, printed = run("binary_panel")
+    assert row(printed, "married") == pytest.approx([1.36, 1, 1.86], abs=0.011)
+    assert re.search(r"^The residuals are correlated along year.*\nNo problems", printed, re.M)
+
+
+def test_the_gev_passes_its_check_and_reml_agrees(run):
     _, printed = run("extremes")
-    found = dict(re.findall(r"^(Shape|Shapiro|Correlation).*: (\S+)", printed, flags=re.MULTILINE))
-    assert float(found["Shape"]) < 0
-    assert float(found["Shapiro"]) > 0.1
-    assert abs(float(found["Correlation"])) < 0.1
+    assert "Verdict: No problems found" in printed
+    qncv, reml = (row(printed, f"{method} 15 January") for method in ("QNCV", "REML"))
+    assert reml == pytest.approx(qncv, rel=0.05)
 
 
-def test_the_quantile_curves_are_calibrated_and_in_order(run):
+def test_the_quantile_curves_are_calibrated(run):
     _, printed = run("quantile_curves")
-    rows = re.findall(r"^(0\.\d+) +\S+ +(\S+) +(\S+)", printed, flags=re.MULTILINE)
-    assert len(rows) == 5
+    rows = re.findall(r"^(\S+): (\S+) below, (\S+) when held out. No problems", printed, re.M)
+    assert len(rows) == 3
     for qu, *shares in rows:
         assert list(map(float, shares)) == pytest.approx([float(qu)] * 2, abs=0.02)
-    assert re.search(r"^Crossings.*: 0\s", printed, flags=re.MULTILINE)
 
 
-def test_every_forecast_of_2015_beats_repeating_yesterday_and_covers(run):
+def test_the_forecast_beats_the_mean_at_first_and_the_naive_one_throughout_and_covers(run):
     _, printed = run("forecast")
-    rows = re.findall(r"^\D+(?: +[\d.]+){2} +(\S+) +(\S+)$", printed.split("2015,")[1], re.M)
-    errors, covered = ([float(row[j]) for row in rows] for j in (0, 1))
-    assert len(rows) == 5
-    assert max(errors) < float(re.findall(r"has RMSE (\S+)", printed)[0])
-    assert covered == pytest.approx([0.95] * 5, abs=0.023)  # two standard errors for 365 days
+    assert "No problems found" in printed
+    *_, model, mean, naive = zip(*(row(printed, f"{h} days") for h in range(1, 8)), strict=True)
+    assert model[0] < 0.8 * mean[0]
+    assert model[1:] == pytest.approx(mean[1:], rel=0.1)
+    assert all(ours < theirs for ours, theirs in zip(model, naive, strict=True))
+    covered = float(re.search(r"cover (\S+)%", printed)[1])
+    assert covered == pytest.approx(95, abs=3)  # two standard errors for 217 independent days

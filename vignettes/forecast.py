@@ -1,66 +1,71 @@
-"""Smoothness chosen for forecasting: tomorrow's temperature in Seattle, scored on a held-out year.
+"""A forecast with a backtest: next week in Seattle.
 
-The model follows the one for electricity load in section 8.1 of Wood's "On Neighbourhood Cross
-Validation": yesterday's value, the time of year and a trend. It is fitted to 2012-2014, and
-forecasts each day of 2015 from the day before. The data are NOAA's.
+NOAA's daily records for Seattle here end on 31 December 2015. How warm will the next week be, and
+how far can such a forecast be trusted?
 """
 
 import matplotlib.pyplot as plt
-import numpy as np
 import pandas as pd
 
-from gamncv import compare, datasets, gam, nei
+from gamncv import backtest, datasets, gam, nei
 
 weather = datasets.load("seattle")
-weather["yesterday"] = weather["temp_max"].shift()
-weather["last_night"] = weather["temp_min"].shift()
-weather = weather.dropna()
-past, future = weather[weather["date"] < "2015"], weather[weather["date"] >= "2015"]
 
-formula = (
-    "temp_max ~ s(yesterday, bs='cr') + s(last_night, bs='cr')"
-    " + s(doy, bs='cc', k=20) + s(day, bs='cr', k=20)"
-)
-knots = {"doy": [0.5, 366.5]}
+# ## The model
+#
+# The mean is a season plus a trend, which is a straight line because it must be extrapolated. A
+# forecast also needs to know how long a warm or cold spell lasts, so we model the correlation. In
+# this autoregression each day keeps a share `Phi` of the last day's departure from the mean.
+formula, knots = "temp_max ~ s(doy, bs='cc') + day", {"doy": [0.5, 366.5]}
+fit = gam(formula, weather, method="REML", correlation="corAR1(form=~date)", knots=knots)
+print(fit.correlation_parameters().round(2))
+print(fit.check().verdict)
 
-# Each period of the last year is predicted from the days before it, and from none after.
+# ## The backtest
+#
+# Every 24 days from the start of 2014, `backtest()` fits the model again to the earlier days alone,
+# and forecasts a week. We compare its root mean squared error with those of two simpler forecasts:
+# the mean alone, and the naive forecast that repeats the last day seen.
 weeks = nei.forecast("date", "7D", start="2014-01-01")
-quarters = nei.forecast("date", "92D", start="2014-01-01")
-fits = {
-    "REML": gam(formula, past, method="REML", knots=knots),
-    "GCV": gam(formula, past, method="GCV", knots=knots),
-    "NCV window": gam(formula, past, nei=nei.window(9), knots=knots),
-    "NCV weeks": gam(formula, past, nei=weeks, knots=knots),
-    "NCV quarters": gam(formula, past, nei=quarters, knots=knots),
-}
+tested = backtest(fit, weeks, step="24D").dropna()
+mean_alone = backtest(gam(formula, weather, method="REML", knots=knots), weeks, step="24D")
+naive_error = tested["origin"].map(weather.set_index("date")["temp_max"]) - tested["observed"]
 
-print("What could be known at the end of 2014, from forecasts of its weeks:")
-print(compare(**fits, nei=weeks)[["edf", "ncv", "difference", "se"]].round(1), end="\n\n")
+scores = tested.by_horizon()[["n", "coverage", "rmse"]]
+scores["mean alone"] = mean_alone.by_horizon()["rmse"]
+scores["naive"] = (naive_error**2).groupby(tested["horizon"]).mean() ** 0.5
+print(scores.round(2))
+print(f"The 95% prediction intervals cover {tested.overall()['coverage']:.1%} of the days.")
 
-errors, scores = {}, {}
-for name, fit in fits.items():
-    band = fit.predict(future, interval="prediction")
-    errors[name] = future["temp_max"] - band["fit"]
-    scores[name] = {
-        "trend edf": fit.anova().loc["s(day)", "edf"],
-        "RMSE fitted": np.sqrt(np.mean(fit.residuals("response") ** 2)),
-        "RMSE 2015": np.sqrt(np.mean(errors[name] ** 2)),
-        "95% cover": future["temp_max"].between(band["lower"], band["upper"]).mean(),
-    }
-print("What happened in 2015, in degrees Celsius:")
-print(pd.DataFrame(scores).T.round(2).to_string())
-naive = np.sqrt(np.mean((future["temp_max"] - future["yesterday"]) ** 2))
-print(f"Repeating yesterday's temperature has RMSE {naive:.2f}")
+# The correlation helps on the first day, and after that the forecast is hardly better than the mean
+# alone. The naive forecast is nearly as good on the first day, and much worse later. With so few
+# forecasts at each horizon these figures are rough, and a shorter `step` would sharpen them.
+#
+# ## The forecast
+#
+# With `process=True`, the forecast starts from the cold end of December and returns to the mean.
+dates = pd.date_range("2016-01-01", periods=7)
+week = pd.DataFrame({"date": dates, "doy": dates.day_of_year, "day": range(1461, 1468)})
+band = fit.predict(week, process=True, interval="prediction")
 
-# Every method makes the trend a straight line, so there is little overfitting for NCV to cure. One
-# year of forecasts is a noisy guide: it chooses more degrees of freedom, and does slightly worse.
-figure, (left, right) = plt.subplots(1, 2, figsize=(12, 4.5), layout="constrained")
-for name, fit in fits.items():
-    left.plot(future["doy"], fit.predict(future, type="terms")["s(doy)"], label=name)
-    right.plot(future["doy"], errors[name].rolling(28, center=True).mean())
-left.set(title="The seasonal effect", xlabel="Day of the year", ylabel="°C")
-left.legend()
-right.axhline(0, color="0.5", linewidth=0.8)
-right.set(title="Observed less forecast, as a mean of 28 days", xlabel="Day of 2015", ylabel="°C")
+figure, ax = plt.subplots(figsize=(9, 4.2), layout="constrained")
+shown = pd.concat([weather.tail(28), week], ignore_index=True)
+ax.plot(shown["date"], shown["temp_max"], "k.-", label="Observed")
+ax.plot(shown["date"], fit.predict(shown), "--", color="0.5", label="Mean")
+ax.plot(dates, band["fit"], ".-", label="Forecast")
+ax.fill_between(dates, band["lower"], band["upper"], alpha=0.2, label="95% prediction interval")
+ax.set(xticks=shown["date"][::7], ylabel="Daily high (°C)")
+ax.legend(loc="lower left")
+figure.savefig("forecast.png", dpi=120)
 
-figure.savefig("forecast.png", dpi=100)
+# The errors of the seven days are correlated, so an interval for their mean needs whole paths.
+means = fit.simulate(4000, week, seed=1, process=True, uncertainty=True).mean()
+lower, upper = means.quantile([0.025, 0.975])
+forecast = {"fit": band["fit"].mean(), "lower": lower, "upper": upper}
+print(pd.DataFrame(forecast, index=["1 to 7 January"]).round(1))
+
+# ## Conclusion
+#
+# The daily highs of the first week of 2016 are forecast to average **8.3 °C, with a 95% prediction
+# interval from 3.8 to 12.8**. The backtest supports the model's intervals for single days. They
+# are wide because past temperatures say little about the weather more than a day or two ahead.
