@@ -8,7 +8,7 @@ theme:
 extra: {generator: false, polyfills: [iframe-worker.js]}
 extra_css: [extra.css]
 hooks: [.ci/pages.py]
-watch: [README.md, gamncv]
+watch: [README.md]
 validation:
   omitted_files: warn
   unrecognized_links: warn

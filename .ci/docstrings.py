@@ -8,6 +8,7 @@ import griffe
 import gamncv
 
 SCOPES = ["", "GAM", "nei", "nei.Neighbourhood", "families", "sklearn", "smooths"]
+CHOICES = re.compile(r"^(\w+ : )\{(.+)\}", re.MULTILINE)
 SEE_ALSO = re.compile(r"^(See Also\n-+\n)((?:.+\n?)+)", re.MULTILINE)
 
 
@@ -29,7 +30,7 @@ def link(name, owner):
 
 
 class Docstrings(griffe.Extension):
-    """Links the names under See Also, and heads a bare example so that it is shown as code."""
+    """Shows bare examples as code, takes defaults from signatures, and links See Also."""
 
     def on_instance(self, *, obj, **context):
         if not obj.docstring:
@@ -38,6 +39,8 @@ class Docstrings(griffe.Extension):
         owner = obj.parent.name if obj.parent and obj.parent.is_class else ""
         if "Examples\n---" not in text:
             text = text.replace("\n\n>>> ", "\n\nExamples\n--------\n>>> ", 1)
+        # The reader would show the first of a set of choices as the default, even if that is None.
+        text = CHOICES.sub(lambda found: found[1] + found[2].replace(", ", " or "), text)
 
         def entry(found):
             return "- " + ", ".join(link(name, owner) for name in found[1].split(", ")) + ":"
