@@ -4,7 +4,8 @@ import os
 import matplotlib.pyplot as plt
 import pytest
 
-from tests.support import CASES, simulated
+from gamncv import GamWarning
+from tests.support import CASES, is_listed, simulated
 
 
 def pytest_configure(config):
@@ -23,6 +24,17 @@ def pytest_collection_finish():
 def close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture(autouse=True)
+def listed_warnings():
+    """Every warning that a test provokes must be in docs/warnings.md. Python makes the instance
+    before it applies any filter, so this sees those that are caught or ignored too."""
+    messages = []
+    GamWarning.__init__ = lambda self, message: messages.append(message)
+    yield messages
+    del GamWarning.__init__
+    assert [text for text in messages if not is_listed(text)] == [], "Add it to docs/warnings.md."
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """The table of models that the batteries run over, and independent answers in plain NumPy."""
 
+import re
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -7,12 +8,33 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.optimize import LinearConstraint, minimize
 
 from gamncv import families, gam
 from gamncv.families.base import Family
 from gamncv.families.jet import Derivatives
 from gamncv.formula import Request, reading
+
+narrow_on_purpose = pytest.mark.filterwarnings("ignore:The neighbourhoods .* look too narrow")
+"""For a test of the arithmetic whose neighbourhoods are shorter than the correlation of its data.
+What it checks holds for any folds, and small ones are quick to check."""
+
+independent_on_purpose = pytest.mark.filterwarnings("ignore:The residuals are correlated")
+"""For a test that fits without neighbourhoods although the residuals are correlated, as they also
+are when a small model leaves out part of the signal. What it checks does not rest on the bands."""
+
+
+@cache
+def quoted_warnings():
+    """The quotations in docs/warnings.md, each as the phrases between its ellipses."""
+    page = (Path(__file__).parents[1] / "docs" / "warnings.md").read_text("utf-8")
+    quotes = re.findall(r"\*\*(.+)\*\*<br>", page)
+    return [[phrase.strip() for phrase in quote.split("…") if phrase.strip()] for quote in quotes]
+
+
+def is_listed(message):
+    return any(all(phrase in message for phrase in quote) for quote in quoted_warnings())
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gamncv import GamError, GamWarning, gam, nei
+from tests.support import independent_on_purpose, narrow_on_purpose
 
 ROUNDING = 1e-8
 
 
+@narrow_on_purpose
 def test_the_callers_data_are_unchanged(sim):
     sim.loc[3, "x"] = np.nan
     before, sp, w = sim.copy(), np.array([-1.0]), sim["w"].to_numpy(float, copy=True)
@@ -19,6 +21,7 @@ def test_the_callers_data_are_unchanged(sim):
     assert sp[0] == -1 and (w == sim["w"]).all()
 
 
+@independent_on_purpose
 def test_the_fit_does_not_follow_later_changes_to_the_data(sim):
     data = {name: sim[name].to_numpy(float, copy=True) for name in ("y", "x", "w")}
     fit = gam("y ~ s(x)", data, weights=data["w"])
@@ -40,6 +43,7 @@ def test_incomplete_rows_are_as_if_absent(sim, column):
         pd.testing.assert_series_equal(part(fit), part(expected).reindex(sim.index))
 
 
+@narrow_on_purpose
 @pytest.mark.parametrize("method", ["NCV", "REML"])
 def test_a_row_of_zero_weight_has_no_effect(sim, case, method):
     w = sim["w"].mask(sim.index % 9 == 0, 0)
@@ -52,6 +56,7 @@ def test_a_row_of_zero_weight_has_no_effect(sim, case, method):
     assert_allclose(a.predict(se_fit=True), b.predict(se_fit=True), rtol=ROUNDING)
 
 
+@independent_on_purpose
 def test_the_ways_to_give_an_offset_agree(sim):
     term = gam("count ~ s(x) + offset(v)", sim, "poisson")
     named, array = (gam("count ~ s(x)", sim, "poisson", offset=o) for o in ("v", sim["v"].values))
@@ -68,6 +73,7 @@ def test_an_unnamed_offset_is_not_taken_for_weights(sim):
         gam("y ~ s(x)", sim, "gaussian", "NCV", None, sim["v"].to_numpy())
 
 
+@independent_on_purpose
 def test_the_ways_to_give_a_binomial_response_agree(sim):
     data = sim.assign(
         yes=(sim["share"] * sim["w"]).round(), text=sim["event"].map({0: "n", 1: "y"})
@@ -79,6 +85,7 @@ def test_the_ways_to_give_a_binomial_response_agree(sim):
     assert_allclose(text.fitted, numbers.fitted, rtol=ROUNDING)
 
 
+@independent_on_purpose
 @pytest.mark.parametrize("sp", [[0.5, -1], {"s(t)": 0.5}, pd.Series({"s(x)": -1, "s(t)": 0.5})])
 def test_partly_fixed_sp(sim, sp):
     fit = gam("y ~ s(t) + s(x)", sim, sp=sp)
@@ -87,6 +94,7 @@ def test_partly_fixed_sp(sim, sp):
         assert gam("y ~ s(t) + s(x)", sim, sp=fit.sp * [1, factor]).score > fit.score
 
 
+@independent_on_purpose
 def test_an_sp_of_zero_is_no_penalty(sim):
     assert gam("y ~ s(x, k=7)", sim, sp=[0]).edf == pytest.approx(7, rel=ROUNDING)
 
@@ -122,6 +130,7 @@ def test_errors(sim, formula, options, message):
         gam(formula, sim.assign(five=sim.index % 5, one=1.0), **options)
 
 
+@independent_on_purpose
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gamncv import ConvergenceWarning, GamError, GamWarning, gam, nei
-from tests.support import EVERY_CASE
+from tests.support import EVERY_CASE, independent_on_purpose
 
 N = 150
 MODEL = "y ~ s(x) + z + g"
@@ -237,6 +237,7 @@ class TestTooLittleVariation:
             fit = gam(MODEL + " + extra", data.assign(extra=3 + slope * data.z))
         assert_same(fit, gam(MODEL, data))
 
+    @independent_on_purpose
     @pytest.mark.parametrize("terms", ["1", "x"])
     @pytest.mark.parametrize("name", EVERY_CASE)
     def test_no_smooths_in_any_family(self, sim, name, terms):
@@ -296,6 +297,7 @@ class TestConvergence:
         assert any("separation" in str(warning.message) for warning in caught)
         assert fit.fitted.between(0, 1).all()
 
+    @independent_on_purpose
     @pytest.mark.parametrize("method", ["NCV", "REML"])
     def test_steep_huge_and_empty(self, method):
         rng, x = np.random.default_rng(0), np.linspace(-1, 1, 400)
@@ -341,6 +343,7 @@ class TestPlots:
         (ax,) = fit.plot("factor(j)").axes
         assert [label.get_text() for label in ax.get_xticklabels()] == ["2", "3"]
 
+    @independent_on_purpose
     def test_an_ordered_by(self, data):
         fit = gam("y ~ g + s(x, by=g, k=5)", data.assign(g=pd.Categorical(data.g, ordered=True)))
         assert [ax.get_title() for ax in fit.plot().axes] == ["g: b minus a", "g: c minus a"]

@@ -20,7 +20,7 @@ from gamncv import runtime as threads
 from gamncv.compiled import compiled
 from gamncv.criteria.ncv import NCV
 from gamncv.errors import GamWarning, silenced, warn
-from tests.support import simulated
+from tests.support import independent_on_purpose, simulated
 
 PROGRAM = """
 import sys
@@ -45,12 +45,14 @@ def shown(monkeypatch, stream, patience, **control):
     return stream.getvalue()
 
 
+@independent_on_purpose
 def test_a_long_fit_shows_one_line_in_a_terminal_and_wipes_it(monkeypatch):
     text = shown(monkeypatch, Terminal(), patience=0)
     assert "NCV" in text and "trials" in text and "\n" not in text
     assert text.split("\r")[-2].isspace()
 
 
+@independent_on_purpose
 def test_logs_and_short_fits_stay_quiet_unless_asked(monkeypatch):
     assert shown(monkeypatch, io.StringIO(), patience=0) == ""
     assert shown(monkeypatch, Terminal(), patience=1e6) == ""
@@ -103,6 +105,7 @@ def blas_counts():
     return {found["num_threads"] for found in threadpool_info() if found["user_api"] == "blas"}
 
 
+@independent_on_purpose
 def test_the_last_of_two_overlapping_fits_restores_blas():
     first_in, second_in, first_out = (threading.Event() for _ in range(3))
 
@@ -153,6 +156,7 @@ def test_no_numpy_warning_comes_from_the_pool():
         assert list(threads.parallel_map(np.log, [0.0, 0.0])) == [-np.inf, -np.inf]
 
 
+@independent_on_purpose
 def test_a_fit_neither_heeds_nor_changes_the_state_of_the_process():
     def state():
         twister = np.random.get_state()  # noqa: NPY002
@@ -167,11 +171,12 @@ def test_a_fit_neither_heeds_nor_changes_the_state_of_the_process():
         assert state() == before
 
 
-def test_silence_holds_in_one_thread_only():
+def test_silence_holds_in_one_thread_only(listed_warnings):
     with silenced(), ThreadPoolExecutor(1) as other, pytest.warns(GamWarning) as seen:
         warn("here")
         other.submit(warn, "there").result()
     assert [str(warning.message) for warning in seen] == ["there"]
+    listed_warnings.remove("there")
 
 
 def double(x):

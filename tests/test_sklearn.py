@@ -14,6 +14,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import gamncv
 from gamncv import GamError, GamWarning, gam, nei
 from gamncv.sklearn import GAMClassifier, GAMRegressor
+from tests.support import independent_on_purpose
 
 
 @pytest.mark.filterwarnings("ignore::gamncv.GamWarning")  # the checks' classes are separable
@@ -41,6 +42,7 @@ def test_the_classifier_is_gam_with_the_users_labels(sim):
     assert (model.predict(sim) == labels).mean() > pd.Series(labels).value_counts(True).max()
 
 
+@independent_on_purpose
 def test_the_default_formula_takes_an_untidy_frame(sim):
     days = pd.Timestamp("2020-01-01") + pd.to_timedelta(1000 * sim.x, "D")
     columns = {"the day": days, "y": sim.z, "again": 2 * sim.z, "one": 1, "flag": sim.z > 0.5}
@@ -76,6 +78,7 @@ def test_groups_may_stand_for_a_column(sim):
         cross_val_score(model, X, sim.y, cv=nei.groups("site"))
 
 
+@independent_on_purpose
 @pytest.mark.parametrize("name", ["sample_weight", "weights"])
 def test_weights_go_by_position_whatever_their_index(sim, name):
     weights = (1 + 5 * sim.z).set_axis(sim.index[::-1])
@@ -87,6 +90,7 @@ def test_weights_go_by_position_whatever_their_index(sim, name):
     np.testing.assert_allclose(pipeline.predict(sim[["x"]]), expected)
 
 
+@independent_on_purpose
 def test_without_smoothing_a_weight_counts_copies(sim):
     copies, y = np.arange(len(sim)) % 3, sim.y > sim.y.median()
     repeated = np.repeat(np.arange(len(sim)), copies)
@@ -111,6 +115,7 @@ def test_no_option_overrides_another(sim, parameters, arguments, message):
         GAMRegressor("x", **parameters).fit(sim, sim.y, **arguments)
 
 
+@independent_on_purpose
 def test_what_is_ignored_warns(sim):
     with pytest.warns(GamWarning, match="k=5 is ignored"):
         GAMRegressor("x", k=5).fit(sim, sim.y)

@@ -27,6 +27,7 @@ from gamncv.criteria.methods import Method
 from gamncv.errors import DataError, FormulaError, GamError, GamWarning, NeighbourhoodError
 from gamncv.families import Gaussian
 from gamncv.specify import specify
+from tests.support import independent_on_purpose
 
 N = 400
 BORDERS = [0, 90, 92, 92, 93, 110, 130, 260, N]  # some shorter than a halo, and one empty
@@ -92,6 +93,7 @@ def assert_same(found, expected, tolerance=1e-8):
     assert_allclose(found.vcov(), V, atol=tolerance * np.abs(V).max())
 
 
+@independent_on_purpose
 @pytest.mark.parametrize(
     "neighbours",
     [
@@ -144,6 +146,7 @@ def test_grouped_terms_learn_from_all_rows(client, data):
     assert_allclose(found.predict(data, se_fit=True), expected.predict(data, se_fit=True), 1e-6)
 
 
+@independent_on_purpose
 def test_levels_and_knots_come_from_all_rows(client, data, monkeypatch):
     monkeypatch.setattr(reading, "SAMPLE_ROWS", 20)
     monkeypatch.setattr(reading, "FEW", 10)
@@ -155,6 +158,7 @@ def test_levels_and_knots_come_from_all_rows(client, data, monkeypatch):
     assert_same(gam(formula, rows, **options), gam(formula, data, **options))
 
 
+@independent_on_purpose
 def test_quantiles_go_through_their_pilot(client, data):
     rows = spread(data, FEW)
     found, expected = (quantiles(SMOOTH, each, [0.7], sp=[1]) for each in (rows, data))

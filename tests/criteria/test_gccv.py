@@ -11,7 +11,13 @@ from scipy.signal import lfilter
 
 from gamncv import GamError, GamWarning, backward, compare, gam, nei, quantiles
 from gamncv.fit.surrogate import PathPoints, SolutionPath
-from tests.support import EVERY_CASE, Dense, central_difference, score_function
+from tests.support import (
+    EVERY_CASE,
+    Dense,
+    central_difference,
+    independent_on_purpose,
+    score_function,
+)
 
 VARIANTS = ["GCCV1", "GCCV2", "GCCV3"]
 ORDINARY = [name for name, case in EVERY_CASE.items() if case.family.ordinary]
@@ -135,6 +141,7 @@ def test_an_estimate_that_reads_too_few_lags_warns():
         gam(FORMULA, series(3000, phi=0.93), method="GCCV", correlation="estimate")
 
 
+@independent_on_purpose
 def test_the_other_tools_work_on_such_fits():
     data = series(400)
     data.loc[7, "z"] = np.nan
@@ -171,6 +178,7 @@ def test_refusals(options, message):
         gam(FORMULA, series(), **options)
 
 
+@independent_on_purpose
 def test_refusals_elsewhere():
     with pytest.raises(GamError, match="does not use correlation="):
         quantiles(FORMULA, series(), [0.5], correlation="estimate")

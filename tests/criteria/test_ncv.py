@@ -6,7 +6,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gamncv import GamError, GamWarning, NeighbourhoodError, gam, nei
-from tests.support import CASES, EVERY_CASE, OTHER_CASES, Dense, random_folds, window_folds
+from tests.support import (
+    CASES,
+    EVERY_CASE,
+    OTHER_CASES,
+    Dense,
+    independent_on_purpose,
+    narrow_on_purpose,
+    random_folds,
+    window_folds,
+)
 
 TERMS = "s(x, bs='cr', k=6) + s(z, bs='cr', k=5) + offset(v / 5)"
 
@@ -43,6 +52,7 @@ SCHEMES = {
 }
 
 
+@independent_on_purpose
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_least_squares_is_exact(sim, scheme):
     rule, folds = SCHEMES[scheme](sim)
@@ -60,6 +70,8 @@ def test_least_squares_is_exact(sim, scheme):
     assert_allclose(fit.cv_predictions, [np.mean(p or np.nan) for p in predictions], atol=1e-8)
 
 
+@independent_on_purpose
+@narrow_on_purpose
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_every_family_takes_one_newton_step_towards_the_refit(sim, case, scheme):
     data = sim if scheme in ("kfold", "forecast", "groups", "arbitrary") else sim[::3]
@@ -167,6 +179,7 @@ def test_another_method_reports_the_score(sim):
     assert reml.ncv_score == pytest.approx(ncv.score, rel=1e-10)
 
 
+@narrow_on_purpose
 @pytest.mark.parametrize("method", ["NCV", "QNCV"])
 def test_a_constant_offset_only_shifts_the_intercept(sim, case, method):
     options = {"method": method, "nei": nei.window(2), "sp": [1.0] * (1 + len(case.later))}

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 from gamncv import DataError, GamWarning, gam, load, nei, semivariogram
 from gamncv.formula import OFFSET, RESPONSE, WEIGHTS, as_frame
-from tests.support import read
+from tests.support import independent_on_purpose, read
 
 N = 30
 DAYS = [date(2021, 3, day) for day in (1, 2, 4)]
@@ -151,6 +151,7 @@ def test_an_arrow_dictionary_keeps_its_order():
         pd.testing.assert_series_equal(gam("s ~ x + o", other, "binomial").coef, expected)
 
 
+@independent_on_purpose
 def test_unused_columns_are_not_read(subjects):
     other = pl.lit(1, pl.Int128) if HAS_INT128 else pl.lit([1, 2])
     frame = pl.from_pandas(subjects).with_columns(other=other)
@@ -161,6 +162,7 @@ def test_unused_columns_are_not_read(subjects):
             gam("y ~ idd", data)
 
 
+@independent_on_purpose
 def test_singles_and_doubles_are_the_same_levels(subjects):
     doubles = subjects.assign(dose=np.resize([0.1, 0.2, 0.3], 300))
     singles = doubles.astype({"dose": "float32"})
@@ -170,6 +172,7 @@ def test_singles_and_doubles_are_the_same_levels(subjects):
         assert_allclose(fit.predict(data), fit.fitted)
 
 
+@independent_on_purpose
 @pytest.mark.parametrize(
     "times, labels",
     [

@@ -4,7 +4,7 @@ from scipy.interpolate import BSpline
 from scipy.linalg import block_diag, null_space, toeplitz
 
 from gamncv import ConvergenceWarning, GamError, gam, nei, nonlinear_fit, penalized_fit
-from tests.support import quadratic_programme
+from tests.support import independent_on_purpose, narrow_on_purpose, quadratic_programme
 
 K = 8
 D = np.diff(np.eye(K), 2, axis=0)
@@ -76,6 +76,8 @@ def test_a_weight_matrix_gives_the_least_score_of_the_dense_formula(case, scale)
     assert value <= min(score([a, b])[0] for a in grid for b in grid) + 1e-9
 
 
+@independent_on_purpose
+@narrow_on_purpose
 @pytest.mark.parametrize(
     "response, options",
     [

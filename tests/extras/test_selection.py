@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gamncv import FormulaError, GamError, backward, gam, nei
+from tests.support import independent_on_purpose, narrow_on_purpose
 
 TINY = 1e-300  # an alpha that nothing passes, to show the order in which terms may go
 
@@ -14,6 +15,7 @@ def dropped(steps):
     return steps["dropped"].tolist()[1:]
 
 
+@narrow_on_purpose
 def test_each_step_drops_the_largest_p_value_of_a_fresh_fit(sim):
     terms = {"g": "g", "hour": "hour", "s(x)": "s(x, bs='cr')", "s(noise)": "s(noise, k=5)"}
     options = {"family": "poisson", "nei": nei.window(2), "offset": np.log(sim.exposure)}
@@ -29,6 +31,7 @@ def test_each_step_drops_the_largest_p_value_of_a_fresh_fit(sim):
     assert_allclose(fit.coef, by_hand.coef)
 
 
+@independent_on_purpose
 @pytest.mark.parametrize(
     ("response", "family"), [("y", "gaussian"), ("count", "poisson"), ("event", "binomial")]
 )
@@ -60,6 +63,7 @@ def test_several_predictors_keep_their_intercepts_and_offsets(sim):
     assert fit.converged
 
 
+@independent_on_purpose
 def test_options_and_odd_names_survive_the_rewriting(sim):
     sim = sim.rename(columns={"y": "my y", "z": "a z"})
     stays = "te(x, `a z`, bs=['cr', 'tp'], k=[3, 4])"

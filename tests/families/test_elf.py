@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from gamncv import DataError, GamError, GamWarning, families, gam, nei, quantiles
+from tests.support import independent_on_purpose
 
 FORMULA = "y ~ s(x, bs='cr', k=8)"
 LEVELS = [0.1, 0.5, 0.9]
@@ -66,6 +67,7 @@ def test_an_offset_shifts_the_quantile(data, fits):
     assert_allclose(fit.fitted - shift, fits[0.9].fitted, atol=1e-3)
 
 
+@independent_on_purpose
 def test_weights_choose_the_quantile(data):
     w = np.where(data["y"] > data["y"].median(), 4.0, 1.0)
     fit = gam("y ~ 1", data, "elf(qu=0.5, lam=0.02)", weights=w)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from gamncv import GamError, datasets, gam, nei
 from gamncv.families import Loss
+from tests.support import independent_on_purpose
 
 FORMULA = "heavy ~ s(t, bs='cr', k=8) + x"
 
@@ -79,6 +80,7 @@ def test_a_piecewise_sympy_loss(sim):
         Loss((y - mu) ** 2, symbols=[y])
 
 
+@independent_on_purpose
 def test_a_start_inside_the_domain_of_the_loss(sim):
     def loss(y, eta):
         return np.log(eta - 100) + y / (eta - 100)

@@ -7,7 +7,13 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from gamncv import DataError, FormulaError, GamError, GamWarning, gam, nei
-from tests.support import EVERY_CASE, Case, central_difference
+from tests.support import (
+    EVERY_CASE,
+    Case,
+    central_difference,
+    independent_on_purpose,
+    narrow_on_purpose,
+)
 
 LIKELIHOODS = [name for name, case in EVERY_CASE.items() if case.family.has_likelihood]
 COUNTED = [name for name in LIKELIHOODS if not EVERY_CASE[name].family.ordinary]
@@ -31,6 +37,7 @@ def test_a_row_of_weight_w_counts_w_times(sim, name):
     assert_allclose(weighted.vcov(), repeated.vcov(), rtol=1e-4, atol=1e-8)
 
 
+@narrow_on_purpose
 @pytest.mark.parametrize("name", [name for name in EVERY_CASE if name != "elf"])
 def test_an_offset_in_each_predictor_only_shifts_a_slope(name):
     case = linear(name)
@@ -63,6 +70,7 @@ def test_response_standard_errors_are_the_delta_methods(sim, name):
     assert_allclose(pd.DataFrame(fit.predict(rows, se_fit=True)[1]), expected, rtol=1e-7)
 
 
+@independent_on_purpose
 def test_a_shared_term_has_one_coefficient(sim):
     fit = gam(["hetero ~ t", "~ 1", "1 + 2 ~ v - 1"], sim, "gaulss(b=0)")
     t, v, y = sim[["t", "v", "hetero"]].to_numpy().T
@@ -85,6 +93,7 @@ def test_a_shared_smooth_is_the_same_in_both_predictors_and_is_left_out_once(sim
     assert error < 0.05 * move
 
 
+@independent_on_purpose
 @pytest.mark.parametrize(("name", "first"), [("ocat", 1), ("multinom", 0)])
 def test_categories_may_be_a_factor(sim, name, first):
     case, numbered = linear(name), linear(name).fit("x")

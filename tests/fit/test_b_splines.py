@@ -8,7 +8,7 @@ from gamncv import gam, nei
 from gamncv.fit import b_splines
 from gamncv.linalg.local import LocalMatrix
 from gamncv.linalg.sparse import pairs_of
-from tests.support import CASES, score_function, simulated
+from tests.support import CASES, independent_on_purpose, score_function, simulated
 
 TERMS = {
     "cr": "g + s(x, bs='cr') + s(z, k=4)",
@@ -87,6 +87,7 @@ def test_a_fit_is_the_dense_one(options, monkeypatch):
     np.testing.assert_allclose(*(f.predict(se_fit=True) for f in (found, dense)), 1e-4)
 
 
+@independent_on_purpose
 @pytest.mark.parametrize(
     ("term", "knots"),
     [("s(x, bs='cr', k=8)", np.linspace(0.2, 0.8, 8)), ("s(x, bs='ps', m=1)", None)],

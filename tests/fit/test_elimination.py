@@ -23,6 +23,7 @@ from tests.support import (
     OTHER_CASES,
     Case,
     central_difference,
+    independent_on_purpose,
     read,
     score_function,
     simulated,
@@ -137,6 +138,7 @@ def assert_equal_results(dense, found, result, rtol=1e-6):
         np.testing.assert_allclose(np.asarray(result(found), float), wanted, rtol, 1e-8)
 
 
+@independent_on_purpose
 @pytest.mark.parametrize("method", ["REML", "ML", "GCV", "NCV"])
 @pytest.mark.parametrize("name", TERMS)
 def test_every_kind_of_term(name, method):
@@ -178,6 +180,7 @@ def test_random_effects_in_two_predictors():
     assert_equal_results(dense, found, lambda f: f.vcov("jackknife"))
 
 
+@independent_on_purpose
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("name", ["slopes", "crossed", "map"])
 def test_every_neighbourhood(name, rule):
@@ -227,6 +230,7 @@ def test_the_gradient_is_that_of_the_score(name):
             assert evaluate(x)[1] @ direction == pytest.approx(wanted, rel=1e-4)
 
 
+@independent_on_purpose
 @pytest.mark.parametrize("method", ["REML", "NCV"])
 @pytest.mark.parametrize("name", ["correlated", "crossed", "by-each", "map"])
 def test_the_search_finds_the_same_minimum(name, method):
@@ -258,6 +262,7 @@ def test_streaming_and_zero_weights():
         assert_same(*both(TERMS["curves"], nei=nei.window(1), weights=weights, control=control))
 
 
+@independent_on_purpose
 def test_columns_that_repeat_others_are_left_out():
     with pytest.warns(GamWarning, match="rank deficient"):
         dense, found = both("x + school + s(x, by=school, k=4) + I(school == 'school2')")

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from gamncv import ConvergenceWarning, GamWarning, gam, nei
-from tests.support import score_function
+from tests.support import independent_on_purpose, score_function
 
 SAME = 1e-4  # the search's tolerance: two searches for one optimum agree no better
 
@@ -23,6 +23,7 @@ def assert_same_fit(a, b, factor=1.0):
     assert a.edf == pytest.approx(b.edf, rel=SAME)
 
 
+@independent_on_purpose
 @pytest.mark.parametrize("method", ["NCV", "QNCV", "REML"])
 def test_the_search_ends_at_a_minimum(case, method):
     fit = case.fit("s(t, k=8) + s(x, k=6)", method=method)
@@ -31,12 +32,14 @@ def test_the_search_ends_at_a_minimum(case, method):
     assert fit.converged and min(around) > fit.score - SAME * max(fit.scale, 1)
 
 
+@independent_on_purpose
 def test_a_straight_line(method):
     x = np.linspace(0, 1, 200)
     fit = gam("y ~ s(x)", {"x": x, "y": 2 * x + 0.3 * (-1) ** np.arange(200)}, method=method)
     assert fit.converged and fit.edf == pytest.approx(2, abs=0.01)
 
 
+@independent_on_purpose
 @pytest.mark.parametrize("extra", ["one", "I(2 * z)", "x"])
 def test_a_redundant_column(sim, method, extra):
     with pytest.warns(GamWarning, match="rank deficient"):
@@ -45,12 +48,14 @@ def test_a_redundant_column(sim, method, extra):
     assert np.isfinite(fit.aic) and "s(x)" in str(fit.summary())
 
 
+@independent_on_purpose
 def test_badly_scaled_columns(sim, method):
     formula = "y ~ s(x) + z + v + t"
     scaled = sim.assign(z=sim["z"] * 1e9, v=sim["v"] * 1e-9, t=sim["t"] + 1e7)
     assert_same_fit(gam(formula, scaled, method=method), gam(formula, sim, method=method))
 
 
+@independent_on_purpose
 @pytest.mark.parametrize("term", ["s(x)", "s(x, bs='cr')", "s(x, bs='cc')", "te(x, z, k=4)"])
 @pytest.mark.parametrize(("factor", "shift"), [(1e-6, 0), (1e6, 0), (1, 1e9)])
 def test_the_units_of_x(sim, term, factor, shift):
@@ -58,6 +63,7 @@ def test_the_units_of_x(sim, term, factor, shift):
     assert_same_fit(gam(f"y ~ {term}", moved), gam(f"y ~ {term}", sim))
 
 
+@independent_on_purpose
 @pytest.mark.parametrize("factor", [1e-8, 1e8])
 @pytest.mark.parametrize("family", ["gaussian", "Gamma(log)", "Gamma"])
 def test_the_units_of_y(sim, method, factor, family):
@@ -69,6 +75,7 @@ def test_the_units_of_y(sim, method, factor, family):
     assert_same_fit(scaled, plain, factor)
 
 
+@independent_on_purpose
 def test_the_origin_of_y(sim, method):
     moved, plain = (gam("y ~ s(x)", sim.assign(y=sim["y"] + c), method=method) for c in (1e9, 0))
     assert moved.edf == pytest.approx(plain.edf, rel=SAME)
@@ -93,6 +100,7 @@ def test_an_exact_fit(sim, method, level, slope):
         assert_allclose(column, data["y"], atol=1e-8)
 
 
+@independent_on_purpose
 @pytest.mark.parametrize("family", ["poisson", "Gamma(log)"])
 def test_a_constant_response(sim, method, family):
     fit = gam("y ~ s(x)", sim.assign(y=3), family, method)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from gamncv import FitError, GamError, gam, local_gam, nei, runtime
 from gamncv.criteria import downdate
 from gamncv.fit import rows, search
-from tests.support import EVERY_CASE, simulated
+from tests.support import EVERY_CASE, independent_on_purpose, narrow_on_purpose, simulated
 
 STREAM = {"memory": 0}
 TERMS = "g + s(t, bs='cr', k=6)"
@@ -38,6 +38,7 @@ def test_every_family(case, monkeypatch):
     assert_same(case.fit(TERMS, control=STREAM, **options), whole)
 
 
+@narrow_on_purpose
 @pytest.mark.parametrize(
     "options",
     [
@@ -88,6 +89,7 @@ def in_groups(count, n=20_000):
     return {"x": rng.random(n), "z": rng.random(n), "y": rng.normal(size=n), "g": j % count}
 
 
+@independent_on_purpose
 @pytest.mark.parametrize(
     ("call", "message"),
     [

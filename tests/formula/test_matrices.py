@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gamncv import DataError, FormulaError, gam
-from tests.support import simulated
+from tests.support import independent_on_purpose, simulated
 
 MGCV = json.loads(Path(__file__).with_name("matrix_fits.json").read_text())
 # mgcv finds thin plate bases by a Lanczos iteration, which limits agreement at equal sp.
@@ -50,6 +50,7 @@ def test_fits_are_mgcvs(data, formula):
     assert_allclose(se, expected["se"], rtol=10 * SAME_SP)
 
 
+@independent_on_purpose
 def test_a_distributed_lag_has_mgcvs_optimum_and_no_arbitrary_tilt(data):
     formula = "count ~ te(X, Lag, k = c(5, 4)) + s(z)"
     fit = gam(formula, data, "poisson", "REML")
@@ -86,6 +87,7 @@ FORMS = {
 }
 
 
+@independent_on_purpose
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_one_fit_and_leaves_out_rows_with_gaps(data, form):
     data = {name: data[name].copy() for name in ("y", "X", "U", "L")}
@@ -98,6 +100,7 @@ def test_every_form_gives_one_fit_and_leaves_out_rows_with_gaps(data, form):
     assert_allclose(fit.predict(FORMS[form]({k: v[5:6] for k, v in data.items()})), expected[5])
 
 
+@independent_on_purpose
 def test_a_missing_cell_is_an_incomplete_row(data):
     frame = cells(data, list)
     frame.loc[[0, 7], "X"] = [None, np.nan]
@@ -128,6 +131,7 @@ def test_a_bad_row_is_explained(data, row, message):
         gam("y ~ s(X)", {"y": data["y"], "X": [*data["X"][1:], row]})
 
 
+@independent_on_purpose
 def test_new_data_must_have_the_shape_of_the_old(data):
     fit = gam("y ~ s(X) + z", data, sp=[1])
     for change in {"X": data["L"]}, {"X": data["z"]}:

@@ -19,6 +19,7 @@ from gamncv.nei.sites import Sites
 from gamncv.pilots.automatic import found_again
 from gamncv.pilots.neighbourhoods import Pilot
 from tests.series import FORMULA, autoregression, series
+from tests.support import narrow_on_purpose
 
 SLOW = Kind("slow", BoundedExponential(False, 30), ((0, 1),))
 
@@ -303,6 +304,7 @@ def test_a_window_that_is_too_narrow_warns():
     assert "too narrow" not in str(wide_enough.summary())
 
 
+@narrow_on_purpose
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "nb"])
 def test_the_pilot_that_judges_a_window_may_borrow_the_fits_model_matrix(family, monkeypatch):
     first, residuals = Pilot.first, []

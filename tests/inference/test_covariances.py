@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, signal
 
 from gamncv import GamError, gam, nei
-from tests.support import Dense, window_folds
+from tests.support import Dense, narrow_on_purpose, window_folds
 
 
 def dense_covariances(fit, dense, h):
@@ -48,6 +48,7 @@ def dense_covariances(fit, dense, h):
     }
 
 
+@narrow_on_purpose
 def test_against_dense_formulas(sim, case):
     data, sp = sim[::2], [2.0] * (2 + len(case.later))
     fit = case.fit("s(x, k=6) + s(z, k=5) + g", data, nei=nei.window(3), weights="w", sp=sp)
@@ -68,6 +69,7 @@ def test_groups_give_the_cluster_robust_covariance(sim):
     assert_allclose(fit.vcov(), bread @ np.transpose(scores) @ scores @ bread, rtol=1e-8)
 
 
+@narrow_on_purpose
 @pytest.mark.parametrize("seed", range(10))
 def test_variances_are_positive_under_negative_correlation(seed):
     """There the plain sum over neighbours is often negative."""
@@ -77,6 +79,7 @@ def test_variances_are_positive_under_negative_correlation(seed):
     assert (fit.predict(se_fit=True)[1] > 0).all()
 
 
+@narrow_on_purpose
 @pytest.mark.parametrize(
     ("options", "kind"),
     [

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 from gamncv import GamError, GamWarning, gam, gamm, load, nei
+from tests.support import independent_on_purpose
 
 WITHIN = {"along": "visit", "by": "id"}
 
@@ -196,6 +197,7 @@ def test_the_check_looks_within_nested_groups():
     assert (found.nei.along, found.nei.by) == ("visit", ("site", "id"))
 
 
+@independent_on_purpose
 def test_auto_keeps_the_random_effects_of_an_independent_panel():
     fit = gam("y ~ x + (1 | id)", panel(groups=100, visits=4), nei=nei.auto(**WITHIN))
     assert fit.nei == gam("y ~ x", panel()).nei

@@ -9,6 +9,7 @@ import pytest
 from gamncv import GamError, load
 from tests.io.corpus import code, data, results
 from tests.io.models import HERE
+from tests.support import independent_on_purpose
 
 FILES = sorted(HERE.glob("format-*/corpus/*.gam"))
 
@@ -37,6 +38,7 @@ def test_a_saved_model_gives_its_results(file):
             np.testing.assert_allclose(found[name], value, tolerance, 1e-9, err_msg=name)
 
 
+@independent_on_purpose
 @pytest.mark.parametrize("name", ["dated", "rho", "options", "nei-window", "soap", "cox-late"])
 def test_a_saved_call_gives_the_same_fit(name):
     fit = load(HERE / "format-3" / "corpus" / f"{name}.gam")

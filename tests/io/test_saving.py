@@ -21,7 +21,7 @@ from gamncv.smooths import register
 from gamncv.smooths.basis import BASES
 from tests.io.corpus import Bumps, Mine, Pairs
 from tests.io.models import HERE, PATH, TERMS, kept, of_terms, predictions, rows
-from tests.support import EVERY_CASE
+from tests.support import EVERY_CASE, independent_on_purpose
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*rank deficient")
 
@@ -57,6 +57,7 @@ def pixels(fit, **options):
     return np.frombuffer(buffer.getvalue(), np.uint8)
 
 
+@independent_on_purpose
 @pytest.mark.parametrize("name", EVERY_CASE)
 def test_every_family(name, path, sim):
     fit = EVERY_CASE[name].fit("s(x, k=5)", method="QNCV")
@@ -213,6 +214,7 @@ def test_own_code_is_named_and_given_again(path):
         load(path, **code)
 
 
+@independent_on_purpose
 def test_a_loss_is_needed_only_to_evaluate_it(path):
     case = EVERY_CASE["loss"]
     fit = case.fit("s(x, k=5)")

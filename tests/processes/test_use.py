@@ -14,6 +14,7 @@ from scipy.special import expit
 from gamncv import GamError, GamWarning, bam, compare, gam, gamm, load, nei
 from tests.io.corpus import data as corpus
 from tests.io.models import HERE
+from tests.support import independent_on_purpose
 from tests.test_battery import untidy
 
 AR = "corAR1(form=~t|id)"
@@ -215,6 +216,7 @@ def test_plots():
     plt.close("all")
 
 
+@independent_on_purpose
 @pytest.mark.parametrize(
     ("call", "message"),
     [

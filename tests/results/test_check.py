@@ -4,9 +4,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from gamncv import ConvergenceWarning, DataError, NeighbourhoodError, gam, nei
+from gamncv import ConvergenceWarning, DataError, GamWarning, NeighbourhoodError, gam, nei
 from tests.series import FORMULA, grid, series
-from tests.support import EVERY_CASE, simulated
+from tests.support import EVERY_CASE, independent_on_purpose, simulated
 
 WIDE = "y ~ s(x, k=60, bs='cr')"
 
@@ -25,6 +25,7 @@ def test_a_good_fit_passes(process, options):
     assert "No problems found." in str(found)
 
 
+@independent_on_purpose
 @pytest.mark.parametrize("method", ["REML", "GCV", "NCV"])
 def test_autocorrelation_is_noticed_and_the_advice_cures_it(method):
     data = series(0.6).sample(frac=1, random_state=0)
@@ -36,7 +37,8 @@ def test_autocorrelation_is_noticed_and_the_advice_cures_it(method):
 
 
 def test_a_window_that_is_too_narrow_is_widened():
-    found = gam(FORMULA, series("MA"), nei=nei.window(1, "date")).check()
+    with pytest.warns(GamWarning, match="look too narrow"):
+        found = gam(FORMULA, series("MA"), nei=nei.window(1, "date")).check()
     assert found.nei.along == "date"
     assert found.nei.h >= 4
     assert (found.correlation["pairs_outside"] > 0).tolist()[:3] == [False, True, True]
@@ -64,6 +66,7 @@ def test_a_full_basis_is_not_blamed_for_short_correlation():
     assert found.advice == [f"Refit with method='NCV', nei=nei.{found.nei!r}"]
 
 
+@independent_on_purpose
 def test_the_k_index_is_not_fooled_by_correlation_between_neighbours():
     fooled, wise = (
         gam(FORMULA, series("MA"), nei=each).check().basis for each in (None, nei.window(4))
@@ -83,6 +86,7 @@ def test_other_columns_need_the_data():
         fit.check("date", data=data[::-1])
 
 
+@independent_on_purpose
 def test_failure_to_converge_comes_first():
     with pytest.warns(ConvergenceWarning):
         found = gam(FORMULA, series("MA"), control={"max_iterations": 0}).check()
@@ -90,6 +94,7 @@ def test_failure_to_converge_comes_first():
     assert found.verdict.startswith("The fit did not converge")
 
 
+@independent_on_purpose
 @pytest.mark.parametrize("name", EVERY_CASE)
 def test_every_family_is_checked(name):
     found = EVERY_CASE[name].fit("s(x, k=6)", simulated()[:200], method="QNCV").check()

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from gamncv import DataError, GamError, GamWarning, NeighbourhoodError, compare, families, gam, nei
-from tests.support import EVERY_CASE
+from tests.support import EVERY_CASE, independent_on_purpose, narrow_on_purpose
 
 SMOOTH = "s(x, bs='cr', k=6)"
 
@@ -37,6 +37,7 @@ def test_scores_and_their_error_are_those_of_refits(sim, folds):
     assert_allclose(table["se"], [0, np.sqrt(centred @ centred / (1 - shares @ shares))])
 
 
+@narrow_on_purpose
 def test_under_a_window_the_error_counts_the_products_of_neighbours(sim):
     a, b = (gam(f"y ~ {SMOOTH}{more}", sim, nei=nei.window(4)) for more in ("", " + s(t)"))
     table = compare(a, b)
@@ -47,6 +48,7 @@ def test_under_a_window_the_error_counts_the_products_of_neighbours(sim):
     assert table["se"].iloc[1] > np.sqrt(d @ d / (1 - near.mean()))  # its floor
 
 
+@independent_on_purpose
 @pytest.mark.parametrize("name", EVERY_CASE)
 def test_within_a_family_the_score_is_the_fits_own(sim, name):
     case = EVERY_CASE[name]
@@ -83,6 +85,7 @@ def test_across_families_the_score_is_the_whole_log_density(sim, response, names
         assert table.ncv[name] == pytest.approx(-np.log(density).sum(), rel=1e-4), name
 
 
+@independent_on_purpose
 def test_a_factor_is_one_response_however_families_number_it(sim):
     sim["high"] = pd.Categorical(np.where(sim.event, "yes", "no"))
     sim["band"] = pd.cut(sim.y, 3, labels=["low", "middle", "top"])
@@ -119,6 +122,8 @@ def test_a_fit_that_rules_out_a_held_out_row_comes_last_with_a_warning(sim):
     assert list(table.index) == ["flat", "line"]
 
 
+@narrow_on_purpose
+@independent_on_purpose
 def test_what_cannot_be_compared_is_refused(sim):
     def fit(formula="count ~ x", family="poisson", data=sim, **options):
         return gam(formula, data, family, **options)

@@ -7,6 +7,7 @@ import pytest
 
 from gamncv import GamError, draw, gam
 from tests.results.test_effects import SIM, fitted
+from tests.support import independent_on_purpose
 
 FORMULA = "y ~ g + s(x, by=g) + s(z)"
 
@@ -33,6 +34,7 @@ def test_plot_draws_the_simultaneous_unconditional_band():
     assert band.get_paths()[0].vertices[:, 1].max() == upper.max()
 
 
+@independent_on_purpose
 def test_lines_differ_in_grey_and_names_stay_text():
     data = SIM.assign(g=SIM["g"].map({"a": r"$\a$", "b": "_b", "c": "c"}), **{"$x^$": SIM["x"]})
     frame = gam("y ~ g + s(`$x^$`)", data).conditional_values(["$x^$", "g"])
@@ -59,6 +61,7 @@ def test_two_fine_covariates_make_contours_and_a_factor_makes_intervals():
     assert len(draw(fit.conditional_values("g")).axes[0].containers) == 1
 
 
+@independent_on_purpose
 def test_covariates_may_have_the_names_of_the_frames_own_columns():
     fit = gam("y ~ s(order) + s(draw)", SIM.assign(order=SIM["x"], draw=SIM["z"]))
     assert [ax.get_xlabel() for ax in draw(fit.derivatives()).axes] == ["order_", "draw"]

@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 from scipy.stats import chi2
 
 from gamncv import GamError, GamWarning, gam, nei
-from tests.support import EVERY_CASE, simulated
+from tests.support import EVERY_CASE, independent_on_purpose, narrow_on_purpose, simulated
 
 SIM = simulated()
 SIM["rank"] = pd.Categorical(SIM["g"], ordered=True)
@@ -170,6 +170,7 @@ def test_conditional_values_cross_two_columns_and_can_exclude_terms():
     assert np.allclose(frame["estimate"], fit.predict(frame, exclude="s(id)"))
 
 
+@independent_on_purpose
 @pytest.mark.parametrize("name", ["binomial", "gaulss", "ocat", "multinom", "gevlss", "loss"])
 def test_families_of_every_shape(name):
     fit = EVERY_CASE[name].fit("s(x, k=5)", sp=[1.0] * (1 + EVERY_CASE[name].later_smooths))
@@ -196,6 +197,7 @@ SPREADS = [
 ]
 
 
+@independent_on_purpose
 @pytest.mark.parametrize("spread", SPREADS)
 def test_unconditional_widens_and_leaves_the_fit_alone(spread):
     fit = fitted("y ~ g + s(x, by=g) + s(z)")
@@ -236,6 +238,7 @@ def test_bad_requests_are_named(call, message):
         call(fitted("y ~ g + s(x, by=g) + I(z * v)"))
 
 
+@narrow_on_purpose
 @pytest.mark.parametrize("method", ["REML", "NCV"])
 def test_a_seed_gives_the_same_draws_whatever_the_order_of_the_rows(sim, method):
     rows = sim.assign(t=np.arange(len(sim)))

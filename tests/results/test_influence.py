@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from gamncv import GamError, gam, nei
 from tests.results.test_terms import AT_MGCV_SP, MGCV, fitted
-from tests.support import CASES, Dense
+from tests.support import CASES, Dense, independent_on_purpose, narrow_on_purpose
 
 FORMULA = "y ~ g + s(x, bs='cr', k=6)"
 
@@ -17,6 +17,8 @@ def test_leverage_and_cooks_distance_are_mgcvs(name):
     assert_allclose(found, MGCV[name]["influence"], **AT_MGCV_SP)
 
 
+@independent_on_purpose
+@narrow_on_purpose
 @pytest.mark.parametrize(
     "folds",
     [None, nei.window(2), nei.window(8), nei.groups("id"), nei.forecast("t", 0.1, 0.6)],

@@ -12,6 +12,7 @@ from scipy.signal import lfilter
 import gamncv
 from gamncv import GamWarning, gam, gamm, load, nei, quantiles
 from gamncv.results import overlooked
+from tests.support import independent_on_purpose
 
 N, SMOOTH = 240, "y ~ s(x, bs='cr', k=6)"
 
@@ -105,6 +106,7 @@ def test_a_fit_that_has_followed_the_noise_does_not_hide_it():
     assert fit.residuals().autocorr() < 0 and "nei=nei.auto(along='t')" in text
 
 
+@independent_on_purpose
 def test_the_smoother_fit_is_that_of_reml():
     data, formula = {"t": np.arange(100), "y": ar(100, 0.5)}, "y ~ s(t, bs='cr', k=40)"
     rough, reml = gam(formula, data, sp=[0.01])._estimate, gam(formula, data, method="REML")

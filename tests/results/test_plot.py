@@ -13,6 +13,7 @@ from matplotlib.dates import date2num
 from numpy.testing import assert_allclose
 
 from gamncv import GamError, gam
+from tests.support import independent_on_purpose
 
 SIM = pd.read_csv(Path(__file__).parents[2] / "data" / "sim.csv")
 
@@ -53,6 +54,7 @@ def test_partial_residuals_are_the_term_plus_the_working_residual():
     assert not drawn(ax, "rug")
 
 
+@independent_on_purpose
 def test_only_terms_of_the_first_predictor_have_partial_residuals():
     fit = gam(["hetero ~ s(z)", "~ s(v)", "1 + 2 ~ s(x) - 1"], SIM, "gaulss")
     location, scale, shared = fit.plot(residuals=True).axes
@@ -63,6 +65,7 @@ def test_only_terms_of_the_first_predictor_have_partial_residuals():
         assert_allclose(drawn(ax, "residuals")[0].get_offsets()[:, 1], terms[label] + error)
 
 
+@independent_on_purpose
 def test_a_quantile_curve_lies_above_its_share_of_the_partial_residuals():
     (ax,) = gam("hetero ~ s(x)", SIM, "elf(qu=0.9)").plot(residuals=True).axes
     x, partial = drawn(ax, "residuals")[0].get_offsets().T

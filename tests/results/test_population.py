@@ -13,7 +13,7 @@ from scipy.stats import norm
 from gamncv import GamError, GamWarning, gam, gamm, load
 from gamncv.results.averages import normal_nodes
 from tests.series import autoregression
-from tests.support import simulated
+from tests.support import independent_on_purpose, simulated
 
 NUMBERS = ["estimate", "se", "lower", "upper"]
 NEW, OLD = {"arm": 1}, {"arm": 0}
@@ -139,6 +139,7 @@ def test_random_effects_in_two_predictors_are_integrated_together():
     assert_allclose(fit.average(data[:3], population=True)["estimate"], wanted, atol=0.004)
 
 
+@independent_on_purpose
 def test_nothing_is_integrated_on_a_linear_scale_and_a_pole_is_refused():
     fit = gam("y ~ x + (1 | id)", simulated(), method="REML")
     pd.testing.assert_frame_equal(fit.average(population=True), fit.average(exclude="(1 | id)"))

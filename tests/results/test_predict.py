@@ -6,7 +6,9 @@ from scipy import stats
 
 from gamncv import GamError, gam
 from gamncv.families.lookup import FAMILIES
-from tests.support import simulated
+from tests.support import independent_on_purpose, simulated
+
+pytestmark = independent_on_purpose
 
 ROUNDING = 1e-10
 FORMULA = "count ~ s(x) + s(z, bs='cr') + g + offset(log(exposure))"

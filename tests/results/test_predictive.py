@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from gamncv import DataError, GamError, gam
-from tests.support import EVERY_CASE, simulated
+from tests.support import EVERY_CASE, independent_on_purpose, simulated
 
 NO_DISTRIBUTION = ["quasipoisson", "quasibinomial", "elf", "loss"]
 DISTRIBUTIONS = [name for name in EVERY_CASE if name not in NO_DISTRIBUTION]
@@ -54,6 +54,7 @@ def test_quantile_residuals_of_the_right_model_are_normal(sim, name):
     assert np.allclose(residuals, fit.residuals("quantile", seed=1)) != random
 
 
+@independent_on_purpose
 def test_quantile_residuals_expose_the_wrong_model(sim):
     residuals = gam("overdispersed ~ x", sim, "poisson").residuals("quantile")
     assert stats.kstest(residuals, "norm").pvalue < 1e-3
@@ -93,6 +94,7 @@ def test_an_interval_allows_for_the_error_in_the_predictors(sim, formula, family
     assert upper > fit.quantile(0.975, new).iloc[0]
 
 
+@independent_on_purpose
 def test_binomial_draws_are_shares_of_the_trials(sim):
     fit, rows = gam("share ~ x", sim, "binomial", weights="w"), sim.head(8)
     successes = fit.simulate(50, rows, seed=0).mul(rows["w"], axis=0)
@@ -125,6 +127,7 @@ def test_a_gap_spoils_only_its_row(sim, ask):
     assert missing.to_dict() == {"a": 0, "b": 1, "c": 0}
 
 
+@independent_on_purpose
 def test_return_levels(sim):
     fit = gam(["maximum ~ x", "~ 1", "~ 1"], sim, "gevlss", "QNCV")
 
@@ -182,6 +185,7 @@ def test_refusals(name, ask, message):
         ask(fitted(name))
 
 
+@independent_on_purpose
 def test_a_row_without_a_precision_has_no_draws(sim):
     sim["w"] = (sim.index > 0) * 1.0
     draws = gam("y ~ x", sim, weights="w").simulate(2, seed=0)

@@ -19,7 +19,7 @@ from gamncv.inference.quantity import Range
 from gamncv.results import averages
 from tests.fit.test_elimination import RULES, TERMS, both, frame
 from tests.results.marginaleffects_answers import MODELS
-from tests.support import CASES, simulated
+from tests.support import CASES, independent_on_purpose, simulated
 from tests.test_battery import FAMILIES, untidy
 
 NUMBERS = ["estimate", "se", "lower", "upper"]
@@ -414,6 +414,7 @@ def test_bad_input_is_refused(message):
         REFUSED[message](trial())
 
 
+@independent_on_purpose
 def test_a_ratio_warns_if_its_denominator_may_be_zero():
     fit = gam("y ~ g", simulated().assign(y=lambda d: d.y - d.y[d.g == "a"].mean() + 0.01))
     with pytest.warns(GamWarning, match="near zero"):

@@ -10,6 +10,7 @@ import pytest
 from gamncv import GamError, bam, gam, gamm, load, nei, quantiles, semivariogram
 from tests.io.models import HERE
 from tests.series import panel, with_a_gap
+from tests.support import independent_on_purpose
 
 DATA = panel()
 BY_ID, AR1 = {"id": "~1"}, "corAR1(form=~day)"
@@ -51,6 +52,7 @@ def test_an_added_correlation_holds_within_the_random_groups_as_in_nlme():
     assert fit.summary().parametric.loc["day", "se"] == pytest.approx(0.02014, rel=1e-3)
 
 
+@independent_on_purpose
 def test_a_mixed_model_can_go_to_ncv_and_back():
     fit = gamm("y ~ day", DATA, random=BY_ID)
     assert_same(other := fit.update(method="NCV"), gam("y ~ day + (1 | id)", DATA))
@@ -76,6 +78,7 @@ def test_rho_and_a_structure_replace_each_other():
     assert_same(found.update(rho=0.5), known)
 
 
+@independent_on_purpose
 def test_later_changes_to_the_arguments_do_not_reach_the_fit():
     knots, weights = {"day": [0, 15]}, np.ones(300)
     fit = gam("y ~ s(day, bs='cc', k=5)", DATA, knots=knots, weights=weights)
@@ -94,6 +97,7 @@ def test_a_loaded_fit_keeps_its_method_knots_and_correlation(tmp_path, rows):
         loaded.update(gamma=2)
 
 
+@independent_on_purpose
 def test_a_file_without_rows_holds_no_argument_by_row(tmp_path):
     weights = np.linspace(1, 2, 300)
     fit = gam("y ~ day", DATA, weights=weights, subset=DATA.day > 0)
@@ -105,6 +109,7 @@ def test_a_file_without_rows_holds_no_argument_by_row(tmp_path):
     assert_same(loaded.update(data=DATA, weights=weights, subset=DATA.day > 0), fit)
 
 
+@independent_on_purpose
 def test_what_the_fit_does_not_use_need_not_be_saved_or_pickled(tmp_path):
     extra = {"objects": {"size": 5, "spare": lambda: 0}, "cluster": iter(x for x in ())}
     functions = {"root": np.sqrt, "unused": lambda x: x}
@@ -127,6 +132,7 @@ def test_a_copy_keeps_the_data_and_a_pickle_asks_for_them():
         pickle.loads(pickle.dumps(fit)).update()
 
 
+@independent_on_purpose
 def test_a_quantile_is_refitted_as_that_quantile():
     fit = quantiles("y ~ day", DATA, [0.2, 0.8])[0.8]
     np.testing.assert_allclose(fit.update().coef, fit.coef)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from gamncv import GamError, GamWarning, compare, draw, gam, load, nei
+from tests.support import independent_on_purpose
 
 SPELLINGS = ["g", "factor(g)", "as.factor(g)", "ordered(g)", "C(g)", "ordered(factor(g))"]
 NESTED = {(f"s{j}", "ab"[j // 3]) for j in range(6)}
@@ -68,6 +69,7 @@ def test_terms_and_columns_are_found_under_any_spelling(data, written):
     assert draw(fit.smooth_estimates("g"), "as.factor(g)").axes[0].get_xlabel() == written
 
 
+@independent_on_purpose
 def test_a_number_is_not_taken_for_a_factor(data):
     with pytest.raises(GamError, match="no term"):
         gam("y ~ s(x, k=5)", data).smooth_estimates("s(factor(x))")

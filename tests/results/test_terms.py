@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gamncv import GamError, GamWarning, gam, nei
-from tests.support import EVERY_CASE, simulated
+from tests.support import EVERY_CASE, independent_on_purpose, simulated
 
 MGCV = json.loads(Path(__file__).with_name("mgcv_terms.json").read_text("utf-8"))
 ONE_PREDICTOR = ["gaussian", "poisson", "by", "nb"]
@@ -51,6 +51,7 @@ def test_terms_of_different_predictors_do_not_mimic_each_other():
     assert_allclose(pairs.loc["s(x)", "s.1(v)"], 0, atol=1e-20)
 
 
+@independent_on_purpose
 def test_the_concurvity_of_a_covariate_is_its_r_squared_on_the_others(sim):
     sim["far"] = 1000 + sim.x + sim.z
     table = gam("y ~ far + x", sim).concurvity()
@@ -76,6 +77,7 @@ def test_aliased_coefficients_take_no_degrees_of_freedom(sim):
     assert_allclose(fit.concurvity().loc["twice"], [1, np.nan, 1])  # its fitted term is zero
 
 
+@independent_on_purpose
 def test_a_model_with_only_an_intercept_has_nothing_to_test_or_mimic(sim):
     fit = gam("y ~ 1", sim)
     assert fit.anova().empty
@@ -84,6 +86,7 @@ def test_a_model_with_only_an_intercept_has_nothing_to_test_or_mimic(sim):
         fit.concurvity("no")
 
 
+@independent_on_purpose
 @pytest.mark.parametrize("name", EVERY_CASE)
 def test_every_family_has_every_table(name):
     case = EVERY_CASE[name]

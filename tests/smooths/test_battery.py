@@ -8,6 +8,7 @@ import gamncv
 from gamncv.data.table import Table
 from gamncv.smooths import Spec, build_smooths
 from gamncv.smooths.basis import BUILT_IN
+from tests.support import independent_on_purpose
 
 N = 160
 rng = np.random.default_rng(2)
@@ -103,6 +104,7 @@ def test_units_change_nothing(term, scale, shift):
     np.testing.assert_allclose(smoothed(term, moved, free_scale), expected, atol=1e-6)
 
 
+@independent_on_purpose
 @every_term
 def test_a_poisson_fit_by_ncv_predicts_its_own_fitted_values(term):
     bs, names, options = term

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from gamncv import gam
 from gamncv.errors import DataError, GamError, GamWarning
-from tests.support import read
+from tests.support import independent_on_purpose, read
 
 NB = {"a": ["b"], "b": ["a", "c"], "c": ["b"]}
 LAPLACIAN = pd.DataFrame([[1, -1, 0], [-1, 2, -1], [0, -1, 1]], list("abc"), list("abc"))
@@ -84,6 +84,7 @@ def test_every_form_of_a_map_gives_one_penalty(sim, xt):
     assert_allclose(found.S, expected.S, atol=1e-14)
 
 
+@independent_on_purpose
 def test_a_region_without_data_is_the_mean_of_its_neighbours(sim):
     fit = gam(FIELD, sim[sim.g != "b"], objects={"xt": {"nb": NB}}, sp=[1.0])
     a, b, c = fit.predict({"g": list("abc")})
@@ -93,6 +94,7 @@ def test_a_region_without_data_is_the_mean_of_its_neighbours(sim):
         fit.predict({"g": ["a", "z"]})
 
 
+@independent_on_purpose
 def test_each_part_of_a_map_has_an_unpenalized_mean(sim):
     fit = gam(FIELD, sim, objects={"xt": {"nb": {"a": ["b"], "b": ["a"], "c": []}}}, sp=[1e9])
     # The penalty is large, not infinite.

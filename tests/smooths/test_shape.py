@@ -3,7 +3,13 @@ import pandas as pd
 import pytest
 
 from gamncv import GamError, gam, nei
-from tests.support import Dense, central_difference, quadratic_programme, score_function
+from tests.support import (
+    Dense,
+    central_difference,
+    independent_on_purpose,
+    quadratic_programme,
+    score_function,
+)
 
 SIGNS = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
 SHAPES = [*SIGNS, *(f"{a} {b}" for a in list(SIGNS)[:2] for b in list(SIGNS)[2:])]
@@ -45,6 +51,7 @@ def test_every_criterion_and_its_gradient(response, family, method):
         np.testing.assert_allclose(score(x)[1], slopes, rtol=1e-4, atol=1e-6)
 
 
+@independent_on_purpose
 def test_a_convex_fit_agrees_with_another_solver():
     """A cubic spline is convex just if its second derivative is positive at every knot."""
     data, knots = wave(), np.linspace(-0.1, 1.6, 8)
