@@ -56,9 +56,10 @@ def note_dependence(estimate: Estimate, problem: Problem, data: Any) -> None:
     estimate.warnings += too_narrow(estimate, problem)
     if _looking.get() and _takes_rows_as_independent(estimate):
         # It is not among the estimate's warnings, which check() repeats: that looks for itself.
-        estimate.overlooked = _finding(estimate, problem, data)
-        if estimate.overlooked and estimate.method.cross_validates:
-            warn(f"The residuals are {estimate.overlooked}")
+        found = _finding(estimate, problem, data)
+        estimate.overlooked = found and f"correlated {found}"
+        if found and estimate.method.cross_validates:
+            warn(f"The residuals are correlated {found}")
 
 
 def note_last_fit(estimate: Estimate, data: Any) -> None:
@@ -109,7 +110,7 @@ class Residuals(NamedTuple):
 
 
 def _finding(estimate: Estimate, problem: Problem, data: Any) -> str | None:
-    """To follow "The residuals are", if they are clearly correlated in some direction."""
+    """To follow "The residuals are correlated", if they clearly are in some direction."""
     model, n = estimate.model, problem.data.n
     random = np.random.default_rng(0)
     if not (tried := orderings(model, data, _sample_size(problem), random)):
@@ -145,7 +146,7 @@ def _finding(estimate: Estimate, problem: Problem, data: Any) -> str | None:
     where = f"at lag {lag}" if lag and not direction.setting.axes else "between nearby rows"
     where += " in a smoother fit" * residuals.smoothed
     return (
-        f"correlated {direction.setting.direction}: {observed[best, lag]:z.2f} {where}, where "
+        f"{direction.setting.direction}: {observed[best, lag]:z.2f} {where}, where "
         f"independent errors would leave {expected[best, lag]:z.2f}, so the fit may follow the "
         f"noise and its standard errors may be wrong. {_remedy(estimate, direction)}. "
         "A missing term or too small a k looks alike, so look for those too."
