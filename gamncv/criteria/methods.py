@@ -165,12 +165,14 @@ class Method:
         memory = model.memory * model.data.partitions.hosts / model.data.partitions.count
         leading = len(problem.layout.leading) if problem.layout else 0
         shape = Shape(family.K, problem.penalty.p - leading, leading)
+        largest = max(counts.fold_sizes)
         return NCV(
             schedules=problem.data.partitions.derive(Schedule.of, shape, memory),
             held_out=held_out,
             coverage=counts.predicted / counts.n,
             require_data=partial(require_data, model, problem),
             estimates_scale=not family.ordinary and model.scale is None,
-            neighbours=max(counts.fold_sizes) if counts.correlated else 0,
-            largest_fold=max(counts.fold_sizes),
+            neighbours=largest if counts.correlated else 0,
+            extrapolates=not counts.correlated and largest * counts.folds > 1.5 * counts.predicted,
+            largest_fold=largest,
         )

@@ -176,6 +176,7 @@ class NCV(Criterion):
     """Given a fold of each partition, or None, it raises if a coefficient is left without data."""
     estimates_scale: bool = False
     neighbours: float = 0.0
+    extrapolates: bool = False
     largest_fold: int = 1
     every: int = 1
     """Above 1, the sums over folds are estimated from one batch in so many."""

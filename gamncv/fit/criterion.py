@@ -64,6 +64,10 @@ class Criterion(ABC):
     neighbours: float = 0.0
     """How many correlated rows, at most, V leaves out together."""
 
+    extrapolates: bool = False
+    """Whether V predicts far beyond the rows that it keeps, as forecasts do. A surrogate then holds
+    only near the fit that it was made at."""
+
     undefined_remedy: str = "Use a smaller k, or another method."
     """What to try when V does not exist."""
 

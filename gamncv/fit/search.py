@@ -45,6 +45,8 @@ LARGE_STEP = 4.0
 PROBES = (0.1, 0.3, 0.6, 1.0, 1.5, 2.0, 3.0, 4.5, 7.0)
 """Moves in rho, each way, that look past the jumps which constraints put in a score."""
 PROBING_ROUNDS = 20
+SCAN = np.arange(-10.0, 8, 2)
+"""In rho, from where a penalty balances the data: from almost no smoothing to almost a line."""
 FAR_HIGHER = 5.0
 """In log likelihood. A constraint that turns active takes about one unit off a score."""
 
@@ -208,7 +210,10 @@ class Search:
             plain = self.quasi_newton(point)
             if plain.failure is None and plain.point.value < found.point.value:
                 found = plain
-        found = self.past_obstacles(self.past_other_minima(found), point)
+        found = self.past_other_minima(found)
+        if self.score.criterion.extrapolates:
+            found = self.scanned(found)
+        found = self.past_obstacles(found, point)
         # Scores grow false minima once a degree of freedom has under two neighbourhoods to itself.
         crowded = 2 * self.score.criterion.neighbours * found.point.state.fit.edf
         return self.smoothest(found) if crowded > self.score.problem.data.n else found
@@ -218,6 +223,23 @@ class Search:
             if found.failure is not None or (better := self.better_minimum(found.point)) is None:
                 break
             found = self.descend(better)
+        return found
+
+    def scanned(self, found: Minimum) -> Minimum:
+        """Try the real score all along each rho, and descend again from any lower point."""
+        score = replace(self.score)  # where it is undefined is then no obstacle to report
+        for j in self.on_grid:
+            if found.failure is not None or self.iterations_left <= 0:
+                break
+            here, lower, upper = found.point, self.bounds[0][j], self.bounds[1][j]
+            best, x = here, here.x.copy()
+            for rho in np.unique(np.maximum(upper - RANGE + SCAN, lower)):
+                x[j] = rho
+                if (reached := score(x.copy(), here)) and reached.value < best.value:
+                    best = reached
+            if here.value - best.value > NEGLIGIBLE * here.unit:
+                other = self.descend(best)
+                found = found if other.failure else other
         return found
 
     def past_obstacles(self, found: Minimum, origin: Point) -> Minimum:
