@@ -7,9 +7,10 @@ import numpy as np
 from scipy.special import expit
 
 from gamncv.arrays import Array
+from gamncv.criteria.correlated import WhitenedScore
 from gamncv.formula import Design
 from gamncv.inference.estimate import Estimate
-from gamncv.inference.smoothing import curvature, root_with_scale
+from gamncv.inference.smoothing import curvature, root_with_errors, root_with_scale
 from gamncv.linalg.penalty import Unstructured
 
 
@@ -40,12 +41,9 @@ def components(estimate: Estimate) -> tuple[Components, list[Correlation]]:
     """One standard deviation for each variance; and the correlations between random effects."""
     model, design, sp = estimate.model, estimate.model.design, estimate.optimum.fit.sp
     phi, estimated = estimate.likelihood_scale, np.r_[model.sp < 0, True]
-    root = np.full((len(sp) + 1, 1), np.nan)  # of the covariance of log sp and log phi
+    root, of_reference = np.full((len(sp) + 1, 1), np.nan), np.zeros(1)
     if estimate.method.marginal:
-        with estimate.problem() as problem:
-            score, optimum = estimate.score_function(problem), estimate.optimum
-            hessian = curvature(score, optimum)[0]
-            of_estimated = root_with_scale(score, optimum, model.sp < 0, hessian)
+        of_estimated, of_reference = _roots(estimate)
         root = np.zeros((len(sp) + 1, of_estimated.shape[1]))
         root[estimated] = of_estimated
 
@@ -54,7 +52,7 @@ def components(estimate: Estimate) -> tuple[Components, list[Correlation]]:
         std_dev = np.sqrt(
             phi / np.r_[sp * _scalings(design, len(sp)), 1 / estimate.reference_variance]
         )
-    spread = np.linalg.norm(np.vstack([root[-1] - root[:-1], root[-1]]), axis=1) / 2
+    spread = np.linalg.norm(np.vstack([root[-1] - root[:-1], root[-1] + of_reference]), axis=1) / 2
     log_se, shown = np.where(estimated, spread, np.nan), np.ones(len(root), bool)
     of_process = len(sp) - len(design.sp_labels)  # only the first of which stands for a variance
     labels, correlations = (
@@ -62,8 +60,6 @@ def components(estimate: Estimate) -> tuple[Components, list[Correlation]]:
         list[Correlation](),
     )
     shown[len(design.sp_labels) + 1 : -1] = False
-    if model.errors and model.errors.variance:
-        log_se[-1] = np.nan
     for part in design.unstructured():
         own, steps = part.variances, 1e-5 * np.eye(len(sp))[part.owners]
         found, *moved = (part.unconstrained(sp * np.exp(h)) for h in (0, *steps, *-steps))
@@ -79,6 +75,23 @@ def components(estimate: Estimate) -> tuple[Components, list[Correlation]]:
             names, q = [labels[own[0]]], part.positions.shape[1]
         correlations += map(Correlation, names, found[len(own) :], se[len(own) :], repeat(q))
     return Components(list(compress(labels, shown)), std_dev[shown], log_se[shown]), correlations
+
+
+def _roots(estimate: Estimate) -> tuple[Array, Array]:
+    """Of the covariance of the free log sp and log phi; and the row of that root for the log of the
+    `reference_variance`."""
+    model, optimum, errors = estimate.model, estimate.optimum, estimate.model.errors
+    with estimate.problem() as problem:
+        score = estimate.score_function(problem)
+        if errors is None or errors.latent or not errors.estimated:
+            root = root_with_scale(score, optimum, model.sp < 0, curvature(score, optimum)[0])
+            return root, np.zeros(root.shape[1])
+        raw = model.unwhitened_problem(estimate.coordinates)
+        whole = WhitenedScore(raw, score.criterion, score.sp, score.control, errors=errors)
+        root, of_t = root_with_errors(whole, optimum)
+    t, steps = errors.t[errors.free], 1e-5 * np.eye(errors.estimated)
+    up, down = ([whole.errors_at(x).reference_variance for x in t + h] for h in (steps, -steps))
+    return root, np.log(np.divide(up, down)) / 2e-5 @ of_t
 
 
 def _scalings(design: Design, count: int) -> Array:

@@ -1,8 +1,12 @@
 """What the estimation of sp and of a family's parameters adds to the covariance and AIC."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gamncv.arrays import Array, Mask
+from gamncv.criteria.correlated import WhitenedScore
+from gamncv.criteria.laplace import Integrated
 from gamncv.criteria.reml import REML, PearsonScale
 from gamncv.fit.newton import Fit
 from gamncv.fit.scoring import average_information
@@ -62,7 +66,11 @@ def curvature(
         first = int(among.sum())
         Omega[:first, :first] = average_information(score.problem, fit, among)
         J[:, :first] = -fit.H.solve(score.problem.penalty.slopes(fit.sp, fit.beta)[among].T)
-    here = None if central else score.evaluate(x, fit.at)
+    # An inner search that starts afresh stops short, with an error that would swamp a difference.
+    inner = isinstance(score.criterion, Integrated)
+    here = score.evaluate(x, fit.at) if inner or not central else None
+    if here and score.criterion.unsettled(here.state.partials):
+        here = score(x, here)
     for j, step in list(enumerate(STEP * np.eye(len(x))[chosen]))[first:]:
         up = score.evaluate(x + step, (here.state.fit if here else fit).at)
         down = score.evaluate(x - step, fit.at) if central else here
@@ -78,8 +86,7 @@ def root_with_scale(score: Score, optimum: Optimum, among: Mask, hessian: Array)
     """A root of the covariance of some log sp and then log phi, from a Hessian that starts with
     those sp, and has theta too if it is longer."""
     problem, criterion, fit = score.problem, score.criterion, optimum.fit
-    curvatures, axes = np.linalg.eigh(hessian)
-    root = axes / np.sqrt(np.maximum(np.abs(curvatures), FLAT))
+    root = _inverse_root(hessian)
     of_rho = root[: among.sum()]
     if criterion.estimates_scale and len(root) > len(of_rho):
         return np.vstack([of_rho, root[-1]])
@@ -96,6 +103,26 @@ def root_with_scale(score: Score, optimum: Optimum, among: Mask, hessian: Array)
     )
     root[-1, -1] = np.sqrt(2 / max(df, 1))
     return root
+
+
+def root_with_errors(score: WhitenedScore, optimum: Optimum) -> tuple[Array, Array]:
+    """The same for all the free sp, beside Gaussian errors whose parameters t are estimated; and
+    the rows of that root for t. A stronger correlation goes with a larger phi."""
+    t, fit = score.errors.t[score.errors.free], optimum.fit
+    hessian, given = curvature(score, replace(optimum, theta=t))[0], score.given(t)
+    assert given is not None
+    root = root_with_scale(score, optimum, score.sp < 0, hessian)
+    of_t = np.zeros((len(t), root.shape[1]))
+    of_t[:, : len(hessian)] = _inverse_root(hessian)[-len(t) :]
+    if score.problem.scale is None:
+        slopes = [dL.moved_to(fit.beta).value for dL in given.slopes(fit.beta).losses]
+        root[-1] += np.array(slopes) @ of_t / fit.at.penalized(fit.S)
+    return root, of_t
+
+
+def _inverse_root(hessian: Array) -> Array:
+    curvatures, axes = np.linalg.eigh(hessian)
+    return axes / np.sqrt(np.maximum(np.abs(curvatures), FLAT))
 
 
 def _factor_slopes(score: Score, fit: Fit, posterior: Posterior) -> Array:

@@ -245,7 +245,7 @@ weighted <- function(weights, series, method, random = FALSE) {
   found <- list(
     formula = if (random) "grouped ~ x + v + (1 | id)" else "y ~ x + v", weights = weights,
     correlation = correlation, method = method, loglik = c(logLik(fit)), coef = table[, 1],
-    se = table[, 2], scale = sigma(fit)^2,
+    se = table[, 2], scale = sigma(fit)^2, sigma = as.vector(ends$sigma),
     parameters = setNames(parameters, c(if (series) "Phi", variance_rows[[weights]]))
   )
   if (random) found$random_std_dev <- sqrt(getVarCov(fit)[1, 1])

@@ -72,6 +72,12 @@ class TestGlmmTMB:
         # Wald intervals on the same scales, from Hessians that may be differenced.
         assert_parameters(fit, case, ["lower", "upper"], errors=0.1)
 
+    def test_both_tables_give_the_process_one_interval(self, name):
+        fit, _ = latent(name)
+        if "nugget" not in fit.correlation_parameters().index:
+            found = fit.variance_components().loc["process"]
+            assert_allclose(found, fit.correlation_parameters().loc["std_dev"], rtol=5e-4)
+
     def test_the_process_at_the_fitted_rows(self, name):
         fit, case = latent(name)
         link, se = fit.predict(type="link", process=True, se_fit=True)
@@ -129,5 +135,8 @@ def test_variance_functions(case):
     assert_parameters(fit, case, ["lower", "upper"], errors=0.1)
     # The scale is the variance where the function is 1, far from the data, so its error is large.
     assert fit.scale == pytest.approx(case["scale"], rel=0.01)
+    # Taking the correlation and the variance function as known would make it far shorter.
+    found = fit.variance_components().loc["scale", ["lower", "std_dev", "upper"]]
+    assert_allclose(np.diff(np.log(found)), np.diff(np.log(case["sigma"])), rtol=0.02)
     # Under ML, n / (n - p) is worth 0.5%. nlme's summaries have it, and this would notice its loss.
     assert_allclose(fit.confint()["se"], case["se"], rtol=3e-3)
