@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from gamncv import FormulaError, GamError, backward, gam, nei
+from gamncv import FormulaError, GamError, backward, datasets, gam, nei
 from tests.support import independent_on_purpose, narrow_on_purpose
 
 TINY = 1e-300  # an alpha that nothing passes, to show the order in which terms may go
@@ -105,3 +105,10 @@ def test_the_rest_of_the_model_stays_as_it_was(sim, rest, options):
     )
     assert dropped(steps) == ["noise"]
     assert fit.score == pytest.approx(gam(rest, sim[10:], method="ML", **options).score)
+
+
+def test_every_refit_averages_over_the_correlation_as_the_first_did():
+    ozone, auto = datasets.load("ozone"), nei.auto("doy")
+    fit, steps = backward("O3 ~ s(temp) + s(ibh) + dpg", ozone, nei=auto)
+    assert dropped(steps) == ["dpg"]
+    assert_allclose(fit.vcov(), gam("O3 ~ s(temp) + s(ibh)", ozone, nei=auto).vcov())
