@@ -14,7 +14,7 @@ from gamncv.arrays import Array
 from gamncv.data.frames import as_frame, as_series
 from gamncv.errors import DataError, GamError, brief, some, warn
 from gamncv.formula import Variable
-from gamncv.formula.parser import Name
+from gamncv.formula.parser import Name, is_call, parse
 from gamncv.inference.estimate import Estimate
 from gamncv.inference.quantity import Inference, Intervals, Quantity, Range
 from gamncv.results.averages import Part, Population, Response, Sums, warn_of_bias
@@ -260,8 +260,14 @@ class Estimands:
             )
         if odds and (total or (self.response.limits != [0, 1]).any()):
             raise GamError("An odds ratio is for mean probabilities. Use ratio=True instead.")
+        response = parse(self.estimate.model.design.formulas[0])[0]
         if not ratio:
             self.require_mean()
+        elif response is not None and is_call(response, "log", "log2", "log10", "log1p"):
+            warn(
+                f"The response is {response}, so this is a ratio of mean logs. For the ratio of "
+                "geometric means, take the antilog of the difference that ratio=False gives."
+            )
         return "odds ratio" if odds else "ratio" if ratio else "difference"
 
     def compared(

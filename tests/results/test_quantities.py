@@ -414,6 +414,12 @@ def test_bad_input_is_refused(message):
         REFUSED[message](trial())
 
 
+def test_a_ratio_warns_if_the_response_is_a_log():
+    fit = gam("log(size + 5) ~ g", simulated(), method="REML")
+    with pytest.warns(GamWarning, match="ratio of mean logs"):
+        fit.contrast({"g": "b"}, {"g": "a"}, True)
+
+
 @independent_on_purpose
 def test_a_ratio_warns_if_its_denominator_may_be_zero():
     fit = gam("y ~ g", simulated().assign(y=lambda d: d.y - d.y[d.g == "a"].mean() + 0.01))
