@@ -220,8 +220,9 @@ def quantiles(
 
     Examples
     --------
-    >>> from gamncv import datasets, quantiles
-    >>> fits = quantiles("O3 ~ s(temp)", datasets.load("ozone"), qu=[0.25, 0.75])
+    >>> from gamncv import datasets, nei, quantiles
+    >>> ozone = datasets.load("ozone")
+    >>> fits = quantiles("O3 ~ s(temp)", ozone, qu=[0.25, 0.75], nei=nei.auto("doy"))
     >>> fits[0.75].converged, len(fits.crossings())
     (True, 0)
     """

@@ -24,6 +24,7 @@ CONCLUSIONS = {
     "extremes": ["QNCV 15 January", "15 July"],
     "forecast": ["1 to 7 January"],
     "house_prices": ["process", "surface"],
+    "lagged_counts": ["NCV"],
     "quantile_curves": ["15 July", "15 January"],
     "seattle": ["auto"],
     "wages": ["groups", "intercepts"],
@@ -142,3 +143,26 @@ def test_the_forecast_beats_the_mean_at_first_and_the_naive_one_throughout_and_c
     assert all(ours < theirs for ours, theirs in zip(model, naive, strict=True))
     covered = float(re.search(r"cover (\S+)%", printed)[1])
     assert covered == pytest.approx(95, abs=3)  # two standard errors for 217 independent days
+
+
+def test_rain_delays_flights_for_hours_and_reml_is_too_sure(run):
+    _, printed = run("lagged_counts")
+    assert "Verdict: No problems found." in printed
+    at_once, later = (row(printed, f"{j}  delayed  relative risk") for j in (0, 1))
+    assert at_once[0] == pytest.approx(1.4, abs=0.05)
+    assert later[2] > 1
+    ncv, reml = row(printed, "NCV"), row(printed, "REML")
+    assert reml[0] == pytest.approx(ncv[0], abs=0.5)
+    assert (reml[2] - reml[1]) / (ncv[2] - ncv[1]) == pytest.approx(0.25, abs=0.03)
+
+
+def test_the_survey_of_old_houses_covers_the_census(run):
+    of_field, of_smooth = run("spatial_total")[1].split("Survey:")
+    assert "No problems found." in of_field
+    assert "overdispersed" in of_smooth
+    middle, lower, upper, census = map(int, re.findall(r"\d+", of_smooth)[:4])
+    assert lower < census == 12368 < upper
+    # The text rounds to hundreds, and a tail quantile of 1,000 draws has an error of about 35.
+    assert (middle, lower, upper) == pytest.approx((12300, 11500, 13100), abs=120)
+    _, low, high = row(of_smooth, "0")
+    assert high - low < (upper - lower) / 2

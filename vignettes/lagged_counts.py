@@ -50,10 +50,10 @@ print(fit.relative_risk("rain", 0, at=2, lag=[0, 6], type="by_lag").round(2))
 # ## The share of delays
 #
 # The attributable fraction compares each hour with the same hour after a dry half day. REML, which
-# takes the hours to be independent, is shown for comparison.
+# takes the hours to be independent, is shown for comparison. These are percentages.
 fits = {"NCV": fit, "REML": gam(formula, hours, "nb", method="REML")}
 shares = {name: each.attributable("rain", 0, fraction=True) for name, each in fits.items()}
-print(pd.concat(shares).droplevel(1)[["estimate", "lower", "upper"]].round(3))
+print((100 * pd.concat(shares).droplevel(1)[["estimate", "lower", "upper"]]).round(1))
 
 # ## Conclusion
 #

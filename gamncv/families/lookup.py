@@ -15,6 +15,8 @@ FAMILIES: dict[str, type[Family]] = {
     for kind in (getattr(families, name) for name in families.__all__)
     if kind not in (Family, families.Loss)
 }
+GLMMTMB = {"nbinom1": "nb", "nbinom2": "nb", "compois": "nb", "genpois": "nb", "t_family": "scat"}
+"""The nearest families, where those with the nearest names would mislead."""
 R_CONSTANTS = {"TRUE": True, "FALSE": False, "NULL": None}
 
 
@@ -60,7 +62,7 @@ def _find(name: str) -> type[Family]:
     for known, kind in FAMILIES.items():
         if name.lower().replace("_", ".") == known.lower():
             return kind
-    close = difflib.get_close_matches(name, FAMILIES, n=1)
+    close = [GLMMTMB[name]] if name in GLMMTMB else difflib.get_close_matches(name, FAMILIES, n=1)
     hint = f"Did you mean {close[0]!r}? " if close else ""
     raise GamError(f"There is no family {name!r}. {hint}The families are: {', '.join(FAMILIES)}.")
 

@@ -83,7 +83,7 @@ class GAM(DistributedLags):
 
     @property
     def family(self) -> Family:
-        """With whatever it learned from the response, such as its categories."""
+        """The family, with whatever it learned from the response, such as its categories."""
         return self._estimate.model.family
 
     @property
@@ -112,7 +112,7 @@ class GAM(DistributedLags):
 
     @property
     def correlation(self) -> Correlation | None:
-        """Under GCCV, that of the errors of the rows that took part. Another fit can be given it.
+        """Under GCCV, the correlation of the fitted rows' errors. Another fit can be given it.
 
         >>> from gamncv import datasets, gam
         >>> fit = gam("O3 ~ s(doy)", datasets.load("ozone"), method="GCCV", correlation="ar1(0.5)")
@@ -123,7 +123,7 @@ class GAM(DistributedLags):
 
     @property
     def n(self) -> int:
-        """The rows that took part: those that are complete and have a positive weight."""
+        """The number of rows that took part: those that are complete and have a positive weight."""
         return self._estimate.posterior.n
 
     @property
@@ -257,7 +257,7 @@ class GAM(DistributedLags):
 
     @property
     def formula(self) -> str | list[str]:
-        """As it was written: text, or a list if there are several."""
+        """The formula as it was written: text, or a list if there are several."""
         first, *others = self._estimate.model.design.formulas
         return [first, *others] if others else first
 

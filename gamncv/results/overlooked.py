@@ -198,7 +198,7 @@ def _residuals(
         e, smoothed = e - np.einsum("bn,bn->n", W, chunk.X.times(step)), bool(step.any())
     F = np.einsum("bn,bnr->nr", W, chunk.X.times(root))
     size = np.sqrt(e @ e / len(e))
-    exact = problem.quadratic and fit.at.value <= fit.at.rounding
+    exact = (problem.quadratic or problem.family.ordinary) and fit.at.value <= fit.at.rounding
     variance = W[0] * scale
     left = (variance.sum() - np.vdot(F, F)) / len(e)
     if exact or not (0 < size < np.inf and left > 0):

@@ -424,7 +424,7 @@ def _errors(estimate: Estimate, errors: ErrorModel) -> list[tuple[str, str]]:
         text = (
             "with so few categorical responses at each site, the Laplace approximation makes "
             "std_dev too small, often by a quarter, and its interval misses. It shrinks the other "
-            "effects a little too"
+            "effects a little too. If the responses seldom change, both can be far too large"
         )
         lines.append(("Caution", text))
     if errors.latent and estimate.posterior.latent_edf < NO_FREEDOM:

@@ -36,6 +36,7 @@ class SimpleBasis(Basis):
     the least to the greatest, or with several variables a fixed sample of the distinct rows.
     The methods may also read `self.k`, `self.m` and the keys of `self.xt` listed in `extras`.
 
+    >>> import numpy as np
     >>> from gamncv.smooths import SimpleBasis, register
     >>> @register("broken")
     ... class BrokenStick(SimpleBasis):

@@ -1,3 +1,6 @@
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy.interpolate import BSpline
@@ -168,3 +171,10 @@ def test_nonlinear_failures_are_reported():
         nonlinear_fit(lambda b: np.log(b[0] * t), y, [], [1])
     with pytest.raises(GamError, match="shape 30"):
         nonlinear_fit(lambda b: b, y, [], [1])
+
+
+def test_two_positive_rates_are_recovered_from_a_population(capsys):
+    study = Path(__file__).parents[2] / "benchmarks" / "death_rate_study.py"
+    runpy.run_path(str(study), run_name="__main__")
+    error, covered = capsys.readouterr().out.split("| Deaths |")[1].split("|")[:2]
+    assert float(error) < 0.1 and float(covered) > 0.85

@@ -106,3 +106,14 @@ def test_a_start_inside_the_domain_of_the_loss(sim):
 def test_bad_losses(sim, loss, message):
     with pytest.raises(GamError, match=message):
         gam(FORMULA, sim, Loss(loss))
+
+
+def test_outliers_move_least_squares_far_more_than_the_huber_loss(sim):
+    spoilt = sim.assign(heavy=sim.heavy + 30 * (sim.index % 20 == 0))
+    squares, huber = (
+        np.subtract(
+            *(gam(FORMULA, d, family, sp=[1], nei=nei.window(0)).fitted for d in (spoilt, sim))
+        )
+        for family in ("gaussian", Loss(pseudo_huber))
+    )
+    assert np.abs(squares).max() > 5 * np.abs(huber).max()

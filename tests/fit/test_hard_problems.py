@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
-from gamncv import ConvergenceWarning, GamWarning, gam, nei
+from gamncv import ConvergenceWarning, GamWarning, datasets, gam, nei
 from tests.support import independent_on_purpose, score_function
 
 SAME = 1e-4  # the search's tolerance: two searches for one optimum agree no better
@@ -100,7 +100,6 @@ def test_an_exact_fit(sim, method, level, slope):
         assert_allclose(column, data["y"], atol=1e-8)
 
 
-@independent_on_purpose
 @pytest.mark.parametrize("family", ["poisson", "Gamma(log)"])
 def test_a_constant_response(sim, method, family):
     fit = gam("y ~ s(x)", sim.assign(y=3), family, method)
@@ -150,3 +149,13 @@ def test_an_iteration_limit(sim, method, control):
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         fit = gam("count ~ s(t) + s(x)", sim, "poisson", method, control=control)
     assert not fit.converged and "did not converge" in str(fit.summary())
+
+
+@pytest.mark.parametrize(("days", "start"), [(28, 1096), (56, 730)])
+def test_forecast_folds_find_a_cycle_beyond_the_ridge_of_their_score(days, start):
+    """A half-smoothed cycle extrapolates worse than a straight line, which is a local minimum."""
+    given = "temp_max ~ s(day, k=20, bs='cr')", datasets.load("seattle")
+    periods = nei.forecast("day", days, start)
+    fit = gam(*given, nei=periods)
+    *curves, line = (gam(*given, nei=periods, sp=[sp]).score for sp in (0.1, 1, 10, 100, 1e9))
+    assert fit.converged and fit.score <= min(curves) < 0.9 * line

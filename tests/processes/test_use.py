@@ -94,7 +94,7 @@ def test_a_latent_fit_has_the_usual_results():
     for kind in "quantile", "normalized":
         assert fit.residuals(kind).std() == pytest.approx(1, abs=0.12)
     found = fit.variance_components().loc["process"]
-    assert_allclose(found, fit.correlation_parameters().loc["std_dev"], rtol=0.02)
+    assert_allclose(found, fit.correlation_parameters().loc["std_dev"], rtol=1e-3)
     assert np.diag(fit.vcov("unconditional")).sum() > np.diag(fit.vcov()).sum()
     plain = fit.update(correlation=None)
     assert plain.anova(fit).p_value[2] < 1e-20 and fit.aic < plain.aic
