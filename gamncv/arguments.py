@@ -22,9 +22,9 @@ COMPUTING = """discrete cluster chunk_size optimizer gc_level use_chol samfrac m
 niterPQL verbosePQL""".split()  # noqa: SIM905
 """They choose how to compute the fit, and not which fit it is, so they have no effect here."""
 NEAREST = {
-    "rho": "correlation='corAR1(0.6, fixed=TRUE)', with your own coefficient and method='REML'",
-    "AR_start": "correlation='corAR1(form=~t|series)' with method='REML'",
-    "random": "a term such as (1 | g) in the formula",
+    "rho": "correlation='corAR1(0.6, fixed=TRUE)', with your value and method='REML'; or bam()",
+    "AR_start": "correlation='corAR1(form=~t|series)' with method='REML'; or bam()",
+    "random": "a term such as (1 | g) in the formula, or gamm()",
     **dict.fromkeys(["G", "fit"], "predict(type='lpmatrix'), for the model matrix"),
 }
 LISTED = """family method nei correlation weights offset sp gamma select knots scale control

@@ -390,8 +390,8 @@ FULL_BYTES, SPARSE_BYTES, LINK_BYTES = 64, 120, 250
 FEWER_LINKS = (
     "Merge some levels, or round a field's coordinates so that nearby rows share a site. If "
     "correlated errors link the levels, make the series restart with each level (a form such as "
-    "~t|g), or leave out the correlation and use gam() with method='NCV' and neighbourhoods such "
-    "as nei=nei.window(5)."
+    "~t|g, or in bam() AR_start=), or leave out the correlation and use gam() with method='NCV' "
+    "and neighbourhoods such as nei=nei.window(5)."
 )
 
 
