@@ -1,4 +1,4 @@
-"""A binary outcome in a panel: marriage and union membership.
+"""A binary outcome in a panel: marriage and union jobs.
 
 Are married men more likely to hold a union job than unmarried men of the same experience and
 schooling? The data follow 545 young American men for eight years each (Vella and Verbeek 1998, from

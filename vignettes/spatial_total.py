@@ -1,4 +1,4 @@
-"""Counts in space, with a map and a total: a survey of old houses.
+"""A map and a total: a survey of old houses.
 
 Houses built before 1950 are the likeliest to have lead paint. Where are they, and how many are
 there, if only some places can be visited? The data are the 25,357 houses that were sold from 1993
