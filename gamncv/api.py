@@ -62,9 +62,10 @@ def gam(
         mgcv's spelling, such as "poisson" or "Gamma(link=log)".
     method : str or SimpleCriterion, default "NCV"
         The criterion that chooses the smoothing parameters. "NCV" is neighbourhood cross
-        validation, and "QNCV" is its quadratic approximation. For independent rows there are
-        "REML", "ML" and "GCV", which is UBRE when the scale is known, and mgcv's "fREML", "P-REML",
-        "P-ML" and "GACV.Cp". "GCCV", "GCCV2" and "GCCV3" need a `correlation`.
+        validation, and "QNCV" is its quadratic approximation. "REML" and "ML" suit independent
+        rows, random effects and a modelled `correlation`. For independent rows there is also "GCV",
+        which is UBRE when the scale is known. "GCCV", "GCCV2" and "GCCV3" need a `correlation`.
+        mgcv's "fREML", "P-REML", "P-ML" and "GACV.Cp" are accepted too.
     nei : Neighbourhood, dict or sparse matrix, optional
         The rows that NCV leaves out to predict a row: a rule from `gamncv.nei`, mgcv's list as a
         dict, or an adjacency matrix. By default only the row itself is left out, which suits
@@ -128,15 +129,15 @@ def gam(
 
     See Also
     --------
+    nei.auto : Finds how the errors are correlated, and allows for that.
     quantiles : Fits quantiles of the response.
-    nei.auto : Chooses the neighbourhoods from the data.
 
     Examples
     --------
     >>> from gamncv import datasets, gam, nei
-    >>> weather = datasets.load("seattle")
-    >>> fit = gam("temp_max ~ s(day, k=40) + wet", weather, nei=nei.window(7))
-    >>> fit.predict(weather.head(2), interval="confidence").shape
+    >>> ozone = datasets.load("ozone")
+    >>> fit = gam("O3 ~ s(temp) + wind", ozone, nei=nei.auto("doy"))
+    >>> fit.predict(ozone.head(2), interval="confidence").shape
     (2, 3)
     """
     how, control = Method.of(method, gamma, robust, nAGQ), as_control(control)

@@ -39,6 +39,7 @@ class Control:
 
     Examples
     --------
+    >>> from gamncv import Control
     >>> Control(max_iterations=500).tolerance
     0.0001
     """

@@ -94,7 +94,7 @@ class OutOfMemoryError(GamError, MemoryError):
 class GamWarning(UserWarning):
     """The result exists, but may not be what was wanted.
 
-    The manual's page "Warnings" (docs/warnings.md) lists each message, with its cause and remedy.
+    The page on warnings (docs/warnings.md) lists each message, with its cause and remedy.
 
     >>> import warnings, gamncv
     >>> with warnings.catch_warnings(action="ignore", category=gamncv.GamWarning):

@@ -65,7 +65,7 @@ def gamm(
     See Also
     --------
     GAM.correlation_parameters : The estimated correlation, with intervals.
-    bam : A known first-order autocorrelation.
+    gam : Takes the same `correlation`, and random effects as terms of the formula.
 
     Examples
     --------
@@ -173,7 +173,7 @@ def bam(
 
     See Also
     --------
-    gamm : Estimates the correlation.
+    gam : Estimates the correlation, as with `correlation="corAR1()"` and `method="REML"`.
 
     Examples
     --------

@@ -171,6 +171,7 @@ class GAMRegressor(RegressorMixin, _Estimator):
     Examples
     --------
     >>> from gamncv import datasets, nei
+    >>> from gamncv.sklearn import GAMRegressor
     >>> ozone = datasets.load("ozone")
     >>> model = GAMRegressor("s(temp) + s(ibh)", nei=nei.auto("doy")).fit(ozone, ozone["O3"])
     >>> round(model.score(ozone, ozone["O3"]), 1)
@@ -268,6 +269,7 @@ class GAMClassifier(ClassifierMixin, _Estimator):
     Examples
     --------
     >>> from gamncv import datasets, nei
+    >>> from gamncv.sklearn import GAMClassifier
     >>> weather = datasets.load("seattle")
     >>> model = GAMClassifier("s(doy) + s(wind)", nei=nei.auto("date")).fit(weather, weather["wet"])
     >>> model.predict_proba(weather.head(3)).shape

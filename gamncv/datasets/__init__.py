@@ -34,11 +34,12 @@ def load(name: str) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        The data. The manual's page on the data sets describes the columns.
+        The data. The page on the data sets (data/README.md) describes the columns.
 
     Examples
     --------
-    >>> load("ozone").shape
+    >>> from gamncv import datasets
+    >>> datasets.load("ozone").shape
     (330, 10)
     """
     if not isinstance(name, str) or name not in _DATE_COLUMNS:

@@ -500,6 +500,7 @@ def penalized_fit(
     Examples
     --------
     >>> import numpy as np
+    >>> from gamncv import penalized_fit
     >>> D = np.diff(np.eye(6), 2, axis=0)
     >>> y = [1.0, 3.0, 2.0, 5.0, 4.0, 7.0]
     >>> fit = penalized_fit(np.eye(6), y, [D.T @ D], equality=(np.eye(6)[0], 0))
@@ -564,6 +565,7 @@ def nonlinear_fit(
     Examples
     --------
     >>> import numpy as np
+    >>> from gamncv import nonlinear_fit
     >>> t = np.linspace(0, 4, 30)
     >>> y = 2 * np.exp(-0.5 * t) + 0.01 * np.sin(20 * t)
     >>> nonlinear_fit(lambda b: b[0] * np.exp(-b[1] * t), y, [], [1, 1]).coef.round(1).tolist()

@@ -230,15 +230,15 @@ class Semivariogram(Field):
     """
 
     table: pd.DataFrame
-    """By bin: its mean distance, its pairs, the empirical semivariance, and each model's."""
+    """For each bin, its mean distance and pairs, and the empirical and fitted semivariances."""
     fits: pd.DataFrame
-    """By model: nugget, sill, range, kappa, alpha, misfit and gccv."""
+    """For each model, its `nugget`, `sill`, `range`, `kappa`, `alpha`, `misfit` and `gccv`."""
     _curves: dict[str, VariogramModel]
     _measure: str
 
     @property
     def model(self) -> str:
-        """The one that `nugget`, `sill`, a call and `correlation=` use."""
+        """The name of the model that `nugget`, `sill`, a call and `correlation=` use."""
         return self._curve.shape
 
     @property
@@ -383,7 +383,7 @@ def semivariogram(
 
     Examples
     --------
-    >>> from gamncv import datasets, gam
+    >>> from gamncv import datasets, gam, semivariogram
     >>> weather = datasets.load("seattle")
     >>> residuals = gam("temp_max ~ s(doy)", weather, method="REML").residuals()
     >>> found = semivariogram(residuals, weather, along="date", model="exponential")

@@ -68,7 +68,7 @@ class Family(ABC):
 
     A subclass has a `name`, and the members `link_names`, `start`, `loss` and `mean`. The loss is a
     row's negative log likelihood, written with NumPy, and its derivatives are found automatically.
-    The manual has a guide to writing a family.
+    The guide (docs/extending.md) has an example.
 
     See Also
     --------
@@ -82,7 +82,7 @@ class Family(ABC):
     """
 
     name: ClassVar[str]
-    """As mgcv spells it."""
+    """The name in the summary. A built-in family has mgcv's."""
 
     known_scale: ClassVar[bool] = True
     """Whether phi is 1, rather than estimated."""
@@ -127,28 +127,34 @@ class Family(ABC):
     @property
     @abstractmethod
     def link_names(self) -> tuple[str, ...]:
-        """One for each linear predictor."""
+        """The name of the link of each linear predictor."""
 
     @abstractmethod
     def start(self, y: Array, w: Array) -> Start:
         """A constant eta, and a theta, at which every row's loss is finite."""
 
     @abstractmethod
-    def loss(self, y: Array, eta: Values, theta: Values) -> Value: ...
+    def loss(self, y: Array, eta: Values, theta: Values) -> Value:
+        """The negative log likelihood of each row, at unit weight and scale.
+
+        `eta` has an entry for each linear predictor, and `theta` has the family's own parameters on
+        an unbounded scale.
+        """
 
     @abstractmethod
     def mean(self, eta: Values, theta: Values) -> Value:
-        """The centre from which residuals are measured."""
+        """The mean of the response, or another centre from which residuals are measured."""
 
     def deviance(self, y: Array, eta: Array, theta: Array) -> Array:
         """The squared deviance residual of a row of unit weight: NaN if there is no such thing."""
         return np.full(eta.shape[1], np.nan)
 
     def variance(self, eta: Array, theta: Array) -> Array:
-        """Of a row of unit weight, when phi is 1: NaN if there is no such thing."""
+        """The variance of a row at unit weight and scale: NaN if there is no such thing."""
         return np.full(eta.shape[1], np.nan)
 
     def distribution(self, eta: Array, theta: Array, phi: float, w: Array) -> Distribution:
+        """The rows' distribution, given the scale phi and weights w, like a frozen one of SciPy."""
         raise GamError(
             f"The {self.name} family does not state a distribution for the response, so it has no "
             "prediction intervals, simulations or quantile residuals. Use a family that does."
@@ -299,6 +305,7 @@ class Family(ABC):
         return False
 
     def require(self, y: Array, valid: Mask, wanted: str, remedy: str) -> None:
+        """For `check`: unless every y is `valid`, raise an error that says what is `wanted`."""
         if not valid.all():
             need = f"The {self.name} family needs a response that is {wanted}"
             raise RangeError(need, y[~valid], len(y), remedy)

@@ -36,9 +36,11 @@ class Loss(Family):
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from gamncv.families import Loss
     >>> expectile = Loss(lambda y, mu: np.where(y > mu, 0.9, 0.1) * (y - mu) ** 2)
-    >>> expectile.K
-    1
+    >>> expectile.link_names
+    ('identity',)
     """
 
     function: Any

@@ -45,7 +45,7 @@ def load(
 
     Returns
     -------
-    GAM, Fits, Quantiles, LocalGAM or PenalizedFit
+    GAM or Fits or Quantiles or LocalGAM or PenalizedFit
         The fit, of the type that was saved.
 
     See Also
@@ -55,7 +55,7 @@ def load(
     Examples
     --------
     >>> import tempfile
-    >>> from gamncv import datasets, gam, nei
+    >>> from gamncv import datasets, gam, load, nei
     >>> fit = gam("O3 ~ s(temp)", datasets.load("ozone"), nei=nei.auto("doy"))
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     fit.save(f"{folder}/ozone.gam")

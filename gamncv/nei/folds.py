@@ -345,7 +345,8 @@ class Folds(Neighbourhood):
 
     Examples
     --------
-    >>> Folds(drop=[[0, 1], [0, 1, 2], [1, 2]], predict=[[0], [1], [2]]).drop[1]
+    >>> from gamncv import nei
+    >>> nei.Folds(drop=[[0, 1], [0, 1, 2], [1, 2]], predict=[[0], [1], [2]]).drop[1]
     array([0, 1, 2], dtype=int32)
     """
 

@@ -35,7 +35,8 @@ def groups(column: Names) -> Neighbourhood:
 
     Examples
     --------
-    >>> [test.tolist() for _, test in groups("site").split({"site": ["a", "b", "a"]})]
+    >>> from gamncv import nei
+    >>> [test.tolist() for _, test in nei.groups("site").split({"site": ["a", "b", "a"]})]
     [[0, 2], [1]]
     """
     return Groups(column_names(column, "`column`"))
@@ -64,7 +65,8 @@ def kfold(k: int, seed: int = 0) -> Neighbourhood:
 
     Examples
     --------
-    >>> kfold(3).get_n_splits(range(10))
+    >>> from gamncv import nei
+    >>> nei.kfold(3).get_n_splits(range(10))
     3
     """
     return KFold(whole_number(k, "The number of folds", 2), whole_number(seed, "`seed`", 0))

@@ -74,9 +74,10 @@ def window(
 
     Examples
     --------
-    >>> window("3D", along="date", by="station")
+    >>> from gamncv import nei
+    >>> nei.window("3D", along="date", by="station")
     window('3D', along='date', by='station')
-    >>> window(1, period=7).resolve({"y": range(30)}).drop[10].tolist()
+    >>> nei.window(1, period=7).resolve({"y": range(30)}).drop[10].tolist()
     [2, 3, 4, 9, 10, 11, 16, 17, 18]
     """
     what = "The half-width of a window"
@@ -274,7 +275,8 @@ def forecast(
 
     Examples
     --------
-    >>> forecast("date", "7D", start="2015-01-01", gap="1D")
+    >>> from gamncv import nei
+    >>> nei.forecast("date", "7D", start="2015-01-01", gap="1D")
     forecast('date', '7D', '2015-01-01', gap='1D')
     """
     length, lead = _length(horizon, "`horizon`"), _length(gap, "`gap`")

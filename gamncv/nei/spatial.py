@@ -66,7 +66,8 @@ def radius(
 
     Examples
     --------
-    >>> radius(["lon", "lat"], 50, by="year", metric="haversine")
+    >>> from gamncv import nei
+    >>> nei.radius(["lon", "lat"], 50, by="year", metric="haversine")
     radius(['lon', 'lat'], 50, by='year', metric='haversine')
     """
     axes = column_names(columns, "`columns`")
@@ -108,7 +109,8 @@ def nearest(columns: Names, k: int, by: Names | None = None) -> Neighbourhood:
 
     Examples
     --------
-    >>> [train.tolist() for train, _ in nearest("x", 1).split({"x": [0, 1, 5]})]
+    >>> from gamncv import nei
+    >>> [train.tolist() for train, _ in nei.nearest("x", 1).split({"x": [0, 1, 5]})]
     [[2], [2], [0]]
     """
     k = whole_number(k, "The number of nearest rows", least=0)
@@ -269,7 +271,8 @@ def adjacent(column: str, nb: Mapping[Any, Any], by: Names | None = None) -> Nei
 
     Examples
     --------
-    >>> adjacent("county", {"a": ["b"], "b": ["a", "c"], "c": ["b"]}, by="year")
+    >>> from gamncv import nei
+    >>> nei.adjacent("county", {"a": ["b"], "b": ["a", "c"], "c": ["b"]}, by="year")
     adjacent('county', <3 regions>, by='year')
     """
     neighbours = read_neighbours(nb, "`nb`", NeighbourhoodError)

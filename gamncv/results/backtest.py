@@ -155,7 +155,7 @@ def backtest(
     Parameters
     ----------
     fit : GAM
-        The model, from `gam`, `gamm` or `bam`. Its estimates are not used.
+        The model. Its estimates are not used.
     nei : Neighbourhood
         The periods, from `nei.forecast`.
     data : DataFrame or dict, optional
@@ -172,8 +172,8 @@ def backtest(
         Whether, under REML and ML, the search for the smoothing parameters starts where that of
         the previous origin ended. Under other methods it always starts afresh.
     **arguments
-        `weights`, `offset`, `subset` or `AR_start` for other `data`, and any argument that a saved
-        fit lacks, such as `functions`.
+        For other `data`, the arguments that have a value for each row, such as `weights`, `offset`
+        and `subset`. Also any argument that a saved fit lacks, such as `functions`.
 
     Returns
     -------

@@ -115,9 +115,9 @@ class GAM(DistributedLags):
         """Under GCCV, the correlation of the fitted rows' errors. Another fit can be given it.
 
         >>> from gamncv import datasets, gam
-        >>> fit = gam("O3 ~ s(doy)", datasets.load("ozone"), method="GCCV", correlation="ar1(0.5)")
-        >>> fit.correlation.toarray()[0, :3].tolist()
-        [1.0, 0.5, 0.25]
+        >>> fit = gam("O3 ~ s(doy)", datasets.load("ozone"), method="GCCV", correlation="estimate")
+        >>> fit.correlation.toarray()[0, :3].round(2).tolist()
+        [1.0, 0.55, 0.26]
         """
         return self._estimate.method.correlation
 
@@ -159,7 +159,10 @@ class GAM(DistributedLags):
 
     @property
     def residual_df(self) -> float:
-        """n - edf; under GCCV, n - tr[2 A C - A C A'] for the smoother A and correlation C."""
+        """The residual degrees of freedom, n - edf.
+
+        Under GCCV they are n - tr(2 A C - A C A'), for the smoother A and the correlation C.
+        """
         return self._estimate.posterior.residual_df
 
     @property
@@ -198,7 +201,10 @@ class GAM(DistributedLags):
 
     @property
     def aic(self) -> float:
-        """mgcv's conditional AIC. It allows under REML for estimating `sp`, under GCCV for C."""
+        """mgcv's conditional AIC.
+
+        Under REML it allows for the estimation of `sp`, and under GCCV for the correlation.
+        """
         return self._estimate.aic
 
     @property
@@ -231,7 +237,7 @@ class GAM(DistributedLags):
 
     @property
     def marginal_bic(self) -> float:
-        """The BIC of lme4, with the same count of parameters."""
+        """lme4's BIC, which counts the parameters as `marginal_aic` does."""
         return self._estimate.marginal.bic
 
     @property
@@ -774,9 +780,8 @@ class GAM(DistributedLags):
         formula : str or list of str, optional
             The new formula, in which a dot stands for that side of the old one.
         **changes
-            Other arguments of the function that made the fit: `gam`, `gamm` or `bam`. The rest
-            are as they were given, and the data are as they are now. A loaded or pickled fit
-            needs `data` again.
+            Other arguments of the function that made the fit. The rest are as they were given, and
+            the data are as they are now. A loaded or pickled fit needs `data` again.
 
         Returns
         -------
@@ -971,6 +976,7 @@ class GAM(DistributedLags):
 
         Examples
         --------
+        >>> import numpy as np
         >>> from gamncv import datasets, gam, nei
         >>> fit = gam("O3 ~ s(temp)", datasets.load("ozone"), nei=nei.auto("doy"))
         >>> bool(np.isclose(fit.influence()["leverage"].sum(), fit.edf))

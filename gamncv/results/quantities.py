@@ -220,7 +220,7 @@ class Quantities(Effects):
             The column, which is set to each of its levels in every row.
         ratio : {False, True, "odds"}, default False
             Whether to give the difference of the two means, their ratio, or their odds ratio.
-        reference : optional
+        reference : str or number, optional
             The level with which the others are compared. By default every pair is.
         newdata : DataFrame or dict, optional
             The rows over which to average. By default they are those that were fitted.

@@ -55,6 +55,7 @@ class SimpleBasis(Basis):
     """
 
     default_k: ClassVar[int] = 10
+    """The `k` of a term whose formula gives none. It is 10 unless a subclass sets it."""
 
     @abstractmethod
     def columns(self, x: Array, knots: Array) -> Array:

@@ -87,14 +87,19 @@ class LocalGAM:
     """
 
     family: Family
+    """The family."""
     method: str
+    """The criterion that was minimized."""
     kernel: str
+    """The name of the kernel."""
     score: float
     """The criterion's value."""
     edf: float
-    """The parametric columns, and the sum of the centred smoothers' traces."""
+    """The effective degrees of freedom: the parametric columns plus centred smoothers' traces."""
     n: int
+    """The number of rows that took part."""
     converged: bool
+    """Whether the search reached an optimum."""
     _predictor: LocalPredictor
     _partition: Partition | None
     _history: pd.DataFrame
@@ -109,7 +114,7 @@ class LocalGAM:
 
     @property
     def bandwidth(self) -> pd.Series:
-        """By term, in the units of its variable. It is infinite for a straight line."""
+        """Each term's bandwidth, in its variable's units. It is infinite for a straight line."""
         return self._smooth["bandwidth"].copy()
 
     @property
@@ -124,7 +129,7 @@ class LocalGAM:
 
     @property
     def fitted(self) -> pd.Series:
-        """On the response scale and the data's index. Incomplete rows are NaN."""
+        """Fitted values on the response scale, on the data's index. Incomplete rows are NaN."""
         return self.predict().rename("fitted")
 
     def residuals(self) -> pd.Series:
@@ -194,8 +199,7 @@ class LocalGAM:
         Parameters
         ----------
         terms : str or list of str, optional
-            The labels of the terms, as the summary shows them. "s(x)" covers every level of a
-            factor `by`. By default all the smooths are used.
+            The labels of the terms, as the summary shows them. By default all are used.
         n : int, optional
             The number of points along each axis. The default depends on the number of axes.
         level : float, default 0.95
@@ -236,8 +240,7 @@ class LocalGAM:
         Parameters
         ----------
         terms : str or list of str, optional
-            The labels of the terms, as the summary shows them. "s(x)" covers every level of a
-            factor `by`. By default all the smooths are used.
+            The labels of the terms, as the summary shows them. By default all are used.
         n : int, optional
             The number of points along each axis. The default depends on the number of axes.
         level : float, default 0.95
