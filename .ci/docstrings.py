@@ -1,6 +1,7 @@
 """Adapts the package's docstrings to the reference, as an extension of mkdocstrings' reader."""
 
 import functools
+import importlib
 import re
 
 import griffe
@@ -9,6 +10,8 @@ import gamncv
 
 SCOPES = ["", "GAM", "nei", "nei.Neighbourhood", "families", "sklearn", "smooths"]
 CHOICES = re.compile(r"^(\w+ : )\{(.+)\}", re.MULTILINE)
+THREE_TYPES = re.compile(r"^(\w+ : \w+), (\w+ or \w+(?:, optional)?)$", re.MULTILINE)
+PAGE = re.compile(r"The ([\w ]+) \((?:docs/([\w-]+\.md)|data/README\.md)\)")
 SEE_ALSO = re.compile(r"^(See Also\n-+\n)((?:.+\n?)+)", re.MULTILINE)
 
 
@@ -30,7 +33,19 @@ def link(name, owner):
 
 
 class Docstrings(griffe.Extension):
-    """Shows bare examples as code, takes defaults from signatures, and links See Also."""
+    """Shows bare examples as code, takes defaults from signatures, and links names and pages."""
+
+    def on_function_instance(self, *, func, **context):
+        for parameter in func.parameters:
+            if "variadic" in parameter.kind.value:
+                parameter.default = None
+            elif (
+                isinstance(parameter.default, griffe.ExprName) and parameter.default.name.isupper()
+            ):
+                module = importlib.import_module(func.module.path)
+                value = getattr(module, parameter.default.name, None)
+                if isinstance(value, int | float | str):
+                    parameter.default = repr(value)
 
     def on_instance(self, *, obj, **context):
         if not obj.docstring:
@@ -41,6 +56,9 @@ class Docstrings(griffe.Extension):
             text = text.replace("\n\n>>> ", "\n\nExamples\n--------\n>>> ", 1)
         # The reader would show the first of a set of choices as the default, even if that is None.
         text = CHOICES.sub(lambda found: found[1] + found[2].replace(", ", " or "), text)
+        # It would show "str, float or array" as a tuple.
+        text = THREE_TYPES.sub(r"\1 or \2", text)
+        text = PAGE.sub(lambda found: f"The [{found[1]}](../{found[2] or 'credits.md'})", text)
 
         def entry(found):
             return "- " + ", ".join(link(name, owner) for name in found[1].split(", ")) + ":"
