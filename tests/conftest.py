@@ -12,6 +12,9 @@ def pytest_configure(config):
     """Parallel workers have a core each. Tests of threads ask for more with threadpool_limits."""
     if config.getoption("numprocesses", None):
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        if config.option.dist == "load":
+            # Each worker then keeps to a run of modules, whose cached fits only it has to make.
+            config.option.dist = "worksteal"
 
 
 def pytest_collection_finish():
