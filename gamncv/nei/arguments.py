@@ -135,6 +135,8 @@ def microseconds(value: Any) -> int | None:
     # pandas would read a bare "3" as nanoseconds.
     if not is_duration(value) or (isinstance(value, str) and not re.search("[a-zA-Z:]", value)):
         return None
+    if isinstance(value, str) and "MS" in value:  # its months as a frequency, here milliseconds
+        return None
     try:
         length = pd.Timedelta(str(value) if isinstance(value, str) else value)
         ticks = int(length.as_unit("us").asm8.astype(np.int64))
@@ -148,7 +150,8 @@ def duration(value: DurationLike, what: str) -> Duration:
     if length is None or length < 0:
         raise NeighbourhoodError(
             f"{what} must be a number or a duration such as '3D' or '90min', and not negative, "
-            f"but is {value!r}. Months and years vary in length: write them in days."
+            f"but is {value!r}. Months and years vary in length: write them in days, "
+            "or number them in a column."
         )
     in_days = not isinstance(value, str) or _DAYS_OR_WEEKS.fullmatch(value) is not None
     return Duration(length, in_days and length >= DAY and length % DAY == 0, str(value))

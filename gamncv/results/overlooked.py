@@ -136,6 +136,9 @@ def _finding(estimate: Estimate, problem: Problem, data: Any) -> str | None:
     columns = np.array([[len(each.direction.coordinates)] for each in tried])
     if (clear & (columns == 0)).any() and sorted_by_response(model):
         clear &= columns > 0
+    within = np.array([[bool(each.direction.setting.by)] for each in tried])
+    if groups and (clear & within).any():  # a window over all the rows would drop whole groups
+        clear &= within | (columns > 0)
     # Where the evidence is about as strong, a column is better advice than the order of the rows,
     # since it survives sorting; and a plane is better than one of its axes.
     strength = np.abs(z) * 1.2**columns * clear

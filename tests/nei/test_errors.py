@@ -45,6 +45,7 @@ MISTAKES = [
     (lambda: window("3D"), "along="),
     (lambda: window("3", "date"), "such as '3D'"),
     (lambda: window("1M", "date"), "write them in days"),
+    (lambda: window("12MS", "date"), "write them in days"),
     (lambda: window("-1D", "date"), "not negative"),
     (lambda: window("3D", "t"), "'t' holds numbers"),
     (lambda: window(1, FRAME["t"]), "name of a column"),

@@ -165,3 +165,11 @@ def test_a_search_warns_only_of_its_final_fit():
 
     search = selection.GridSearchCV(GAMRegressor(), {"formula": ["x"]}, cv=2)
     assert len(heard(search.fit, SERIES[["x"]], SERIES.y)[1]) == 1
+
+
+def test_beside_random_effects_the_advice_keeps_to_their_groups():
+    """A curve that the line misses repeats in every subject, so row order shows it most clearly."""
+    rng, (subject, t) = np.random.default_rng(0), np.indices((60, 10)).reshape(2, -1)
+    y = rng.normal(size=60)[subject] + np.cos(0.2 * np.pi * t) + rng.normal(0, 0.3, 600)
+    fit = gam("y ~ t + (1 | id)", {"y": y, "t": t, "id": subject}, method="REML")
+    assert "by='id'" in str(fit.summary())
