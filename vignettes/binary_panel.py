@@ -32,7 +32,8 @@ print(mixed.check(along="year", by="person", data=wages).verdict)
 # Our question is population-averaged: it compares the shares of married and unmarried men who hold
 # a union job. That needs no intercepts. With each man's whole record as a neighbourhood, the
 # intervals allow for any correlation among his years, and the check passes. Every man has all
-# eight years, which matters: [dropout](../which-method.md#2-know-what-it-assumes) can bias such a fit.
+# eight years, which matters: [dropout](../which-method.md#2-know-what-it-assumes) can bias such
+# a fit.
 fit = gam(formula, wages, "binomial", nei=nei.groups("person"))
 print(fit.check(along="year", by="person", data=wages).verdict)
 
