@@ -1,11 +1,11 @@
-"""Each vignette is run as a script, and writes a figure, and prints what its conclusion states."""
+"""Each vignette is run as a script, and writes a figure, and prints what its conclusion states.
 
-import io
+Each has one test, since parallel workers would run a script again for every further one.
+"""
+
 import re
 import runpy
 import warnings
-from contextlib import chdir, redirect_stdout
-from functools import cache
 from pathlib import Path
 from unittest.mock import patch
 
@@ -27,6 +27,7 @@ CONCLUSIONS = {
     "lagged_counts": ["NCV"],
     "quantile_curves": ["15 July", "15 January"],
     "seattle": ["auto"],
+    "spatial_total": [],  # which rounds to hundreds, and is checked by its own test
     "wages": ["groups", "intercepts"],
 }
 
@@ -50,49 +51,40 @@ def stated(name):
     return [headline.groups(), *others]
 
 
-@pytest.fixture(scope="module")
-def run(tmp_path_factory):
-    @cache
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs a script, checks its figure and its conclusion, and returns what it printed."""
+
     def run(name):
-        folder = tmp_path_factory.mktemp(name)
-        script = str(VIGNETTES / f"{name}.py")
+        monkeypatch.chdir(tmp_path)
         with (
-            chdir(folder),
             plt.rc_context(),
             patch.object(Figure, "savefig", save_coarsely),
             warnings.catch_warnings(action="error"),
-            redirect_stdout(io.StringIO()) as printed,
         ):
-            runpy.run_path(script, run_name="__main__")
-        plt.close("all")
-        return folder, printed.getvalue()
+            runpy.run_path(str(VIGNETTES / f"{name}.py"), run_name="__main__")
+        printed = capsys.readouterr().out
+        assert imread(f"{name}.png")[..., :3].std() > 0
+        if labels := CONCLUSIONS[name]:
+            for label, numbers in zip(labels, stated(name), strict=True):
+                # On another platform, a number may round the other way in its last digit.
+                digit = 10.0 ** -len(numbers[0].partition(".")[2])
+                assert row(printed, label) == pytest.approx(
+                    [*map(float, numbers)], abs=1.01 * digit
+                )
+        return printed
 
     return run
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in VIGNETTES.glob("*.py")))
-def test_a_vignette_writes_its_figure(run, name):
-    folder, _ = run(name)
-    assert imread(folder / f"{name}.png")[..., :3].std() > 0
+def assert_only_heavy_tails(printed):
+    verdict = " ".join(printed.split("Verdict:")[1].split("Next:")[0].split())
+    assert re.fullmatch(r"The residuals have heavy tails .*? to mislead\.", verdict)
 
 
-@pytest.mark.parametrize("name", CONCLUSIONS)
-def test_a_conclusion_states_what_its_script_prints(run, name):
-    _, printed = run(name)
-    for label, numbers in zip(CONCLUSIONS[name], stated(name), strict=True):
-        # On another platform, a number may round the other way in its last digit.
-        digit = 10.0 ** -len(numbers[0].partition(".")[2])
-        assert row(printed, label) == pytest.approx([*map(float, numbers)], abs=1.01 * digit)
-
-
-def test_seattle_warmed_whatever_the_reach_and_reml_is_too_sure(run):
-    _, printed = run("seattle")
-    assert printed.startswith("The residuals are correlated")
-    assert "No problems found" in printed
-    auto, week, month, reml = (row(printed, s) for s in ("auto", "window(7)", "window(30)", "REML"))
-    assert week == pytest.approx(auto, abs=0.21)
-    assert 0 < month[1] < auto[1]
-    assert (reml[2] - reml[1]) / (auto[2] - auto[1]) == pytest.approx(0.5, abs=0.1)
+def test_every_vignette_is_run_once():
+    tested = re.findall(r'run\("(\w+)"\)', Path(__file__).read_text("utf-8"))
+    assert sorted(tested) == sorted(path.stem for path in VIGNETTES.glob("*.py"))
 
 
 def test_seattle_has_the_degrees_of_freedom_of_mgcv():
@@ -101,33 +93,43 @@ def test_seattle_has_the_degrees_of_freedom_of_mgcv():
     assert [round(fit.summary().smooth.loc["s(day)", "edf"]) for fit in fits] == [61, 24]
 
 
+def test_seattle_warmed_whatever_the_reach_and_reml_is_too_sure(run):
+    printed = run("seattle")
+    assert printed.startswith("The residuals are correlated")
+    assert "No problems found" in printed
+    auto, week, month, reml = (row(printed, s) for s in ("auto", "window(7)", "window(30)", "REML"))
+    assert week == pytest.approx(auto, abs=0.21)
+    assert 0 < month[1] < auto[1]
+    assert (reml[2] - reml[1]) / (auto[2] - auto[1]) == pytest.approx(0.5, abs=0.1)
+
+
 def test_reml_has_the_same_union_premium_in_a_shorter_interval(run):
-    groups, reml = (row(run("wages")[1], label) for label in ("groups", "REML"))
+    printed = run("wages")
+    assert_only_heavy_tails(printed)
+    groups, reml = (row(printed, label) for label in ("groups", "REML"))
     assert reml[0] == pytest.approx(groups[0], abs=0.5)
     assert (reml[2] - reml[1]) / (groups[2] - groups[1]) == pytest.approx(0.6, abs=0.03)
 
 
-@pytest.mark.parametrize("name", ["wages", "house_prices"])
-def test_the_check_objects_only_to_heavy_tails(run, name):
-    verdict = " ".join(run(name)[1].split("Verdict:")[1].split("Next:")[0].split())
-    assert re.fullmatch(r"The residuals have heavy tails .*? to mislead\.", verdict)
+def test_the_field_of_house_prices_leaves_only_heavy_tails(run):
+    assert_only_heavy_tails(run("house_prices"))
 
 
 def test_in_the_binary_panel_only_the_mixed_model_fails_its_check(run):
-    _, printed = run("binary_panel")
+    printed = run("binary_panel")
     assert row(printed, "married") == pytest.approx([1.36, 1, 1.86], abs=0.011)
     assert re.search(r"^The residuals are correlated along year.*\nNo problems", printed, re.M)
 
 
 def test_the_gev_passes_its_check_and_reml_agrees(run):
-    _, printed = run("extremes")
+    printed = run("extremes")
     assert "Verdict: No problems found" in printed
     qncv, reml = (row(printed, f"{method} 15 January") for method in ("QNCV", "REML"))
     assert reml == pytest.approx(qncv, rel=0.05)
 
 
 def test_the_quantile_curves_are_calibrated(run):
-    _, printed = run("quantile_curves")
+    printed = run("quantile_curves")
     rows = re.findall(r"^(\S+): (\S+) below, (\S+) when held out. No problems", printed, re.M)
     assert len(rows) == 3
     for qu, *shares in rows:
@@ -135,7 +137,7 @@ def test_the_quantile_curves_are_calibrated(run):
 
 
 def test_the_forecast_beats_the_mean_at_first_and_the_naive_one_throughout_and_covers(run):
-    _, printed = run("forecast")
+    printed = run("forecast")
     assert "No problems found" in printed
     *_, model, mean, naive = zip(*(row(printed, f"{h} days") for h in range(1, 8)), strict=True)
     assert model[0] < 0.8 * mean[0]
@@ -146,7 +148,7 @@ def test_the_forecast_beats_the_mean_at_first_and_the_naive_one_throughout_and_c
 
 
 def test_rain_delays_flights_for_hours_and_reml_is_too_sure(run):
-    _, printed = run("lagged_counts")
+    printed = run("lagged_counts")
     assert "Verdict: No problems found." in printed
     at_once, later = (row(printed, f"{j}  delayed  relative risk") for j in (0, 1))
     assert at_once[0] == pytest.approx(1.4, abs=0.05)
@@ -157,7 +159,7 @@ def test_rain_delays_flights_for_hours_and_reml_is_too_sure(run):
 
 
 def test_the_survey_of_old_houses_covers_the_census(run):
-    of_field, of_smooth = run("spatial_total")[1].split("Survey:")
+    of_field, of_smooth = run("spatial_total").split("Survey:")
     assert "No problems found." in of_field
     assert "overdispersed" in of_smooth
     middle, lower, upper, census = map(int, re.findall(r"\d+", of_smooth)[:4])
