@@ -33,6 +33,7 @@ def test_examples_run_in_order_without_warnings(page, tmp_path, monkeypatch):
     assert examples
 
 
+@pytest.mark.filterwarnings("error")
 def test_docstring_examples_give_what_they_show():
     results = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
     assert sum(result.attempted for result in results) > 20
