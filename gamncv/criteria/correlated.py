@@ -168,9 +168,9 @@ class End(NamedTuple):
         return cls(optimum, root, stayed & (errors > VAGUE), settled and doubts.max() < 1)
 
 
-def covariance_root(hessian: Array) -> Array:
+def covariance_root(hessian: Array, flat: float = FLAT) -> Array:
     curvatures, axes = np.linalg.eigh(hessian)
-    return axes / np.sqrt(np.maximum(np.abs(curvatures), FLAT))
+    return axes / np.sqrt(np.maximum(np.abs(curvatures), flat))
 
 
 def with_errors(

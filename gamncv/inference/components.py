@@ -41,6 +41,7 @@ def components(estimate: Estimate) -> tuple[Components, list[Correlation]]:
     """One standard deviation for each variance; and the correlations between random effects."""
     model, design, sp = estimate.model, estimate.model.design, estimate.optimum.fit.sp
     phi, estimated = estimate.likelihood_scale, np.r_[model.sp < 0, True]
+    # A root of the covariance of log sp and log phi.
     root, of_reference = np.full((len(sp) + 1, 1), np.nan), np.zeros(1)
     if estimate.method.marginal:
         of_estimated, of_reference = _roots(estimate)
@@ -81,13 +82,16 @@ def _roots(estimate: Estimate) -> tuple[Array, Array]:
     """Of the covariance of the free log sp and log phi; and the row of that root for the log of the
     `reference_variance`."""
     model, optimum, errors = estimate.model, estimate.optimum, estimate.model.errors
-    with estimate.problem() as problem:
-        score = estimate.score_function(problem)
-        if errors is None or errors.latent or not errors.estimated:
+    if errors is None or errors.latent or not errors.estimated:
+        with estimate.problem() as problem:
+            score = estimate.score_function(problem)
             root = root_with_scale(score, optimum, model.sp < 0, curvature(score, optimum)[0])
-            return root, np.zeros(root.shape[1])
-        raw = model.unwhitened_problem(estimate.coordinates)
-        whole = WhitenedScore(raw, score.criterion, score.sp, score.control, errors=errors)
+        return root, np.zeros(root.shape[1])
+    with model.cores():
+        score = estimate.score_function(model.unwhitened_problem(estimate.coordinates))
+        whole = WhitenedScore(
+            score.problem, score.criterion, score.sp, score.control, errors=errors
+        )
         root, of_t = root_with_errors(whole, optimum)
     t, steps = errors.t[errors.free], 1e-5 * np.eye(errors.estimated)
     up, down = ([whole.errors_at(x).reference_variance for x in t + h] for h in (steps, -steps))

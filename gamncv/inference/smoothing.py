@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gamncv.arrays import Array, Mask
-from gamncv.criteria.correlated import WhitenedScore
+from gamncv.criteria.correlated import WhitenedScore, covariance_root
 from gamncv.criteria.laplace import Integrated
 from gamncv.criteria.reml import REML, PearsonScale
 from gamncv.fit.newton import Fit
@@ -86,7 +86,7 @@ def root_with_scale(score: Score, optimum: Optimum, among: Mask, hessian: Array)
     """A root of the covariance of some log sp and then log phi, from a Hessian that starts with
     those sp, and has theta too if it is longer."""
     problem, criterion, fit = score.problem, score.criterion, optimum.fit
-    root = _inverse_root(hessian)
+    root = covariance_root(hessian, FLAT)
     of_rho = root[: among.sum()]
     if criterion.estimates_scale and len(root) > len(of_rho):
         return np.vstack([of_rho, root[-1]])
@@ -113,16 +113,11 @@ def root_with_errors(score: WhitenedScore, optimum: Optimum) -> tuple[Array, Arr
     assert given is not None
     root = root_with_scale(score, optimum, score.sp < 0, hessian)
     of_t = np.zeros((len(t), root.shape[1]))
-    of_t[:, : len(hessian)] = _inverse_root(hessian)[-len(t) :]
+    of_t[:, : len(hessian)] = covariance_root(hessian, FLAT)[-len(t) :]
     if score.problem.scale is None:
         slopes = [dL.moved_to(fit.beta).value for dL in given.slopes(fit.beta).losses]
         root[-1] += np.array(slopes) @ of_t / fit.at.penalized(fit.S)
     return root, of_t
-
-
-def _inverse_root(hessian: Array) -> Array:
-    curvatures, axes = np.linalg.eigh(hessian)
-    return axes / np.sqrt(np.maximum(np.abs(curvatures), FLAT))
 
 
 def _factor_slopes(score: Score, fit: Fit, posterior: Posterior) -> Array:
