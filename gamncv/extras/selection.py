@@ -25,7 +25,6 @@ from gamncv.formula.design import Term
 from gamncv.formula.parser import is_call, label, parse, walk
 from gamncv.formula.terms import SMOOTHS, Formula
 from gamncv.formula.variables import column_names, columns_of
-from gamncv.nei.automatic import Auto
 from gamncv.results.gam import GAM
 from gamncv.results.overlooked import intermediate_fits, note_last_fit
 from gamncv.specify import names_in_data
@@ -181,7 +180,7 @@ def backward(
     kept = _kept(keep, remaining, fit)
     kept += [term for term in remaining.terms if not _labels(fit, term)]  # as strata() are
     data = _on_rows_of(fit, data, request, options.get("subset"))
-    if isinstance(nei, Auto) and not (fit.dependence and fit.dependence.averaged):
+    if nei is not None and not (fit.dependence and fit.dependence.averaged):
         nei = fit.nei  # so that folds which were chosen stay as they are
     if fit.correlation is not None:
         options["correlation"] = fit.correlation  # and likewise one that was estimated for GCCV

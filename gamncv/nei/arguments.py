@@ -135,7 +135,8 @@ def microseconds(value: Any) -> int | None:
     # pandas would read a bare "3" as nanoseconds.
     if not is_duration(value) or (isinstance(value, str) and not re.search("[a-zA-Z:]", value)):
         return None
-    if isinstance(value, str) and "MS" in value:  # its months as a frequency, here milliseconds
+    # "MS" is its frequency for months, but it would read that as milliseconds.
+    if isinstance(value, str) and "MS" in value:
         return None
     try:
         length = pd.Timedelta(str(value) if isinstance(value, str) else value)

@@ -260,15 +260,16 @@ class Estimands:
             )
         if odds and (total or (self.response.limits != [0, 1]).any()):
             raise GamError("An odds ratio is for mean probabilities. Use ratio=True instead.")
-        response = parse(self.estimate.model.design.formulas[0])[0]
         if not ratio:
             self.require_mean()
-        elif response is not None and is_call(response, "log", "log2", "log10", "log1p"):
+            return "difference"
+        response = parse(self.estimate.model.design.formulas[0])[0]
+        if response is not None and is_call(response, "log", "log2", "log10", "log1p"):
             warn(
                 f"The response is {response}, so this is a ratio of mean logs. For the ratio of "
                 "geometric means, take the antilog of the difference that ratio=False gives."
             )
-        return "odds ratio" if odds else "ratio" if ratio else "difference"
+        return "odds ratio" if odds else "ratio"
 
     def compared(
         self, table: Labelled, pairs: Iterable[tuple[int, int]], comparison: str
