@@ -25,12 +25,7 @@ KEPT += [f"docs/analyses/{path.stem}.md" for path in sorted(ROOT.glob("vignettes
 EXAMPLE = re.compile(r"```python\n(.*?)```\n", re.DOTALL)
 OUTPUT = re.compile(r"\n<!-- output -->\n.*?<!-- end -->\n", re.DOTALL)
 # Inline mathematics as GitHub reads it. Code is matched too, so that its dollar signs are skipped.
-MATHS = re.compile(
-    r"""(?s:```.*?```) | `[^`]+`
-    | \$`(?P<quoted>[^`]+)`\$
-    | (?<![\w\\]) \$(?P<plain>[^\s$`] (?:[^\n$`]*[^\s$`])?)\$ (?!\w)""",
-    re.VERBOSE,
-)
+MATHS = re.compile(r"(?s:```.*?```)|`[^`]+`|\$`([^`]+)`\$")
 
 
 def page_of(script):
@@ -153,10 +148,7 @@ def on_files(files, config):
 
 def on_page_markdown(markdown, **context):
     """Links, mathematics and bars in a table's code are written for a reader of the repository."""
-    markdown = MATHS.sub(
-        lambda found: f"`#!math {found[found.lastgroup]}`" if found.lastgroup else found[0],
-        markdown,
-    )
+    markdown = MATHS.sub(lambda found: f"`#!math {found[1]}`" if found[1] else found[0], markdown)
     markdown = re.sub(r"(?m)^\|.*", lambda row: row[0].replace("\\|", "|"), markdown)
     markdown = re.sub(r"\[([^]]+)\]\((?:\.\./gamncv/data\S+|sim\.csv)\)", r"\1", markdown)
     markdown = re.sub(r"\]\((?:\.\./)?((?:\.\./)?)data/README\.md", r"](\1credits.md", markdown)
